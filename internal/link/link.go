@@ -1,0 +1,51 @@
+// Package link is the seam between NFC-SEC and the air: a carrier of whole PDUs.
+package link
+
+import (
+	"context"
+	"errors"
+)
+
+// MaxPDU is the most octets that a link carries in one PDU.
+const MaxPDU = 66000
+
+var (
+	// ErrLost means that the peer left: it released the link, or its field or its answers stopped.
+	ErrLost = errors.New("the link was lost")
+	// ErrSilent means that the link's timeout passed without a PDU from the peer.
+	ErrSilent = errors.New("the peer sent nothing in time")
+	// ErrTooLong means that the peer's chain grew past MaxPDU. The link is then dead.
+	ErrTooLong = errors.New("the peer's PDU is longer than the limit of 66000 octets")
+)
+
+// A Link delivers each PDU once and in order, or fails. It serves one goroutine at a time.
+type Link interface {
+	// Send transmits one PDU, which must not be empty.
+	Send(ctx context.Context, pdu []byte) error
+	// Receive waits for the peer's next PDU. PDUs that arrived before a failure come first.
+	// After ErrSilent it may be called again, to wait some more.
+	Receive(ctx context.Context) ([]byte, error)
+	// Pending reports whether a PDU has arrived that Receive would return at once.
+	Pending() bool
+	// PartSize is how many octets of a PDU fill one frame.
+	PartSize() int
+}
+
+// ID is an NFCID3, which names one end of a link.
+type ID [10]byte
+
+// Role tells the two ends apart. The Initiator is NFC-SEC's Sender (A), the Target its Recipient (B).
+type Role string
+
+const (
+	Initiator Role = "initiator"
+	Target    Role = "target"
+)
+
+// Peer returns the role of the other end.
+func (r Role) Peer() Role {
+	if r == Initiator {
+		return Target
+	}
+	return Initiator
+}
