@@ -1,0 +1,133 @@
+// Package dep is NFC-DEP (NFCIP-1) in passive mode, as Initiator and as Target: frames in,
+// a link.Link out.
+//
+// Drivers deal in bodies, which begin with D4 or D5. Wrap and Unwrap add and remove F0 and LEN.
+package dep
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+)
+
+// Rate is a bit rate in kbit/s.
+type Rate int
+
+const (
+	Rate106 Rate = 106
+	Rate212 Rate = 212
+	Rate424 Rate = 424
+)
+
+// Code is the rate as BRS and chip registers spell it: 0, 1 or 2.
+func (r Rate) Code() byte { return byte(r / Rate212) }
+
+// RateOf is the inverse of Code.
+func RateOf(code byte) (Rate, bool) {
+	return Rate106 << (code & 3), code <= 2
+}
+
+var (
+	// ErrNobody means that one attempt to find a peer found none.
+	ErrNobody = errors.New("no peer in the field")
+	// ErrTimeout means that a frame went unanswered.
+	ErrTimeout = errors.New("no answer to a frame")
+	// ErrDamaged means that a frame arrived with a CRC, parity or framing error.
+	ErrDamaged = errors.New("damaged frame")
+)
+
+// A NotPeerError means that something answered discovery, but it does not speak NFC-DEP.
+type NotPeerError struct {
+	What string // such as "a MIFARE Classic card"
+}
+
+func (e *NotPeerError) Error() string { return "found " + e.What + ", which is not an NFC-DEP peer" }
+
+// Found is a Target's answer to discovery.
+type Found struct {
+	Rate    Rate
+	SensRes [2]byte // at 106, in the order of the air; zero if the reader does not tell
+	SelRes  byte    // at 106
+	NFCID2  [8]byte // at 212 and 424
+}
+
+// Check returns a *NotPeerError unless the device offers NFC-DEP.
+func (f Found) Check() error {
+	what := "an NFC-A tag"
+	switch {
+	case f.Rate != Rate106:
+		if f.NFCID2[0] == 0x01 && f.NFCID2[1] == 0xfe {
+			return nil
+		}
+		what = "a FeliCa card or Type 3 tag"
+	case f.SelRes&0x40 != 0:
+		return nil
+	case f.SelRes&0x20 != 0:
+		what = "a contactless smart card (a bank card, a passport, or a phone acting as a card)"
+	case f.SelRes&0x08 != 0:
+		what = "a MIFARE Classic card"
+	case f.SensRes != [2]byte{} && f.SensRes[0]&0x1f == 0:
+		what = "a Type 1 tag (Topaz)"
+	case f.SelRes == 0:
+		what = "a Type 2 tag (NTAG or MIFARE Ultralight)"
+	}
+	return &NotPeerError{What: what}
+}
+
+// A Poller is a radio on which the host runs the Initiator's side.
+type Poller interface {
+	// Poll switches the field on and looks once for a device at rate, which the radio then keeps.
+	// It returns whatever answered, or ErrNobody.
+	Poll(ctx context.Context, rate Rate) (Found, error)
+	// Exchange sends a body and waits for the answer. It fails with ErrTimeout or ErrDamaged,
+	// which DEP recovers from; any other error ends the link.
+	Exchange(ctx context.Context, body []byte, wait time.Duration) ([]byte, error)
+	// SetRate changes the rate and framing after PSL.
+	SetRate(ctx context.Context, rate Rate) error
+	// FieldOff resets whatever is in the field.
+	FieldOff(ctx context.Context) error
+}
+
+// A Lingerer is a Poller whose air can deliver a frame late or twice, as a network can.
+type Lingerer interface {
+	// Linger waits for another answer without sending. It fails like Exchange.
+	Linger(ctx context.Context, wait time.Duration) ([]byte, error)
+}
+
+// A Listener is a radio on which the host runs the Target's side.
+type Listener interface {
+	// Listen answers discovery, with nfcid2 at 212 and 424, and returns the first ATR_REQ body and
+	// its rate, which should not exceed limit. It may give up with ErrNobody at any time.
+	Listen(ctx context.Context, nfcid2 [8]byte, limit Rate) (atrReq []byte, rate Rate, err error)
+	// Answer sends a body. If next is not zero the body is PSL_RES, and the radio changes to that rate.
+	Answer(ctx context.Context, body []byte, next Rate) error
+	// Hear waits for the next body. After ErrDamaged or ErrTimeout it is called again.
+	// It fails with link.ErrLost when the field goes off.
+	Hear(ctx context.Context) ([]byte, error)
+}
+
+const startByte = 0xf0
+
+// Wrap puts LEN before a body, and at 106 the start byte before that.
+func Wrap(body []byte, rate Rate) []byte {
+	frame := make([]byte, 0, len(body)+2)
+	if rate == Rate106 {
+		frame = append(frame, startByte)
+	}
+	return append(append(frame, byte(len(body)+1)), body...)
+}
+
+// Unwrap is the inverse of Wrap. It fails with ErrDamaged.
+func Unwrap(frame []byte, rate Rate) ([]byte, error) {
+	if rate == Rate106 {
+		if len(frame) == 0 || frame[0] != startByte {
+			return nil, fmt.Errorf("%w: no start byte", ErrDamaged)
+		}
+		frame = frame[1:]
+	}
+	if len(frame) < 3 || int(frame[0]) != len(frame) {
+		return nil, fmt.Errorf("%w: LEN does not match its %d octets", ErrDamaged, len(frame))
+	}
+	return frame[1:], nil
+}

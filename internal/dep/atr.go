@@ -1,0 +1,106 @@
+package dep
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+
+	"golang.org/x/crypto/cryptobyte"
+
+	"nfcsec/internal/link"
+	"nfcsec/internal/part1"
+)
+
+// The first octet of a body.
+const (
+	fromInitiator = 0xd4
+	fromTarget    = 0xd5
+)
+
+// The second octet of a request. Its response has the next value.
+const (
+	cmdATR = 0x00
+	cmdPSL = 0x04
+	cmdDEP = 0x06
+	cmdDSL = 0x08
+	cmdRLS = 0x0a
+)
+
+const (
+	ppGeneral = 0x02
+	ppNAD     = 0x01
+	maxATR    = 64
+	maxDID    = 14
+)
+
+// ErrProtocol means that a peer's frame was undamaged but against the rules.
+var ErrProtocol = errors.New("NFC-DEP protocol error")
+
+var lrSizes = []int{64, 128, 192, 254}
+
+// lrCode returns the code of the largest LR within size.
+func lrCode(size int) byte {
+	next, _ := slices.BinarySearch(lrSizes, size+1)
+	return byte(max(next-1, 0))
+}
+
+// ATR is what one end announces in ATR_REQ or ATR_RES.
+type ATR struct {
+	ID      link.ID
+	DID     byte
+	WT      int  // in ATR_RES only
+	LR      int  // the longest body that this end can receive
+	Secure  bool // NFC-SEC is announced
+	NAD     bool
+	General []byte
+}
+
+// LLCP reports whether the general bytes offer the NFC Forum's LLCP, as phones' do.
+func (a ATR) LLCP() bool { return bytes.HasPrefix(a.General, []byte("Ffm")) }
+
+// Marshal returns the body that an end in this role sends.
+func (a ATR) Marshal(role link.Role) []byte {
+	b := append(append(head(role, cmdATR), a.ID[:]...), a.DID, 0, 0)
+	if role == link.Target {
+		b = append(b, byte(a.WT))
+	}
+	pp := lrCode(a.LR)<<4 | bitIf(a.Secure, part1.AnnounceBit) | bitIf(a.NAD, ppNAD) | bitIf(len(a.General) > 0, ppGeneral)
+	return append(append(b, pp), a.General...)
+}
+
+// ParseATR reads the body that an end in this role sent. It fails with ErrProtocol.
+func ParseATR(body []byte, role link.Role) (ATR, error) {
+	name := "ATR_REQ"
+	if role == link.Target {
+		name = "ATR_RES"
+	}
+	rest, ok := bytes.CutPrefix(body, head(role, cmdATR))
+	if !ok {
+		return ATR{}, fmt.Errorf("%w: expected %s", ErrProtocol, name)
+	}
+	var a ATR
+	var to, pp byte
+	s := cryptobyte.String(rest)
+	ok = s.CopyBytes(a.ID[:]) && s.ReadUint8(&a.DID) && s.Skip(2) &&
+		(role == link.Initiator || s.ReadUint8(&to)) && s.ReadUint8(&pp)
+	if !ok || len(body) > maxATR {
+		return ATR{}, fmt.Errorf("%w: %s of %d octets", ErrProtocol, name, len(body))
+	}
+	if a.DID > maxDID {
+		return ATR{}, fmt.Errorf("%w: DID %d in %s", ErrProtocol, a.DID, name)
+	}
+	a.WT, a.LR = min(int(to&0x0f), 14), lrSizes[pp>>4&3]
+	a.Secure, a.NAD = pp&part1.AnnounceBit != 0, pp&ppNAD != 0
+	if pp&ppGeneral != 0 && len(s) > 0 {
+		a.General = bytes.Clone(s)
+	}
+	return a, nil
+}
+
+func bitIf(set bool, bit byte) byte {
+	if set {
+		return bit
+	}
+	return 0
+}

@@ -1,0 +1,132 @@
+package dep
+
+import (
+	"context"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"nfcsec/internal/link"
+)
+
+// A Requester is the Initiator's side of an active link. This package runs one on a Poller;
+// a driver supplies one where firmware runs DEP. It fails with link.ErrLost when the peer is gone.
+type Requester interface {
+	// Exchange sends a part and returns the answer, which is empty if p.More is set.
+	// After an answer with More, the empty Part fetches the next one.
+	Exchange(ctx context.Context, p Part) (Part, error)
+	// Release ends the link and switches the field off.
+	Release(ctx context.Context) error
+}
+
+// A Responder is the Target's side of an active link, and fails like a Requester.
+type Responder interface {
+	// Request waits for the Initiator's next part.
+	Request(ctx context.Context) (Part, error)
+	// Respond sends a part of the answer, once a request has ended.
+	Respond(ctx context.Context, p Part) error
+}
+
+// Conn is an active link. It implements link.Link.
+type Conn struct {
+	end
+	info  Info
+	stats *stats
+}
+
+// end is what differs between the roles.
+type end interface {
+	Send(ctx context.Context, pdu []byte) error
+	Receive(ctx context.Context) ([]byte, error)
+	Pending() bool
+	// Close ends the link in bounded time. It leaves the reader open.
+	Close() error
+}
+
+// stats is what may change on an active link, while another goroutine reads it.
+type stats struct {
+	partSize, retransmissions atomic.Int32
+	heard                     atomic.Bool
+	// A Target learns these after activation.
+	rate      atomic.Int32
+	protected atomic.Bool
+}
+
+func newStats(partSize int) *stats {
+	s := new(stats)
+	s.partSize.Store(int32(partSize))
+	return s
+}
+
+func (c *Conn) PartSize() int { return int(c.stats.partSize.Load()) }
+
+// Heard reports whether a whole PDU has arrived on this link.
+func (c *Conn) Heard() bool { return c.stats.heard.Load() }
+
+func (c *Conn) Info() Info {
+	info := c.info
+	info.Retransmissions = int(c.stats.retransmissions.Load())
+	if rate := c.stats.rate.Load(); rate != 0 {
+		info.Rate = Rate(rate)
+	}
+	if info.Role == link.Target {
+		info.Carriage = Information
+		if c.stats.protected.Load() {
+			info.Carriage = Protected
+		}
+	}
+	return info
+}
+
+// cut takes the next part off a PDU.
+func (s *stats) cut(pdu []byte) (Part, []byte) {
+	n := min(len(pdu), int(s.partSize.Load()))
+	return Part{Data: pdu[:n], More: n < len(pdu)}, pdu[n:]
+}
+
+// A chain gathers the parts of one PDU.
+type chain struct {
+	pdu  []byte
+	thin int
+}
+
+// A chain of nearly empty parts would take for ever to reach the limit on size.
+const (
+	thinPart     = 16
+	maxThinParts = 1024
+)
+
+func (c *chain) add(p Part) error {
+	if p.More && len(p.Data) < thinPart {
+		c.thin++
+	}
+	if c.thin > maxThinParts {
+		return fmt.Errorf("%w, or its chain never ends", link.ErrTooLong)
+	}
+	if len(c.pdu)+len(p.Data) > link.MaxPDU {
+		return link.ErrTooLong
+	}
+	c.pdu = append(c.pdu, p.Data...)
+	return nil
+}
+
+// partCredit is the time that each part of a chain earns, so that a long PDU may outlast the
+// timeout and a trickle may not.
+const partCredit = 250 * time.Millisecond
+
+// patience is the time left for one PDU.
+type patience struct {
+	timeout time.Duration
+	until   time.Time
+}
+
+func newPatience(timeout time.Duration) patience {
+	if timeout == 0 {
+		timeout = 100 * 365 * 24 * time.Hour
+	}
+	return patience{timeout: timeout, until: time.Now().Add(timeout)}
+}
+
+func (p *patience) left() time.Duration { return time.Until(p.until) }
+
+func (p *patience) credit() { p.until = time.Now().Add(min(p.left()+partCredit, p.timeout)) }

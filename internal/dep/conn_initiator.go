@@ -1,0 +1,108 @@
+package dep
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"nfcsec/internal/link"
+)
+
+const (
+	maxPollGap = 50 * time.Millisecond
+	closeWait  = 2 * time.Second
+)
+
+// initiatorEnd makes a link of exchanges: it keeps answers until they are wanted, and polls with
+// empty PDUs for more.
+type initiatorEnd struct {
+	peer    Requester
+	stats   *stats
+	timeout time.Duration
+	inbox   [][]byte
+	err     error // once an exchange is broken off, nothing can follow it
+}
+
+// NewInitiatorConn makes a link of a Requester that takes parts of partSize octets.
+func NewInitiatorConn(r Requester, info Info, partSize int, opts Options) *Conn {
+	return newInitiatorConn(r, info, newStats(partSize), opts)
+}
+
+func newInitiatorConn(r Requester, info Info, s *stats, opts Options) *Conn {
+	return &Conn{end: &initiatorEnd{peer: r, stats: s, timeout: opts.Timeout}, info: info, stats: s}
+}
+
+func (e *initiatorEnd) Send(ctx context.Context, pdu []byte) error {
+	p := newPatience(e.timeout)
+	return e.exchange(ctx, pdu, &p)
+}
+
+func (e *initiatorEnd) Receive(ctx context.Context) ([]byte, error) {
+	p := newPatience(e.timeout)
+	for gap := time.Duration(0); !e.Pending(); gap = min(2*gap+time.Millisecond, maxPollGap) {
+		if err := Sleep(ctx, gap); err != nil {
+			return nil, err
+		}
+		if p.left() <= 0 {
+			return nil, link.ErrSilent
+		}
+		if err := e.exchange(ctx, nil, &p); err != nil {
+			return nil, err
+		}
+	}
+	pdu := e.inbox[0]
+	e.inbox = e.inbox[1:]
+	return pdu, nil
+}
+
+func (e *initiatorEnd) Pending() bool { return len(e.inbox) > 0 }
+
+// exchange sends a PDU, which may be empty, and keeps the answer unless that is.
+func (e *initiatorEnd) exchange(ctx context.Context, pdu []byte, p *patience) error {
+	var answer chain
+	for e.err == nil {
+		var out, in Part
+		out, pdu = e.stats.cut(pdu)
+		if in, e.err = e.exchangePart(ctx, out, p); e.err == nil {
+			e.err = answer.add(in)
+		}
+		if e.err == nil && !out.More && !in.More {
+			if len(answer.pdu) > 0 {
+				e.inbox = append(e.inbox, answer.pdu)
+				e.stats.heard.Store(true)
+			}
+			return nil
+		}
+		p.credit()
+	}
+	return e.err
+}
+
+func (e *initiatorEnd) exchangePart(ctx context.Context, out Part, p *patience) (Part, error) {
+	limited, cancel := context.WithDeadline(ctx, p.until)
+	defer cancel()
+	in, err := e.peer.Exchange(limited, out)
+	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+		err = fmt.Errorf("%w: it stalled or kept asking for more time", link.ErrSilent)
+	}
+	return in, err
+}
+
+func (e *initiatorEnd) Close() error {
+	ctx, cancel := context.WithTimeout(context.Background(), closeWait)
+	defer cancel()
+	e.err = link.ErrLost
+	return e.peer.Release(ctx)
+}
+
+// Sleep waits for d, or fails when ctx ends.
+func Sleep(ctx context.Context, d time.Duration) error {
+	if d > 0 {
+		select {
+		case <-time.After(d):
+		case <-ctx.Done():
+		}
+	}
+	return ctx.Err()
+}

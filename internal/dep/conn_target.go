@@ -1,0 +1,238 @@
+package dep
+
+import (
+	"context"
+	"time"
+
+	"nfcsec/internal/link"
+)
+
+const (
+	// pollHold is how long a poll waits for this end to have something to say.
+	pollHold = 20 * time.Millisecond
+	// maxExtensions is the most RTOX in a row that every known Initiator grants.
+	maxExtensions = 3
+	inboxSize     = 8
+)
+
+// extender is a Responder that can send RTOX. A chip that runs DEP itself offers no way to.
+type extender interface {
+	extend(ctx context.Context) (time.Duration, error)
+}
+
+// targetEnd makes a link of requests. A Target may only answer, and must do so in time whatever
+// its user is doing, so one goroutine serves the air for as long as the link lasts.
+type targetEnd struct {
+	peer    Responder
+	stats   *stats
+	timeout time.Duration
+	rwt     time.Duration
+
+	inbox    chan []byte
+	outbox   chan outgoing
+	waiting  chan int      // from Receive: the count of PDUs taken, and that there is nothing to say
+	progress chan struct{} // a part of a chain has passed
+	stop     context.CancelFunc
+	done     chan struct{}
+	err      error // set before done is closed
+
+	taken  int
+	silent bool
+}
+
+type outgoing struct {
+	pdu  []byte
+	sent chan struct{}
+}
+
+// NewTargetConn makes a link of a Responder that takes parts of partSize octets.
+func NewTargetConn(r Responder, info Info, partSize int, opts Options) *Conn {
+	return newTargetConn(r, info, newStats(partSize), opts)
+}
+
+func newTargetConn(r Responder, info Info, s *stats, opts Options) *Conn {
+	ctx, stop := context.WithCancel(context.Background())
+	e := &targetEnd{
+		peer: r, stats: s, timeout: opts.Timeout, rwt: RWT(info.Local.WT), stop: stop,
+		inbox: make(chan []byte, inboxSize), outbox: make(chan outgoing), waiting: make(chan int),
+		progress: make(chan struct{}, 1), done: make(chan struct{}),
+	}
+	go func() {
+		defer close(e.done)
+		if e.err = e.serve(ctx); ctx.Err() != nil {
+			e.err = link.ErrLost
+		}
+	}()
+	return &Conn{end: e, info: info, stats: s}
+}
+
+func (e *targetEnd) serve(ctx context.Context) error {
+	for delivered := 0; ; {
+		pdu, err := e.request(ctx)
+		if err != nil {
+			return err
+		}
+		if len(pdu) > 0 {
+			e.stats.heard.Store(true)
+			select {
+			case e.inbox <- pdu:
+				delivered++
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+		out, err := e.choose(ctx, delivered, len(pdu) == 0)
+		if err == nil {
+			err = e.respond(ctx, out)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (e *targetEnd) request(ctx context.Context) ([]byte, error) {
+	var c chain
+	for {
+		p, err := e.peer.Request(ctx)
+		if err == nil {
+			err = c.add(p)
+		}
+		if err != nil || !p.More {
+			return c.pdu, err
+		}
+		e.progressed()
+	}
+}
+
+// choose picks the answer to a request: the user's next PDU, or none once the user is waiting too.
+// A busy user gets time by RTOX, which also holds back a peer that sends faster than it reads.
+func (e *targetEnd) choose(ctx context.Context, delivered int, poll bool) (outgoing, error) {
+	hold := e.rwt / 3
+	if poll {
+		hold = min(hold, pollHold)
+	}
+	timer := time.NewTimer(hold)
+	defer timer.Stop()
+	for extensions := 0; ; {
+		select {
+		case out := <-e.outbox:
+			return out, nil
+		case taken := <-e.waiting:
+			if taken == delivered {
+				return outgoing{}, nil
+			}
+		case <-timer.C:
+			peer, canExtend := e.peer.(extender)
+			if poll || !canExtend || extensions >= maxExtensions && !e.Pending() {
+				return outgoing{}, nil
+			}
+			granted, err := peer.extend(ctx)
+			if err != nil {
+				return outgoing{}, err
+			}
+			extensions++
+			timer.Reset(granted / 2)
+		case <-ctx.Done():
+			return outgoing{}, ctx.Err()
+		}
+	}
+}
+
+func (e *targetEnd) respond(ctx context.Context, out outgoing) error {
+	for p := (Part{More: true}); p.More; {
+		p, out.pdu = e.stats.cut(out.pdu)
+		if err := e.peer.Respond(ctx, p); err != nil {
+			return err
+		}
+		if p.More {
+			e.progressed()
+		}
+	}
+	if out.sent != nil {
+		close(out.sent)
+	}
+	return nil
+}
+
+func (e *targetEnd) progressed() {
+	select {
+	case e.progress <- struct{}{}:
+	default:
+	}
+}
+
+func (e *targetEnd) Send(ctx context.Context, pdu []byte) error {
+	out, outbox := outgoing{pdu: pdu, sent: make(chan struct{})}, e.outbox
+	p := newPatience(e.timeout)
+	timer := time.NewTimer(p.left())
+	defer timer.Stop()
+	for {
+		select {
+		case outbox <- out:
+			outbox = nil
+		case <-out.sent:
+			return nil
+		case <-e.progress:
+			p.credit()
+			timer.Reset(p.left())
+		case <-timer.C:
+			e.silent = true
+			return link.ErrSilent
+		case <-e.done:
+			select {
+			case <-out.sent:
+				return nil
+			default:
+				return e.err
+			}
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func (e *targetEnd) Receive(ctx context.Context) ([]byte, error) {
+	e.silent = false
+	p := newPatience(e.timeout)
+	timer := time.NewTimer(p.left())
+	defer timer.Stop()
+	for {
+		select {
+		case pdu := <-e.inbox:
+			e.taken++
+			return pdu, nil
+		case e.waiting <- e.taken:
+		case <-e.progress:
+			p.credit()
+			timer.Reset(p.left())
+		case <-timer.C:
+			e.silent = true
+			return nil, link.ErrSilent
+		case <-e.done:
+			if !e.Pending() {
+				return nil, e.err
+			}
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}
+
+func (e *targetEnd) Pending() bool { return len(e.inbox) > 0 }
+
+// Close stays a little for the Initiator to release the link: it may yet ask for the last answer again.
+func (e *targetEnd) Close() error {
+	if !e.silent {
+		ctx, cancel := context.WithTimeout(context.Background(), time.Second+2*e.rwt)
+		defer cancel()
+		for ctx.Err() == nil {
+			if _, err := e.Receive(ctx); err != nil {
+				break
+			}
+		}
+	}
+	e.stop()
+	<-e.done
+	return nil
+}

@@ -1,0 +1,114 @@
+package dep
+
+import (
+	"bytes"
+	"fmt"
+
+	"golang.org/x/crypto/cryptobyte"
+
+	"nfcsec/internal/link"
+	"nfcsec/internal/part1"
+)
+
+// Kind is bits 7 to 4 of a PFB; in a data frame, without the MI bit.
+type Kind byte
+
+const (
+	KindInformation Kind = 0x00
+	KindProtected   Kind = part1.ProtectedPFB
+	KindACK         Kind = 0x40
+	KindNACK        Kind = 0x50
+	KindATN         Kind = 0x80
+	KindRTOX        Kind = 0x90
+)
+
+var kindNames = map[Kind]string{
+	KindInformation: "information", KindProtected: "protected", KindACK: "ACK", KindNACK: "NACK", KindATN: "ATN", KindRTOX: "RTOX",
+}
+
+func (k Kind) String() string { return kindNames[k] }
+
+// IsData reports whether frames of this kind carry parts of PDUs.
+func (k Kind) IsData() bool { return k == KindInformation || k == KindProtected }
+
+func (k Kind) carriage() Carriage {
+	if k == KindProtected {
+		return Protected
+	}
+	return Information
+}
+
+const (
+	pfbMore = 0x10
+	pfbNAD  = 0x08
+	pfbDID  = 0x04
+	pniMask = 0x03
+
+	frameHeader = 3 // direction, command and PFB
+	maxRTOX     = 59
+)
+
+// A Part is the share of a PDU that one frame carries.
+type Part struct {
+	Data []byte
+	More bool // another part follows
+}
+
+// Frame is a DEP_REQ or DEP_RES.
+type Frame struct {
+	Kind Kind
+	PNI  byte
+	DID  byte // zero for none
+	Part      // Data also holds the value of an RTOX
+}
+
+// head returns the first two octets of a command as an end in this role sends it.
+func head(role link.Role, command byte) []byte {
+	if role == link.Target {
+		return []byte{fromTarget, command + 1}
+	}
+	return []byte{fromInitiator, command}
+}
+
+// withDID appends a DID, if one is in use.
+func withDID(b []byte, did byte) []byte {
+	if did != 0 {
+		return append(b, did)
+	}
+	return b
+}
+
+// Marshal returns the body that an end in this role sends.
+func (f Frame) Marshal(role link.Role) []byte {
+	pfb := byte(f.Kind) | bitIf(f.More, pfbMore) | bitIf(f.DID != 0, pfbDID) | f.PNI
+	return append(withDID(append(head(role, cmdDEP), pfb), f.DID), f.Data...)
+}
+
+// ParseFrame reads the body that an end in this role sent. It fails with ErrProtocol.
+func ParseFrame(body []byte, role link.Role) (Frame, error) {
+	rest, ok := bytes.CutPrefix(body, head(role, cmdDEP))
+	s := cryptobyte.String(rest)
+	var pfb byte
+	if !ok || !s.ReadUint8(&pfb) {
+		return Frame{}, fmt.Errorf("%w: expected a DEP frame, got % x", ErrProtocol, body[:min(len(body), frameHeader)])
+	}
+	f := Frame{Kind: Kind(pfb & 0xf0), PNI: pfb & pniMask}
+	if kind := f.Kind &^ pfbMore; kind.IsData() {
+		f.Kind, f.More = kind, pfb&pfbMore != 0
+	}
+	ok = pfb&pfbNAD == 0 && (pfb&pfbDID == 0 || s.ReadUint8(&f.DID) && f.DID != 0)
+	f.Data = s
+	switch f.Kind {
+	case KindInformation, KindProtected:
+	case KindACK, KindNACK, KindATN:
+		ok = ok && s.Empty()
+	case KindRTOX:
+		ok = ok && len(s) == 1 && s[0] >= 1 && s[0] <= maxRTOX
+	default:
+		ok = false
+	}
+	if !ok {
+		return Frame{}, fmt.Errorf("%w: invalid frame with PFB %02x", ErrProtocol, pfb)
+	}
+	return f, nil
+}
