@@ -5,6 +5,7 @@
 package dep
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -131,3 +132,9 @@ func Unwrap(frame []byte, rate Rate) ([]byte, error) {
 	}
 	return frame[1:], nil
 }
+
+// PollF returns the body that looks for any device at 212 or 424, in one time slot.
+func PollF() []byte { return []byte{0x00, 0xff, 0xff, 0, 0} }
+
+// IsPollF reports whether a body is such a poll, whatever its request code and time slots.
+func IsPollF(body []byte) bool { return len(body) == 5 && bytes.HasPrefix(body, PollF()[:3]) }

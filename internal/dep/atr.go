@@ -104,3 +104,9 @@ func bitIf(set bool, bit byte) byte {
 	}
 	return 0
 }
+
+// IsATRReq reports whether a body is a valid ATR_REQ.
+func IsATRReq(body []byte) bool {
+	_, err := ParseATR(body, link.Initiator)
+	return err == nil
+}

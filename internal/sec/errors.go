@@ -61,16 +61,13 @@ func (c Check) errorf(format string, args ...any) error {
 
 // publicText is what the peer is told. It names a mismatch of settings, and never tells one
 // cryptographic check from another.
-func publicText(err error) string {
-	e, ok := errors.AsType[*CheckError](err)
-	switch {
-	case !ok:
-		return "cannot go on"
-	case e.Check == CheckPID:
+func (c Check) publicText() string {
+	switch c {
+	case CheckPID:
 		return "PID not accepted"
-	case e.Check == CheckService:
+	case CheckService:
 		return "service not accepted"
-	case e.Check == CheckPolicy:
+	case CheckPolicy:
 		return "TTP policy conflict"
 	}
 	return "check failed"

@@ -175,7 +175,7 @@ func (m *pid3) checkVerdicts(ctx context.Context, x *exchange, f *pdu.Fields) er
 	if x.role == link.Target {
 		own, peer = peer, own
 	}
-	return errors.Join(
+	return cmp.Or(
 		m.checkVerdict(ctx, x, f, peer, "the peer's", x.peerCert),
 		m.checkVerdict(ctx, x, f, own, "this end's", m.certs.Cert),
 	)

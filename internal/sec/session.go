@@ -2,6 +2,7 @@ package sec
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/x509"
 	"errors"
@@ -148,20 +149,14 @@ func (s *Session) open(p pdu.PDU) ([]byte, error) {
 
 // Close sends TMN, unless the session has ended already, and drops the keys.
 func (s *Session) Close(ctx context.Context) error {
-	return s.end(ctx, pdu.PDU{Service: s.Service, Msg: pdu.Tmn})
+	s.drop(ErrClosed)
+	return s.wire.end(ctx, pdu.PDU{Service: s.Service, Msg: pdu.Tmn})
 }
 
 // Abort is Close with ERROR in place of TMN. The reason travels in the clear.
 func (s *Session) Abort(ctx context.Context, reason string) {
-	_ = s.end(ctx, pdu.NewError(s.Service, reason))
-}
-
-func (s *Session) end(ctx context.Context, last pdu.PDU) error {
-	if s.err != nil {
-		return nil //nolint:nilerr // the failure has been reported, and nothing is left to end
-	}
 	s.drop(ErrClosed)
-	return s.wire.end(ctx, last)
+	s.wire.farewell(ctx, pdu.NewError(s.Service, reason))
 }
 
 func (s *Session) fail(ctx context.Context, err error) error {
@@ -171,7 +166,7 @@ func (s *Session) fail(ctx context.Context, err error) error {
 
 func (s *Session) drop(why error) {
 	clear(s.secret)
-	s.secret, s.protection, s.err = nil, nil, why
+	s.secret, s.protection, s.err = nil, nil, cmp.Or(s.err, why)
 }
 
 func badDataTag(enc *pdu.Fields) error {

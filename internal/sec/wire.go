@@ -10,7 +10,7 @@ import (
 	"nfcsec/internal/trace"
 )
 
-// farewellWait bounds the sending of ERROR or TMN, which goes ahead even after an interrupt.
+// farewellWait bounds the attempt to tell the peer of a failure.
 const farewellWait = 2 * time.Second
 
 // wire applies the rules that hold for PDUs in every state.
@@ -31,10 +31,8 @@ func (w *wire) send(ctx context.Context, p pdu.PDU) error {
 	w.lastSent = p.Msg
 	if err := w.link.Send(ctx, raw); err != nil {
 		// A peer that refuses may leave at once; its reason says more than the lost link.
-		for w.link.Pending() {
-			if _, last := w.receive(ctx, pdu.Enc); w.over {
-				return last
-			}
+		if last := w.lastWord(ctx); last != nil {
+			return last
 		}
 		w.over = ctx.Err() == nil
 		return linkError(err)
@@ -87,25 +85,43 @@ func (w *wire) fields(p pdu.PDU, viaTTP bool) (*pdu.Fields, error) {
 
 // fail tells the peer that the session is over, if it can still be told, and returns err.
 func (w *wire) fail(ctx context.Context, err error) error {
-	switch {
+	switch failed, ok := errors.AsType[*CheckError](err); {
+	case ok:
+		w.farewell(ctx, pdu.NewError(w.service, failed.Check.publicText()))
 	case errors.Is(err, link.ErrSilent): // nobody is listening
 		w.over = true
-	case ctx.Err() != nil, errors.Is(err, ErrExhausted):
-		_ = w.end(ctx, pdu.PDU{Service: w.service, Msg: pdu.Tmn})
-	default:
-		_ = w.end(ctx, pdu.NewError(w.service, publicText(err)))
+	default: // the peer did nothing wrong
+		w.farewell(ctx, pdu.PDU{Service: w.service, Msg: pdu.Tmn})
 	}
 	return err
 }
 
-// end sends the session's last PDU.
+// farewell is end for a session that is failing, perhaps because ctx is done.
+func (w *wire) farewell(ctx context.Context, last pdu.PDU) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), farewellWait)
+	defer cancel()
+	_ = w.end(ctx, last)
+}
+
+// end sends the session's last PDU. It fails if the peer has refused an earlier one meanwhile.
 func (w *wire) end(ctx context.Context, last pdu.PDU) error {
 	if w.over {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), farewellWait)
-	defer cancel()
 	err := w.send(ctx, last)
+	if late := w.lastWord(ctx); err == nil && !errors.Is(late, ErrTerminated) {
+		err = late
+	}
 	w.over = true
 	return err
+}
+
+// lastWord looks for ERROR or TMN among the PDUs that have arrived, and drops the rest.
+func (w *wire) lastWord(ctx context.Context) error {
+	for !w.over && w.link.Pending() {
+		if _, err := w.receive(ctx, pdu.Enc); w.over {
+			return err
+		}
+	}
+	return nil
 }

@@ -1,0 +1,124 @@
+// Package acr122 reaches the PN532 inside an ACR122U or a Touchatag.
+//
+// The reader cannot abort a command, passes at most 255 octets in one, and polls for tags by
+// itself unless told not to.
+package acr122
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/reader/pn532"
+)
+
+const (
+	insDirect     = 0x00
+	pollingOn     = 0x80
+	factoryPicc   = 0xff
+	maxCommand    = 255
+	fiveSeconds   = 0x01
+	setTimeout    = 0x41
+	getFirmware   = 0x48
+	getParameters = 0x50
+	setParameters = 0x51
+)
+
+func pseudoAPDU(p1, p2 byte) []byte { return []byte{0xff, insDirect, p1, p2, 0} }
+
+// Query asks a reader for its firmware, and changes nothing.
+func Query() []byte { return pseudoAPDU(getFirmware, 0) }
+
+// Recognise returns the firmware, such as "ACR122U207", if the reply to Query is from this family.
+func Recognise(reply []byte) (firmware string, ok bool) {
+	reply = bytes.TrimSuffix(reply, []byte{0x90, 0x00})
+	return string(reply), bytes.HasPrefix(reply, []byte("ACR122U")) && len(reply) <= 16
+}
+
+// Reader is a pn532.Bus.
+type Reader struct {
+	port  *pcsc.Port
+	saved byte // the operating parameter to put back
+}
+
+func New(port *pcsc.Port) *Reader { return &Reader{port: port} }
+
+// parameter reads the operating parameter. The shape of the reply varies with the firmware, and
+// 90 00 may be a mere status.
+func (r *Reader) parameter(ctx context.Context) (value byte, certain bool, err error) {
+	reply, err := r.port.Send(ctx, pseudoAPDU(getParameters, 0))
+	switch {
+	case len(reply) == 2 && reply[0] == 0x90:
+		return reply[1], reply[1] != 0, nil
+	case len(reply) == 3 && bytes.HasSuffix(reply, []byte{0x90, 0x00}):
+		return reply[0], true, nil
+	}
+	return 0, false, err
+}
+
+// PollingOff reports whether the reader says that it has stopped looking for tags.
+func (r *Reader) PollingOff(ctx context.Context) bool {
+	value, certain, _ := r.parameter(ctx)
+	return certain && value&pollingOn == 0
+}
+
+// Claim stops the reader's own polling, and makes it give up on the chip after 5 s so that no
+// call blocks for longer. Restore must follow, whatever Claim returns.
+func (r *Reader) Claim(ctx context.Context) error {
+	r.saved = factoryPicc
+	value, certain, err := r.parameter(ctx)
+	if certain {
+		r.saved = value
+	}
+	if err == nil {
+		err = r.setParameter(ctx, r.saved&^pollingOn)
+	}
+	if err == nil {
+		_, err = r.port.Send(ctx, pseudoAPDU(setTimeout, fiveSeconds))
+	}
+	return err
+}
+
+// Restore puts the polling back as Claim found it.
+func (r *Reader) Restore(ctx context.Context) error { return r.setParameter(ctx, r.saved) }
+
+// Reset gives the polling its factory setting.
+func (r *Reader) Reset(ctx context.Context) error { return r.setParameter(ctx, factoryPicc) }
+
+func (r *Reader) setParameter(ctx context.Context, value byte) error {
+	_, err := r.port.Send(ctx, pseudoAPDU(setParameters, value))
+	return err
+}
+
+var failures = map[byte]string{
+	0x00: "the chip was silent or the operation failed",
+	0x27: "the chip's checksum was wrong",
+	0x7f: "the chip rejected the command",
+}
+
+// Command implements pn532.Bus.
+func (r *Reader) Command(ctx context.Context, command []byte) ([]byte, error) {
+	if len(command) > maxCommand {
+		return nil, errors.New("a command of more than 255 octets does not fit an ACR122U")
+	}
+	reply, err := r.port.Send(ctx, append([]byte{0xff, insDirect, 0, 0, byte(len(command))}, command...))
+	if len(reply) == 2 && reply[0] == 0x61 { // under T=0 the reply is fetched separately
+		reply, err = r.port.Send(ctx, []byte{0xff, 0xc0, 0, 0, reply[1]})
+	}
+	data, ok := bytes.CutSuffix(reply, []byte{0x90, 0x00})
+	switch {
+	case err != nil:
+		return nil, err
+	case len(data) == 0:
+		return nil, pn532.ErrNoReply
+	case ok:
+		return data, nil
+	case len(reply) == 2 && reply[0] == 0x63 && reply[1] == 0:
+		return nil, fmt.Errorf("%w: %s (6300)", pn532.ErrNoReply, failures[0])
+	case len(reply) == 2 && reply[0] == 0x63 && failures[reply[1]] != "":
+		return nil, fmt.Errorf("%w: %s (%X)", pn532.ErrGarbled, failures[reply[1]], reply)
+	}
+	return nil, fmt.Errorf("%w: its %d octets do not end in 9000", pn532.ErrGarbled, len(reply))
+}

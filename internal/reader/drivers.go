@@ -1,0 +1,72 @@
+package reader
+
+import (
+	"cmp"
+	"context"
+	"regexp"
+
+	"nfcsec/internal/link"
+	"nfcsec/internal/reader/acr122"
+	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/reader/pn532"
+	"nfcsec/internal/reader/transparent"
+	"nfcsec/internal/reader/udp"
+	"nfcsec/internal/trace"
+)
+
+// A driver serves one family of PC/SC readers.
+type driver struct {
+	// names matches the readers that are likely to be of this family.
+	names *regexp.Regexp
+	// query is harmless to any reader.
+	query []byte
+	// attach returns nil if the reply to query is not from this family. It changes nothing.
+	attach func(ctx context.Context, port *pcsc.Port, reply []byte) (*Device, error)
+}
+
+var drivers = []driver{
+	{regexp.MustCompile(`(?i)ACR ?122|ACR ?38U-CCID|AET65|^    CCID USB`), acr122.Query(), attachACR122},
+	{regexp.MustCompile(`(?i)ACR ?1[25]52|ACM ?1252|RC-S300|PaSoRi`), transparent.Query(), attachTransparent},
+}
+
+func attachACR122(ctx context.Context, port *pcsc.Port, reply []byte) (*Device, error) {
+	firmware, ok := acr122.Recognise(reply)
+	if !ok {
+		return nil, nil
+	}
+	r := acr122.New(port)
+	chip := pn532.New(r)
+	d := &Device{Info: Info{Driver: "acr122", Firmware: firmware, PollingOff: r.PollingOff(ctx)}, claim: r.Claim, reset: r.Reset}
+	d.release = func(ctx context.Context) error {
+		offErr := chip.FieldOff(ctx)
+		return cmp.Or(r.Restore(ctx), offErr)
+	}
+	d.offer(link.Initiator, Raw, chip.RawInitiator)
+	d.offer(link.Initiator, Firmware, chip.FirmwareInitiator)
+	d.offer(link.Target, Raw, chip.RawTarget)
+	d.offer(link.Target, Firmware, chip.FirmwareTarget)
+	var err error
+	d.Chip, err = chip.Version(ctx)
+	return d, err
+}
+
+func attachTransparent(_ context.Context, port *pcsc.Port, reply []byte) (*Device, error) {
+	if !transparent.Recognise(reply) {
+		return nil, nil
+	}
+	s := transparent.New(port)
+	d := &Device{Info: Info{Driver: "transparent"}, claim: s.Start, release: s.End}
+	d.offer(link.Initiator, Transparent, s.Initiator)
+	return d, nil
+}
+
+func openUDP(address string, tap trace.Tap) (*Device, error) {
+	air, err := udp.Open(address, tap)
+	if err != nil {
+		return nil, err
+	}
+	d := &Device{Info: Info{Name: UDPPrefix + address, Driver: "udp"}, close: air.Close}
+	d.offer(link.Initiator, Raw, air.Initiator)
+	d.offer(link.Target, Raw, air.Target)
+	return d, nil
+}

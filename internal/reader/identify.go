@@ -1,0 +1,124 @@
+package reader
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/trace"
+)
+
+// What a reader's name gives away.
+var (
+	contactless = regexp.MustCompile(`(?i)PICC|contactless|\bCL\b|NFC|FeliCa|RFID`)
+	// ACS's own driver tells slots apart only by the last number.
+	secondSlot = regexp.MustCompile(`^ACS ACR ?1.* [0-9A-F]{2} 0[1-9]$`)
+	passedOver = []struct {
+		names *regexp.Regexp
+		what  string
+	}{
+		{regexp.MustCompile(`(?i)yubi|nitrokey|gnuk|solokey|\bsolo\b|canokey|token|\bFIDO|u2f|ledger|trezor|windows hello|virtual smart card`), "a security key"},
+		{regexp.MustCompile(`\bSAM\b`), "a SAM slot"},
+		{regexp.MustCompile(`(?i)\bICC\b|\bcontact(ed)?\b`), "a contact slot"},
+	}
+	contactReader = regexp.MustCompile(`(?i)\bEMV\b|pin ?pad|cyberjack|pc twin|SCR ?3[0-9]|alcor|digipass|ACR ?39|OMNIKEY.* 3[01]21|smart ?card reader`)
+	unsupported   = regexp.MustCompile(`(?i)RC-S380|SCL3711`)
+)
+
+// otherPurpose names what a slot is if it is not for contactless devices. Such a slot is sent
+// nothing, and is never picked by default.
+func otherPurpose(name string) string {
+	for _, p := range passedOver {
+		if p.names.MatchString(name) {
+			return p.what
+		}
+	}
+	switch {
+	case strings.Contains(name, "PICC"):
+	case secondSlot.MatchString(name):
+		return "a SAM slot"
+	case contactReader.MatchString(name) && !contactless.MatchString(name):
+		return "a contact card reader"
+	}
+	return ""
+}
+
+// identify finds the driver for a reader, and leaves the reader open but unchanged.
+func identify(ctx context.Context, sys pcsc.System, name string, tap trace.Tap) (*Device, error) {
+	if what := otherPurpose(name); what != "" {
+		return nil, fmt.Errorf("%w: it is %s", ErrUnsupported, what)
+	}
+	if unsupported.MatchString(name) {
+		return nil, fmt.Errorf("%w: this model offers no route through PC/SC", ErrUnsupported)
+	}
+	failure := fmt.Errorf("%w: it has neither the ACR122U's commands nor a transparent session", ErrUnsupported)
+	for _, drv := range likelyFirst(name) {
+		d, err := drv.try(ctx, sys, name, pcsc.Direct, tap)
+		noEscapes := errors.Is(err, pcsc.ErrEscapesOff) || errors.Is(err, pcsc.ErrNoEscapes)
+		switch {
+		case d != nil || err != nil && !noEscapes:
+			return d, err
+		case noEscapes && !drv.names.MatchString(name):
+			failure = fmt.Errorf("%w: the model is unknown, and cannot be asked, as %v", ErrUnsupported, err) //nolint:errorlint // not the cause to fix
+		case noEscapes:
+			return drv.throughCard(ctx, sys, name, tap, err)
+		}
+	}
+	return nil, failure
+}
+
+func likelyFirst(name string) []driver {
+	i := max(slices.IndexFunc(drivers, func(d driver) bool { return d.names.MatchString(name) }), 0)
+	return slices.Concat(drivers[i:], drivers[:i])
+}
+
+// throughCard reaches a reader without escapes by way of the card that it shows. Firmware 1.x of
+// the ACR122U always shows one. Later firmware shows only real tags, and its connection would
+// die when the tag left, so there the answer is to switch escapes on.
+func (drv driver) throughCard(ctx context.Context, sys pcsc.System, name string, tap trace.Tap, escapeErr error) (*Device, error) {
+	d, _ := drv.try(ctx, sys, name, pcsc.Shared, tap)
+	if d == nil {
+		return nil, escapeErr
+	}
+	if errors.Is(escapeErr, pcsc.ErrEscapesOff) && strings.HasPrefix(d.Firmware, "ACR122U2") {
+		d.Close()
+		return nil, escapeErr
+	}
+	return d, nil
+}
+
+// try returns neither a device nor an error if the reader is of another family.
+func (drv driver) try(ctx context.Context, sys pcsc.System, name string, mode pcsc.Mode, tap trace.Tap) (*Device, error) {
+	port, err := pcsc.Open(ctx, sys, name, mode)
+	if err != nil {
+		return nil, err
+	}
+	port.Tap = tap
+	var reply []byte
+	if mode == pcsc.Direct {
+		reply, err = port.FindEscape(ctx, drv.query)
+	} else {
+		reply, err = port.Send(ctx, drv.query)
+	}
+	// The first reply may be empty, or left over from another program.
+	for range 2 {
+		var d *Device
+		if err == nil {
+			d, err = drv.attach(ctx, port, reply)
+		}
+		if err != nil {
+			break
+		}
+		if d != nil {
+			d.Name, d.close = name, port.Close
+			return d, nil
+		}
+		reply, err = port.Send(ctx, drv.query)
+	}
+	port.Close()
+	return nil, err
+}

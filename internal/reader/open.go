@@ -1,0 +1,166 @@
+package reader
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/trace"
+)
+
+// UDPPrefix begins the name of the simulated air, udp:HOST:PORT.
+const UDPPrefix = "udp:"
+
+// List identifies every PC/SC reader, and changes none.
+func List(ctx context.Context, sys pcsc.System) ([]Info, error) {
+	names, err := pcsc.List(ctx, sys)
+	infos := make([]Info, len(names))
+	for i, name := range names {
+		d, err := identify(ctx, sys, name, nil)
+		if err == nil {
+			infos[i] = d.Info
+			d.Close()
+		}
+		infos[i].Index, infos[i].Name, infos[i].Err = i, name, err
+	}
+	return infos, cmp.Or(err, ctx.Err())
+}
+
+// Open opens the reader that spec means: a name, a unique part of one, an index, or udp:HOST:PORT.
+// The empty spec means the only usable reader.
+func Open(ctx context.Context, sys pcsc.System, spec string, tap trace.Tap) (*Device, error) {
+	if address, ok := strings.CutPrefix(spec, UDPPrefix); ok {
+		return openUDP(address, tap)
+	}
+	pick := resolve
+	if spec == "" {
+		pick = onlyUsable
+	}
+	name, err := pick(ctx, sys, spec)
+	if err != nil {
+		return nil, err
+	}
+	d, err := identify(ctx, sys, name, tap)
+	if err != nil {
+		return nil, fmt.Errorf("%q: %w", name, err)
+	}
+	return d, nil
+}
+
+// Matching returns the indexes of the names that a spec could mean.
+func Matching(names []string, spec string) []int {
+	if i := slices.Index(names, spec); i >= 0 {
+		return []int{i}
+	}
+	// "00" or "122" is part of a name, and not an index.
+	if i, err := strconv.Atoi(spec); err == nil && strconv.Itoa(i) == spec && i >= 0 && i < 16 {
+		if i >= len(names) {
+			return nil
+		}
+		return []int{i}
+	}
+	var found []int
+	for i, name := range names {
+		if strings.Contains(strings.ToLower(name), strings.ToLower(spec)) {
+			found = append(found, i)
+		}
+	}
+	// A reader's SAM slot shares its model name.
+	if meant := slices.DeleteFunc(slices.Clone(found), func(i int) bool { return otherPurpose(names[i]) != "" }); len(meant) > 0 || spec == "" {
+		return meant
+	}
+	return found
+}
+
+func resolve(ctx context.Context, sys pcsc.System, spec string) (string, error) {
+	names, err := pcsc.List(ctx, sys)
+	if err != nil || len(names) == 0 {
+		return "", cmp.Or(err, ErrNoReader)
+	}
+	switch found := Matching(names, spec); len(found) {
+	case 1:
+		return names[found[0]], nil
+	case 0:
+		what := fmt.Sprintf("none matches %q", spec)
+		if spec == "" {
+			what = "none is contactless"
+		}
+		all := make([]int, len(names))
+		for i := range all {
+			all[i] = i
+		}
+		return "", fmt.Errorf("%w: %s among %s", ErrNoMatch, what, listing(names, all))
+	default:
+		return "", fmt.Errorf("%w: %s", ErrSeveral, listing(names, found))
+	}
+}
+
+func listing(names []string, indexes []int) string {
+	var items []string
+	for _, i := range indexes {
+		items = append(items, fmt.Sprintf("%d %q", i, names[i]))
+	}
+	return strings.Join(items, ", ")
+}
+
+// onlyUsable picks the default reader. With none, it gives the cause that is most likely to be mended.
+func onlyUsable(ctx context.Context, sys pcsc.System, _ string) (string, error) {
+	infos, err := List(ctx, sys)
+	if err != nil {
+		return "", err
+	}
+	var names []string
+	var usable []int
+	failure := ErrNoReader
+	for i, info := range infos {
+		names = append(names, info.Name)
+		if info.Err == nil {
+			usable = append(usable, i)
+		} else if i == 0 || !errors.Is(info.Err, ErrUnsupported) {
+			failure = fmt.Errorf("%q: %w", info.Name, info.Err)
+		}
+	}
+	switch len(usable) {
+	case 0:
+		return "", failure
+	case 1:
+		return names[usable[0]], nil
+	}
+	return "", fmt.Errorf("%w: %s", ErrSeveral, listing(names, usable))
+}
+
+// OpenCard waits for a card on any PC/SC reader and takes it for this program alone. It calls
+// waiting once, with the reader's name, if there is no card yet.
+func OpenCard(ctx context.Context, sys pcsc.System, spec string, waiting func(name string)) (*pcsc.Port, error) {
+	name, err := resolve(ctx, sys, spec)
+	if err != nil {
+		return nil, err
+	}
+	for first := true; ; first = false {
+		port, err := pcsc.Open(ctx, sys, name, pcsc.Exclusive)
+		if err == nil {
+			return port, nil
+		}
+		if !CardGone(err) {
+			return nil, fmt.Errorf("%q: %w", name, err)
+		}
+		if first {
+			waiting(name)
+		}
+		if err := dep.Sleep(ctx, 100*time.Millisecond); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// CardGone reports whether err means that no card is within reach.
+func CardGone(err error) bool {
+	return errors.Is(err, pcsc.ErrNoCard) || errors.Is(err, pcsc.ErrCardRemoved) || errors.Is(err, pcsc.ErrUnresponsiveCard)
+}

@@ -1,0 +1,133 @@
+// Package pn532 drives NXP's PN532: raw frames and firmware DEP, in both roles.
+package pn532
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"nfcsec/internal/dep"
+)
+
+var (
+	// ErrNoReply means that the reader gave up waiting for the chip.
+	ErrNoReply = errors.New("the reader's chip did not answer")
+	// ErrGarbled means that the reply to one command is unusable.
+	ErrGarbled = errors.New("the reader's reply is unusable")
+	// ErrFailing means that the chip's replies keep being missing or unusable.
+	ErrFailing = errors.New("the reader keeps failing")
+)
+
+// A Bus carries a command, from D4 on, to the chip and returns its reply.
+// It fails with ErrNoReply or ErrGarbled when a later command may yet work.
+type Bus interface {
+	Command(ctx context.Context, command []byte) ([]byte, error)
+}
+
+const (
+	getFirmwareVersion    = 0x02
+	readRegister          = 0x06
+	writeRegister         = 0x08
+	setParameters         = 0x12
+	rfConfiguration       = 0x32
+	inDataExchange        = 0x40
+	inCommunicateThru     = 0x42
+	inListPassiveTarget   = 0x4a
+	inRelease             = 0x52
+	inJumpForDEP          = 0x56
+	tgGetData             = 0x86
+	tgGetInitiatorCommand = 0x88
+	tgInitAsTarget        = 0x8c
+	tgSetData             = 0x8e
+	tgResponseToInitiator = 0x90
+	tgSetMetaData         = 0x94
+)
+
+// Items of rfConfiguration.
+const (
+	cfgField         = 0x01
+	cfgTimeouts      = 0x02
+	cfgRawRetries    = 0x04
+	cfgSearchRetries = 0x05
+)
+
+const (
+	// maxLR keeps a frame within what a reader passes in one command; 254 does not fit.
+	maxLR = 192
+	// maxFaults is how many unusable replies in a row mean that the reader needs a replug.
+	maxFaults = 8
+)
+
+// Chip is one PN532. It serves one goroutine at a time.
+type Chip struct {
+	bus    Bus
+	faults int
+}
+
+func New(bus Bus) *Chip { return &Chip{bus: bus} }
+
+// command runs one command and returns the data of its reply.
+func (c *Chip) command(ctx context.Context, code byte, args ...byte) ([]byte, error) {
+	reply, err := c.bus.Command(ctx, append([]byte{0xd4, code}, args...))
+	data, matches := bytes.CutPrefix(reply, []byte{0xd5, code + 1})
+	waitsForPeer := code == tgInitAsTarget || code == tgGetInitiatorCommand || code == tgGetData
+	switch {
+	case err == nil && matches:
+		c.faults = 0
+		return data, nil
+	case errors.Is(err, ErrNoReply) && waitsForPeer:
+		return nil, cmp.Or(dep.Sleep(ctx, 5*time.Millisecond), err) // in case it gave up at once
+	case err == nil:
+		err = fmt.Errorf("%w: it belongs to another command than %02x", ErrGarbled, code)
+	case !glitch(err):
+		return nil, err
+	}
+	if c.faults++; c.faults >= maxFaults {
+		return nil, fmt.Errorf("%w: %v", ErrFailing, err) //nolint:errorlint // no longer a passing fault
+	}
+	// A harmless command displaces whatever the chip still holds, which puts replies back in step.
+	if _, syncErr := c.bus.Command(ctx, []byte{0xd4, getFirmwareVersion}); syncErr != nil && !glitch(syncErr) {
+		return nil, syncErr
+	}
+	return nil, err
+}
+
+func glitch(err error) bool { return errors.Is(err, ErrNoReply) || errors.Is(err, ErrGarbled) }
+
+// insist repeats a command that is safe to repeat, until it returns size octets.
+func (c *Chip) insist(ctx context.Context, size int, code byte, args ...byte) ([]byte, error) {
+	for range maxFaults {
+		data, err := c.command(ctx, code, args...)
+		if err == nil && len(data) == size || err != nil && !glitch(err) {
+			return data, err
+		}
+	}
+	return nil, fmt.Errorf("%w: no valid reply to command %02x", ErrFailing, code)
+}
+
+// set runs commands, each a code and its arguments, that return nothing.
+func (c *Chip) set(ctx context.Context, commands ...[]byte) error {
+	for _, command := range commands {
+		if _, err := c.insist(ctx, 0, command[0], command[1:]...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Version names the chip and its firmware, such as "PN532 v1.4".
+func (c *Chip) Version(ctx context.Context) (string, error) {
+	v, err := c.insist(ctx, 4, getFirmwareVersion)
+	if err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("PN5%02x v%d.%d", v[0], v[1], v[2]), nil
+}
+
+// FieldOff switches the chip's own field off.
+func (c *Chip) FieldOff(ctx context.Context) error {
+	return c.set(ctx, []byte{rfConfiguration, cfgField, 0x02})
+}

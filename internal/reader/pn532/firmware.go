@@ -1,0 +1,120 @@
+package pn532
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/trace"
+)
+
+const (
+	// firmwarePart is the payload of one command that is known to work; 252 is the most that fits.
+	firmwarePart = 240
+	// What one PN532 was seen to announce. The chip does not tell its host.
+	firmwareWT = 9
+	firmwareLR = 64
+
+	firstTarget = 0x01
+	givesNFCID3 = 0x02
+)
+
+// FirmwareInitiator makes one attempt at a link whose DEP the chip runs. It stays at 106: above
+// that the chip may put another NFCID3 on the air than the one given, and the keys depend on it.
+func (c *Chip) FirmwareInitiator(ctx context.Context, opts dep.Options) (*dep.Conn, error) {
+	id, err := opts.NewID()
+	if err == nil {
+		err = c.prepareInitiator(ctx, 0x0f) // a raw Target is slow with ATR_RES
+	}
+	if err != nil {
+		return nil, err
+	}
+	info := dep.Info{Role: link.Initiator, Local: dep.ATR{ID: id, LR: firmwareLR}, Carriage: dep.Information}
+	info.FoundAt, info.Rate = dep.Rate106, dep.Rate106
+	reply, err := c.radio(ctx, inJumpForDEP, append([]byte{0, dep.Rate106.Code(), givesNFCID3}, id[:]...)...)
+	if err == nil {
+		res := append([]byte{0xd5, 0x01}, reply.Data[min(1, len(reply.Data)):]...)
+		if info.Peer, err = dep.ParseATR(res, link.Target); err == nil {
+			opts.Tap.Sent(trace.Link, info.Local.Marshal(link.Initiator))
+			opts.Tap.Received(trace.Link, res)
+			return dep.NewInitiatorConn(firmware{c}, info, firmwarePart, opts), nil
+		}
+	}
+	if errors.Is(err, dep.ErrTimeout) {
+		// The chip does not say what else is in the field.
+		found, searchErr := c.search(ctx, dep.Rate106)
+		err = cmp.Or(searchErr, found.Check(), dep.ErrNobody)
+	}
+	return nil, cmp.Or(c.FieldOff(ctx), lost(err))
+}
+
+// FirmwareTarget makes one attempt at a link whose DEP the chip runs. Its NFCID3 is its NFCID2 and
+// two zeros, which is also what a chip that ties one to the other would send.
+func (c *Chip) FirmwareTarget(ctx context.Context, opts dep.Options) (*dep.Conn, error) {
+	nfcid2, err := opts.NewNFCID2()
+	if err != nil {
+		return nil, err
+	}
+	if opts.MaxRate == dep.Rate106 {
+		nfcid2[1] = 0 // no longer announces DEP, so that the Initiator goes on to 106
+	}
+	req, rate, err := c.listen(ctx, autoATRRes, nfcid2)
+	if err != nil {
+		return nil, err
+	}
+	info := dep.Info{Role: link.Target, FoundAt: rate, Rate: rate}
+	info.Local = dep.ATR{ID: dep.IDFromNFCID2(nfcid2), WT: firmwareWT, LR: firmwareLR}
+	info.Peer, _ = dep.ParseATR(req, link.Initiator) // listen has checked it
+	opts.Tap.Received(trace.Link, req)
+	opts.Tap.Sent(trace.Link, info.Local.Marshal(link.Target))
+	return dep.NewTargetConn(firmware{c}, info, firmwarePart, opts), nil
+}
+
+// firmware is a dep.Requester and a dep.Responder.
+type firmware struct{ *Chip }
+
+// lost ends the link on any fault: the chip has tried its own recovery, and a garbled reply takes
+// data with it.
+func lost(err error) error {
+	if glitch(err) || errors.Is(err, dep.ErrTimeout) || errors.Is(err, dep.ErrDamaged) || errors.Is(err, dep.ErrProtocol) {
+		return fmt.Errorf("%w: %v", link.ErrLost, err) //nolint:errorlint // callers must see only the new kind
+	}
+	return err
+}
+
+func (f firmware) Exchange(ctx context.Context, p dep.Part) (dep.Part, error) {
+	target := byte(firstTarget)
+	if p.More {
+		target |= statusMore
+	}
+	answer, err := f.radio(ctx, inDataExchange, append([]byte{target}, p.Data...)...)
+	if p.More {
+		answer = dep.Part{}
+	}
+	return answer, lost(err)
+}
+
+func (f firmware) Release(ctx context.Context) error {
+	_, _ = f.radio(ctx, inRelease, firstTarget)
+	return f.FieldOff(ctx)
+}
+
+func (f firmware) Request(ctx context.Context) (dep.Part, error) {
+	for {
+		if p, err := f.radio(ctx, tgGetData); !errors.Is(err, ErrNoReply) {
+			return p, lost(err)
+		}
+	}
+}
+
+func (f firmware) Respond(ctx context.Context, p dep.Part) error {
+	code := byte(tgSetData)
+	if p.More {
+		code = tgSetMetaData
+	}
+	_, err := f.radio(ctx, code, p.Data...)
+	return lost(err)
+}

@@ -1,0 +1,54 @@
+package pn532
+
+import (
+	"context"
+
+	"nfcsec/internal/dep"
+)
+
+// The low octets of register addresses; the high one is registerPage.
+const (
+	registerPage = 0x63
+
+	regMode       = 0x01
+	regTxMode     = 0x02
+	regRxMode     = 0x03
+	regTxAuto     = 0x05
+	regControl    = 0x3c
+	regBitFraming = 0x3d
+)
+
+// Values of regMode: who adds and strips F0 at 106.
+const (
+	hostStartByte = 0x3b
+	chipStartByte = 0x7b
+)
+
+// An edit gives the masked bits of a register a value.
+type edit struct{ register, mask, value byte }
+
+// framing is the edit of regTxMode or regRxMode for a passive link with CRC.
+func framing(register byte, rate dep.Rate) edit {
+	value := 0x80 | rate.Code()<<4
+	if rate != dep.Rate106 {
+		value |= 0x02
+	}
+	return edit{register, 0xf3, value}
+}
+
+// edit applies the edits in two commands.
+func (c *Chip) edit(ctx context.Context, edits ...edit) error {
+	var addresses []byte
+	for _, e := range edits {
+		addresses = append(addresses, registerPage, e.register)
+	}
+	old, err := c.insist(ctx, len(edits), readRegister, addresses...)
+	if err != nil {
+		return err
+	}
+	write := []byte{writeRegister}
+	for i, e := range edits {
+		write = append(write, registerPage, e.register, old[i]&^e.mask|e.value)
+	}
+	return c.set(ctx, write)
+}

@@ -1,0 +1,145 @@
+// Package rig runs a private, real pcscd whose readers are models. It needs Linux, pcscd and a
+// C compiler, and neither root nor any change to the system's own pcscd.
+package rig
+
+import (
+	"bytes"
+	"cmp"
+	_ "embed"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+
+	"nfcsec/internal/reader/sim"
+)
+
+//go:embed ifd/handler.c
+var handlerSource string
+
+// Rig is a running pcscd.
+type Rig struct {
+	dir       string
+	listeners []net.Listener
+	pcscd     *exec.Cmd
+	exited    chan struct{}
+	log       bytes.Buffer
+}
+
+// Start returns once pcscd has opened every slot. pcscd numbers the names, and lists them in order.
+func Start(driver sim.Driver, slots ...sim.Slot) (_ *Rig, err error) {
+	r := new(Rig)
+	if r.dir, err = os.MkdirTemp("", "nfcsec-rig"); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			r.Close()
+		}
+	}()
+	handler := filepath.Join(r.dir, "handler.so")
+	cc := exec.Command(cmp.Or(os.Getenv("CC"), "cc"), "-shared", "-fPIC", "-x", "c", "-o", handler, "-")
+	cc.Stdin = strings.NewReader(handlerSource)
+	if out, err := cc.CombinedOutput(); err != nil {
+		return nil, fmt.Errorf("compiling the IFD handler (is gcc installed?): %w\n%s", err, out)
+	}
+	var conf bytes.Buffer
+	var opened sync.WaitGroup
+	for i, slot := range slots {
+		l, err := net.Listen("unix", filepath.Join(r.dir, fmt.Sprint("reader", i)))
+		if err != nil {
+			return nil, err
+		}
+		r.listeners = append(r.listeners, l)
+		fmt.Fprintf(&conf, "FRIENDLYNAME \"%s\"\nDEVICENAME %s\nLIBPATH %s\n\n", slot.Name(), l.Addr(), handler)
+		opened.Add(1)
+		go serve(l, driver, slot, sync.OnceFunc(opened.Done))
+	}
+	if err := os.WriteFile(r.conf(), conf.Bytes(), 0o600); err != nil {
+		return nil, err
+	}
+	if err := r.Launch(); err != nil {
+		return nil, err
+	}
+	ready := make(chan struct{})
+	go func() { opened.Wait(); close(ready) }()
+	select {
+	case <-ready:
+		return r, nil
+	case <-r.exited:
+	case <-time.After(20 * time.Second):
+	}
+	r.Kill()
+	return nil, fmt.Errorf("pcscd did not open its readers (it needs user namespaces, or root):\n%s", &r.log)
+}
+
+func (r *Rig) conf() string   { return filepath.Join(r.dir, "reader.conf") }
+func (r *Rig) socket() string { return filepath.Join(r.dir, "pcscd.comm") }
+
+// Env is the variable that leads PC/SC clients to this pcscd.
+func (r *Rig) Env() string { return "PCSCLITE_CSOCK_NAME=" + r.socket() }
+
+// isolate hides the system's pcscd files and USB readers, and hands pcscd its socket as systemd would.
+const isolate = `mount -t tmpfs rig /run || exit
+[ ! -d /dev/bus/usb ] || mount -t tmpfs rig /dev/bus/usb
+LISTEN_FDS=1 LISTEN_PID=$$ exec "$@"`
+
+// Launch starts pcscd, again after Kill.
+func (r *Rig) Launch() error {
+	pcscd, err := exec.LookPath("pcscd")
+	if err != nil {
+		if pcscd, err = exec.LookPath("/usr/sbin/pcscd"); err != nil {
+			return errors.New("pcscd is not installed; scripts/test installs it")
+		}
+	}
+	os.Remove(r.socket())
+	l, err := net.ListenUnix("unix", &net.UnixAddr{Name: r.socket()})
+	if err != nil {
+		return err
+	}
+	l.SetUnlinkOnClose(false)
+	defer l.Close()
+	socket, err := l.File()
+	if err != nil {
+		return err
+	}
+	defer socket.Close()
+	namespaces := "-Urmn"
+	if os.Geteuid() == 0 && exec.Command("unshare", namespaces, "true").Run() != nil {
+		namespaces = "-mn"
+	}
+	args := []string{namespaces, "sh", "-c", isolate, "sh", pcscd, "--foreground", "--config", r.conf()}
+	if help, _ := exec.Command(pcscd, "--help").Output(); bytes.Contains(help, []byte("--disable-polkit")) {
+		args = append(args, "--disable-polkit")
+	}
+	cmd := exec.Command("unshare", args...)
+	cmd.ExtraFiles, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = []*os.File{socket}, &r.log, &r.log, childAttributes()
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	exited := make(chan struct{})
+	go func() { _ = cmd.Wait(); close(exited) }()
+	r.pcscd, r.exited = cmd, exited
+	return nil
+}
+
+// Kill ends pcscd at once. All its files are in its own namespace.
+func (r *Rig) Kill() {
+	if r.pcscd != nil {
+		_ = r.pcscd.Process.Kill()
+		<-r.exited
+	}
+}
+
+func (r *Rig) Close() {
+	r.Kill()
+	for _, l := range r.listeners {
+		l.Close()
+	}
+	os.RemoveAll(r.dir)
+}

@@ -1,0 +1,277 @@
+package sim
+
+import (
+	"slices"
+	"time"
+)
+
+const (
+	regMode       = 0x6301
+	regTxMode     = 0x6302
+	regRxMode     = 0x6303
+	regTxAuto     = 0x6305
+	regControl    = 0x633c
+	regBitFraming = 0x633d
+)
+
+// Status octets.
+const (
+	success       = 0x00
+	timedOut      = 0x01
+	crcError      = 0x02
+	badParameter  = 0x10
+	badFormat     = 0x13
+	wrongDEPState = 0x25
+	wrongContext  = 0x27
+	released      = 0x29
+	fieldGone     = 0x31
+	moreBit       = 0x40
+)
+
+type chipState int
+
+const (
+	idle chipState = iota
+	listening
+	rawTarget
+	firmwareTarget
+	firmwareInitiator
+	dropped // was a Target; the next command is told why not any more
+)
+
+// Chip is a PN532.
+type Chip struct {
+	antenna
+	registers                map[uint16]byte
+	parameters               byte
+	atrTimeout, rawTimeout   byte
+	searchRetries, rawResend byte
+
+	rejected bool
+	state    chipState
+	targetState
+	link firmwareLink
+}
+
+// NewChip puts a PN532 in the field, as it is after a reset.
+func NewChip(f *Field) *Chip {
+	c := &Chip{antenna: antenna{field: f}}
+	f.update(func() {
+		c.reset()
+		f.chips = append(f.chips, c)
+	})
+	return c
+}
+
+func (c *Chip) reset() {
+	c.power(false)
+	c.registers = map[uint16]byte{regMode: 0x3b, regTxMode: 0x08, regRxMode: 0x08}
+	c.parameters, c.atrTimeout, c.rawTimeout, c.searchRetries, c.rawResend = 0x14, 0x0b, 0x0a, 0xff, 0
+	c.state = idle
+}
+
+// Outcome is how a command ended.
+type Outcome int
+
+const (
+	Answered Outcome = iota
+	Blocked          // the limit passed, and the chip still had no reply
+	Rejected         // the chip's error frame
+)
+
+// Command runs one command, from D4 on, for at most limit.
+func (c *Chip) Command(command []byte, limit time.Duration) (reply []byte, outcome Outcome) {
+	c.field.update(func() { reply, outcome = c.run(command, time.Now().Add(limit)) })
+	return reply, outcome
+}
+
+// A handler returns the data of its reply, which is nil if it blocked until the deadline.
+type handler struct {
+	run              func(c *Chip, args []byte, deadline time.Time) []byte
+	minArgs, maxArgs int
+}
+
+var noData = []byte{}
+
+// reject ends a command with the chip's error frame.
+func (c *Chip) reject() []byte {
+	c.rejected = true
+	return nil
+}
+
+var handlers = map[byte]handler{
+	0x00: {func(_ *Chip, args []byte, _ time.Time) []byte { return args }, 1, 263},            // Diagnose echoes
+	0x02: {func(*Chip, []byte, time.Time) []byte { return []byte{0x32, 1, 4, 7} }, 0, 0},      // GetFirmwareVersion
+	0x14: {func(*Chip, []byte, time.Time) []byte { return noData }, 1, 3},                     // SAMConfiguration
+	0x16: {func(c *Chip, _ []byte, _ time.Time) []byte { c.state = idle; return ok() }, 1, 2}, // PowerDown
+	0x06: {(*Chip).readRegister, 2, 262},
+	0x08: {(*Chip).writeRegister, 3, 261},
+	0x12: {(*Chip).setParameters, 1, 1},
+	0x32: {(*Chip).rfConfiguration, 2, 12},
+	0x42: {(*Chip).inCommunicateThru, 1, 263},
+	0x4a: {(*Chip).inListPassiveTarget, 2, 14},
+	0x56: {(*Chip).inJumpForDEP, 3, 66},
+	0x40: {(*Chip).inDataExchange, 1, 263},
+	0x44: {(*Chip).inDeselect, 1, 1},
+	0x52: {(*Chip).inRelease, 1, 1},
+	0x8c: {(*Chip).tgInitAsTarget, 37, 37 + 47 + 48},
+	0x88: {(*Chip).tgGetInitiatorCommand, 0, 0},
+	0x90: {(*Chip).tgResponseToInitiator, 1, 262},
+	0x86: {(*Chip).tgGetData, 0, 0},
+	0x8e: {(*Chip).tgSetData, 0, 262},
+	0x94: {(*Chip).tgSetMetaData, 1, 262},
+}
+
+func ok(data ...byte) []byte { return append([]byte{success}, data...) }
+
+func (c *Chip) run(command []byte, deadline time.Time) ([]byte, Outcome) {
+	if len(command) < 2 || command[0] != 0xd4 {
+		return nil, Rejected
+	}
+	h, known := handlers[command[1]]
+	if args := command[2:]; !known || len(args) < h.minArgs || len(args) > h.maxArgs {
+		return nil, Rejected
+	}
+	c.rejected = false
+	data := h.run(c, slices.Clone(command[2:]), deadline)
+	switch {
+	case c.rejected:
+		return nil, Rejected
+	case data == nil:
+		return nil, Blocked
+	}
+	return append([]byte{0xd5, command[1] + 1}, data...), Answered
+}
+
+func address(b []byte) uint16 { return uint16(b[0])<<8 | uint16(b[1]) }
+
+func (c *Chip) readRegister(args []byte, _ time.Time) (values []byte) {
+	if len(args)%2 != 0 {
+		return c.reject()
+	}
+	for a := range slices.Chunk(args, 2) {
+		values = append(values, c.registers[address(a)])
+	}
+	return values
+}
+
+func (c *Chip) writeRegister(args []byte, _ time.Time) []byte {
+	if len(args)%3 != 0 {
+		return c.reject()
+	}
+	for a := range slices.Chunk(args, 3) {
+		c.registers[address(a)] = a[2]
+	}
+	return noData
+}
+
+func (c *Chip) setParameters(args []byte, _ time.Time) []byte {
+	c.parameters = args[0]
+	return noData
+}
+
+func (c *Chip) rfConfiguration(args []byte, _ time.Time) []byte {
+	switch item, data := args[0], args[1:]; {
+	case item == 1 && len(data) == 1:
+		c.power(data[0]&1 != 0)
+		c.state = idle
+	case item == 2 && len(data) == 3 && data[1] <= 0x10 && data[2] <= 0x10:
+		c.atrTimeout, c.rawTimeout = data[1], data[2]
+	case item == 4 && len(data) == 1:
+		c.rawResend = data[0]
+	case item == 5 && len(data) == 3:
+		c.searchRetries = data[2]
+	case item < 0x0a || item > 0x0d: // those four are analog settings
+		return c.reject()
+	}
+	return noData
+}
+
+// tuned reports whether TxMode or RxMode is set for passive frames with CRC at a speed.
+func (c *Chip) tuned(register uint16, s speed) bool {
+	return c.registers[register]&0xf3 == tuning(s)
+}
+
+func tuning(s speed) byte { return [4]byte{0x80, 0x92, 0xa2}[s&3] }
+
+func (c *Chip) txSpeed() speed { return c.registers[regTxMode] >> 4 & 3 }
+
+// outgoing is the frame that the host's data becomes.
+func (c *Chip) outgoing(data []byte) frame {
+	s := c.txSpeed()
+	if s == 0 && c.registers[regMode]&0x40 != 0 {
+		data = append([]byte{0xf0}, data...)
+	}
+	return frame{speed: s, data: data, damaged: !c.tuned(regTxMode, s) || c.registers[regBitFraming]&7 != 0}
+}
+
+// incoming is the reply that a received frame becomes.
+func (c *Chip) incoming(fr frame) []byte {
+	if fr.damaged || !c.tuned(regRxMode, fr.speed) {
+		return []byte{crcError}
+	}
+	if fr.speed == 0 && c.registers[regMode]&0x40 != 0 && len(fr.data) > 0 && fr.data[0] == 0xf0 {
+		return ok(fr.data[1:]...)
+	}
+	return ok(fr.data...)
+}
+
+// expiry is when a timeout code runs out, and whether that is before the deadline. Code 0 never does.
+func expiry(code byte, deadline time.Time) (time.Time, bool) {
+	if code == 0 {
+		return deadline, false
+	}
+	if t := time.Now().Add(100 * time.Microsecond << (code - 1)); t.Before(deadline) {
+		return t, true
+	}
+	return deadline, false
+}
+
+func (c *Chip) inCommunicateThru(args []byte, deadline time.Time) []byte {
+	fr := c.outgoing(args)
+	fullASK := c.registers[regTxAuto]&0x40 != 0
+	if fullASK != (fr.speed == 0) || c.registers[regControl]&0x10 == 0 {
+		fr.damaged = true
+	}
+	for range int(c.rawResend) + 1 {
+		until, expires := expiry(c.rawTimeout, deadline)
+		if answer := c.transceive(fr, until); answer != nil {
+			return c.incoming(*answer)
+		}
+		if !expires {
+			return nil
+		}
+	}
+	return []byte{timedOut}
+}
+
+// search returns blocked if retries are endless and nothing came by the deadline.
+func (c *Chip) search(s speed, deadline time.Time) (id *identity, blocked bool) {
+	c.power(true)
+	c.state = idle
+	if c.searchRetries != 0xff {
+		deadline = time.Now().Add(time.Duration(c.searchRetries+1) * 2 * time.Millisecond)
+	}
+	c.field.await(deadline, func() bool {
+		id = c.discover(s)
+		return id != nil
+	})
+	return id, id == nil && c.searchRetries == 0xff
+}
+
+func (c *Chip) inListPassiveTarget(args []byte, deadline time.Time) []byte {
+	s := args[1]
+	if args[0] != 1 || s > 2 || s > 0 && len(args) != 7 {
+		return c.reject()
+	}
+	switch id, blocked := c.search(s, deadline); {
+	case blocked:
+		return nil
+	case id == nil:
+		return []byte{0}
+	case s == 0:
+		return append([]byte{1, 1, id.sensRes[1], id.sensRes[0], id.selRes, 4}, id.nfcid1...)
+	default:
+		return append([]byte{1, 1, 0x12, 0x01}, id.felica...)
+	}
+}

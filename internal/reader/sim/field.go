@@ -1,0 +1,192 @@
+// Package sim models readers, their chips and the field between them, for the demo and for tests.
+//
+// The models share no code with the drivers or with package dep. Where a real reader is known to
+// refuse, block or time out, so do they.
+package sim
+
+import (
+	"sync"
+	"time"
+)
+
+// Fate is what the air does to one frame.
+type Fate int
+
+const (
+	Arrives Fate = iota
+	Lost
+	Damaged
+	Cut // the readers are pulled apart for a second
+)
+
+// speed is a rate as the chip codes it: 0, 1 or 2 for 106, 212 or 424.
+type speed = byte
+
+// frame is what crosses the air, with F0 and LEN and without CRC.
+type frame struct {
+	speed   speed
+	data    []byte
+	damaged bool
+}
+
+func framed(s speed, body []byte) frame {
+	data := append([]byte{byte(len(body) + 1)}, body...)
+	if s == 0 {
+		data = append([]byte{0xf0}, data...)
+	}
+	return frame{speed: s, data: data}
+}
+
+// body returns nil unless the frame is whole and holds at least a command.
+func (f frame) body() []byte {
+	data := f.data
+	if f.speed == 0 {
+		if len(data) == 0 || data[0] != 0xf0 {
+			return nil
+		}
+		data = data[1:]
+	}
+	if f.damaged || len(data) < 3 || int(data[0]) != len(data) {
+		return nil
+	}
+	return data[1:]
+}
+
+// Field is the space between readers. One lock covers it and all that is in it.
+type Field struct {
+	mu      sync.Mutex
+	changed chan struct{}
+
+	chips      []*Chip
+	noise      func() Fate
+	apartUntil time.Time
+	answer     *frame
+}
+
+func NewField() *Field { return &Field{changed: make(chan struct{})} }
+
+// SetNoise makes a function decide the fate of each frame after discovery. It is called under a lock.
+func (f *Field) SetNoise(noise func() Fate) {
+	f.update(func() { f.noise = noise })
+}
+
+func (f *Field) update(change func()) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	change()
+	f.notify()
+}
+
+func (f *Field) notify() {
+	close(f.changed)
+	f.changed = make(chan struct{})
+}
+
+// await lets go of the lock until ready holds, or the deadline passes.
+func (f *Field) await(deadline time.Time, ready func() bool) bool {
+	f.notify()
+	timer := time.NewTimer(time.Until(deadline))
+	defer timer.Stop()
+	for expired := false; !ready(); {
+		if expired {
+			return false
+		}
+		changed := f.changed
+		f.mu.Unlock()
+		select {
+		case <-changed:
+		case <-timer.C:
+			expired = true
+		}
+		f.mu.Lock()
+	}
+	return true
+}
+
+func (f *Field) pause(d time.Duration) {
+	if d > 0 {
+		f.await(time.Now().Add(d), func() bool { return false })
+	}
+}
+
+func (f *Field) apart() bool { return time.Now().Before(f.apartUntil) }
+
+// carry returns nil for a frame that does not arrive.
+func (f *Field) carry(fr frame) *frame {
+	fate := Arrives
+	if f.noise != nil && !f.apart() {
+		fate = f.noise()
+	}
+	if fate == Cut {
+		f.apartUntil = time.Now().Add(time.Second)
+		f.powerOff()
+	}
+	if fate == Lost || f.apart() {
+		return nil
+	}
+	fr.damaged = fr.damaged || fate == Damaged
+	return &fr
+}
+
+// powerOff is what Targets feel when the Initiator's field goes.
+func (f *Field) powerOff() {
+	for _, c := range f.chips {
+		c.losePower()
+	}
+}
+
+// reply carries a Target's frame.
+func (f *Field) reply(fr frame) { f.answer = f.carry(fr) }
+
+// identity is an answer to discovery.
+type identity struct {
+	sensRes, nfcid1 []byte
+	selRes          byte
+	felica          []byte // NFCID2 and padding
+}
+
+// antenna is a reader's own side of the field.
+type antenna struct {
+	field *Field
+	on    bool
+	card  Card
+}
+
+func (a *antenna) power(on bool) {
+	if a.on && !on {
+		a.field.powerOff()
+	}
+	a.on = on
+}
+
+func (a *antenna) discover(s speed) *identity {
+	if !a.on {
+		return nil
+	}
+	for _, c := range a.field.chips {
+		if c.state == listening && !a.field.apart() {
+			c.selected, c.speed = true, s
+			return &c.identity
+		}
+	}
+	if a.card != nil && s == 0 {
+		return &identity{sensRes: []byte{0x04, 0x00}, nfcid1: []byte{0x08, 1, 2, 3}, selRes: 0x20}
+	}
+	return nil
+}
+
+// transceive returns nil if no answer comes by the deadline.
+func (a *antenna) transceive(fr frame, deadline time.Time) *frame {
+	f := a.field
+	f.answer = nil
+	if arrived := f.carry(fr); arrived != nil && a.on {
+		for _, c := range f.chips {
+			c.hear(*arrived)
+		}
+	}
+	f.await(deadline, func() bool { return f.answer != nil })
+	if f.answer != nil && f.answer.speed != fr.speed {
+		f.answer.damaged = true
+	}
+	return f.answer
+}

@@ -1,0 +1,160 @@
+package sim
+
+import (
+	"encoding/binary"
+	"slices"
+	"sync"
+
+	"nfcsec/internal/reader/pcsc"
+)
+
+// Driver is the software between PC/SC and a reader, which decides on escapes.
+type Driver int
+
+const (
+	ACSCCID        Driver = iota // ACS's driver for Linux
+	LibCCID                      // with escapes allowed
+	LibCCIDOff                   // as installed
+	MacACS                       // lists no features
+	Windows                      // with EscapeCommandEnable
+	WindowsOff                   // as installed
+	NoEscapesAtAll               // such as vpcd
+)
+
+// Control is SCardControl under this driver.
+func (d Driver) Control(slot Slot, code uint32, in []byte) ([]byte, error) {
+	escape := map[Driver]uint32{ACSCCID: 0x42000dac, LibCCID: 0x42000001, MacACS: 0x003136b0, Windows: 0x003136b0}[d]
+	switch {
+	case escape != 0 && code == escape, d == ACSCCID && code == 0x003136b0:
+		return slot.Escape(in)
+	case code == 0x42000d48 && (d == ACSCCID || d == LibCCID):
+		return binary.BigEndian.AppendUint32([]byte{0x12, 4, 0x42, 0x33, 0x00, 0x12, 0x13, 4}, escape), nil
+	case code == 0x42000d48 && d == LibCCIDOff:
+		return []byte{0x12, 4, 0x42, 0x33, 0x00, 0x12}, nil
+	case code == 0x42000001 && (d == LibCCIDOff || d == ACSCCID):
+		return nil, pcsc.ErrNotTransacted
+	case d == Windows || d == WindowsOff:
+		return nil, pcsc.ErrIncorrectFunction
+	}
+	return nil, pcsc.ErrUnsupported
+}
+
+// System is a pcsc.System in this process.
+type System struct {
+	driver Driver
+	slots  []Slot
+
+	mu      sync.Mutex
+	down    error
+	starts  int
+	holders map[Slot]*handle
+}
+
+func NewSystem(driver Driver, slots ...Slot) *System {
+	return &System{driver: driver, slots: slots, holders: map[Slot]*handle{}}
+}
+
+// Restart breaks every handle. Until the next Restart, calls fail with down, unless it is nil.
+func (s *System) Restart(down error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.down, s.starts = down, s.starts+1
+	clear(s.holders)
+}
+
+func (s *System) OS() string {
+	switch s.driver {
+	case MacACS:
+		return "darwin"
+	case Windows, WindowsOff:
+		return "windows"
+	}
+	return "linux"
+}
+
+func (s *System) Readers() (names []string, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, slot := range s.slots {
+		if slot.Plugged() > 0 && s.down == nil {
+			names = append(names, slot.Name())
+		}
+	}
+	return names, s.down
+}
+
+func (s *System) Connect(name string, mode pcsc.Mode) (pcsc.Handle, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	i := slices.IndexFunc(s.slots, func(slot Slot) bool { return slot.Name() == name && slot.Plugged() > 0 })
+	switch {
+	case s.down != nil:
+		return nil, s.down
+	case i < 0:
+		return nil, pcsc.ErrUnknownReader
+	case s.holders[s.slots[i]] != nil:
+		return nil, pcsc.ErrSharingViolation
+	case mode != pcsc.Direct && s.slots[i].ATR() == nil:
+		return nil, pcsc.ErrNoCard
+	}
+	h := &handle{system: s, slot: s.slots[i], mode: mode, starts: s.starts, plugs: s.slots[i].Plugged()}
+	s.holders[h.slot] = h
+	return h, nil
+}
+
+type handle struct {
+	system        *System
+	slot          Slot
+	mode          pcsc.Mode
+	starts, plugs int
+}
+
+func (h *handle) check() error {
+	h.system.mu.Lock()
+	defer h.system.mu.Unlock()
+	switch {
+	case h.starts != h.system.starts:
+		return pcsc.ErrNoService
+	case h.plugs != h.slot.Plugged():
+		return pcsc.ErrReaderUnavailable
+	case h.system.holders[h.slot] != h:
+		return pcsc.ErrInvalidHandle
+	}
+	return nil
+}
+
+func (h *handle) Control(code uint32, in []byte) ([]byte, error) {
+	if err := h.check(); err != nil {
+		return nil, err
+	}
+	return h.system.driver.Control(h.slot, code, in)
+}
+
+func (h *handle) Transmit(apdu []byte) ([]byte, error) {
+	switch err := h.check(); {
+	case err != nil:
+		return nil, err
+	case h.mode == pcsc.Direct:
+		return nil, pcsc.ErrProtocolMismatch
+	case h.slot.ATR() == nil:
+		return nil, pcsc.ErrCardRemoved
+	}
+	return h.slot.Transmit(apdu)
+}
+
+func (h *handle) Reset() error {
+	h.slot.ResetCard()
+	return h.check()
+}
+
+func (h *handle) Close() error {
+	if h.mode == pcsc.Exclusive {
+		h.slot.ResetCard()
+	}
+	h.system.mu.Lock()
+	defer h.system.mu.Unlock()
+	if h.system.holders[h.slot] == h {
+		delete(h.system.holders, h.slot)
+	}
+	return nil
+}

@@ -1,0 +1,125 @@
+package udp
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+)
+
+const (
+	listenWait = time.Minute
+	// abandoned is how long a link must be quiet before another Initiator's discovery ends it.
+	// A process that is killed sends no RFOFF.
+	abandoned = 500 * time.Millisecond
+)
+
+// Target makes one attempt at a link. The port stays bound between attempts.
+func (a *Air) Target(ctx context.Context, opts dep.Options) (*dep.Conn, error) {
+	if a.conn == nil {
+		var err error
+		if a.conn, err = net.ListenUDP("udp", a.address); err != nil {
+			return nil, fmt.Errorf("%w: %w", ErrSocket, err)
+		}
+	}
+	opts.WT = waitingTime
+	return dep.Accept(ctx, &listener{Air: a}, opts)
+}
+
+type listener struct {
+	*Air
+	peer      netip.AddrPort
+	lastHeard time.Time
+}
+
+func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, limit dep.Rate) ([]byte, dep.Rate, error) {
+	for {
+		d, err := l.take(ctx)
+		if err != nil && !errors.Is(err, dep.ErrTimeout) {
+			return nil, 0, err
+		}
+		if d.rate == 0 || d.rate > limit {
+			continue
+		}
+		l.rate = d.rate
+		if answer := discoveryAnswer(d, nfcid2); answer != nil {
+			l.write(answer, d.from)
+		} else if body, err := dep.Unwrap(d.frame, d.rate); err == nil && dep.IsATRReq(body) {
+			l.peer, l.lastHeard = d.from, time.Now()
+			return body, d.rate, nil
+		}
+	}
+}
+
+// take returns the datagram that ended the last link, if one did, or else the next.
+func (l *listener) take(ctx context.Context) (datagram, error) {
+	if d := l.unanswered; d != nil {
+		l.unanswered = nil
+		return *d, nil
+	}
+	return l.read(ctx, time.Now().Add(listenWait))
+}
+
+// discoveryAnswer returns nil for a frame that is not part of discovery.
+func discoveryAnswer(d datagram, nfcid2 [8]byte) []byte {
+	id := append([]byte{0x08}, nfcid2[5:]...)
+	id = append(id, bcc(id))
+	is := func(frame ...byte) bool { return bytes.Equal(d.frame, frame) }
+	switch body, _ := dep.Unwrap(d.frame, d.rate); {
+	case d.rate != dep.Rate106 && dep.IsPollF(body):
+		answer := slices.Concat([]byte{0x01}, nfcid2[:], make([]byte, 8))
+		if body[3] == 1 { // the request code asks for the system code
+			answer = append(answer, 0xff, 0xff)
+		}
+		return dep.Wrap(answer, d.rate)
+	case d.rate != dep.Rate106:
+	case is(sensReq), is(allReq):
+		return []byte{0x01, 0x01}
+	case is(selectCode, sddReq):
+		return id
+	case is(append([]byte{selectCode, selReq}, id...)...):
+		return []byte{0x40}
+	}
+	return nil
+}
+
+func (l *listener) Answer(_ context.Context, body []byte, next dep.Rate) error {
+	l.write(dep.Wrap(body, l.rate), l.peer)
+	l.rate = cmp.Or(next, l.rate)
+	return nil
+}
+
+func (l *listener) Hear(ctx context.Context) ([]byte, error) {
+	for {
+		d, err := l.take(ctx)
+		fromPeer := d.from == l.peer
+		switch {
+		case err != nil:
+			return nil, err
+		case d.rate != 0 && isPoll(d) && (fromPeer || time.Since(l.lastHeard) > abandoned):
+			l.unanswered = &d
+			return nil, fmt.Errorf("%w: discovery began again", link.ErrLost)
+		case fromPeer && d.err != nil:
+			return nil, d.err
+		case fromPeer && d.rate == l.rate:
+			l.lastHeard = time.Now()
+			return dep.Unwrap(d.frame, l.rate)
+		}
+	}
+}
+
+// isPoll reports whether a frame is the first of a discovery.
+func isPoll(d datagram) bool {
+	if d.rate == dep.Rate106 {
+		return len(d.frame) == 1 && (d.frame[0] == sensReq || d.frame[0] == allReq)
+	}
+	return len(d.frame) > 0 && dep.IsPollF(d.frame[1:])
+}
