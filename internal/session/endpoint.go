@@ -1,0 +1,222 @@
+// Package session waits for a peer on a reader and runs the handshake with it.
+package session
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/sec"
+)
+
+var (
+	// ErrNoPeer means that the timeout passed with no link.
+	ErrNoPeer = errors.New("no peer came")
+	// ErrLLCP means that the peer speaks DEP, but for the NFC Forum's own protocols.
+	ErrLLCP = errors.New("found a phone or other device that offers only LLCP, and not NFC-SEC")
+)
+
+const (
+	attemptGap = 30 * time.Millisecond
+	// maxStillborn is how many raw activations may die in a row before a Target tries firmware DEP.
+	maxStillborn = 3
+)
+
+// Observer is told what happens while an Endpoint waits. Any field may be nil.
+type Observer struct {
+	Waiting      func(reader.Info)
+	Stranger     func(what error) // something that is not a peer is in the field
+	RouteChanged func(reader.Route)
+}
+
+// Endpoint is one reader in one role. It opens the reader when first needed, and again after a fault.
+type Endpoint struct {
+	System pcsc.System
+	Reader string
+	Role   link.Role
+	Route  reader.Route // empty for any
+	DEP    dep.Options
+	Sec    sec.Config
+	// Timeout is how long to wait for a peer; zero is for ever.
+	Timeout time.Duration
+	Observer
+
+	device    *reader.Device
+	routes    []reader.Route
+	stillborn int
+	proven    bool // the route has carried a PDU
+	stranger  string
+}
+
+// Open opens the reader, and fails at once if it cannot take the role.
+func (e *Endpoint) Open(ctx context.Context) error {
+	if e.device != nil {
+		return nil
+	}
+	d, err := reader.Open(ctx, e.System, e.Reader, e.DEP.Tap)
+	if err != nil {
+		return err
+	}
+	routes, err := d.Choose(e.Role, e.Route, e.DEP.Carriage)
+	if err != nil {
+		d.Close()
+		return err
+	}
+	if _, err := strconv.Atoi(e.Reader); err == nil {
+		e.Reader = d.Name // after a replug, the index may be another reader's
+	}
+	e.device, e.routes, e.proven = d, routes, false
+	if e.Waiting != nil {
+		e.Waiting(d.Info)
+	}
+	return nil
+}
+
+// Close puts the reader back as it was found.
+func (e *Endpoint) Close() error {
+	d := e.device
+	if d == nil {
+		return nil
+	}
+	e.device = nil
+	return d.Close()
+}
+
+// waiting is one wait for a peer, over any number of attempts.
+type waiting struct {
+	deadline time.Time // zero for none
+	last     error     // the most telling failure so far
+}
+
+func (e *Endpoint) startWaiting() *waiting {
+	if e.Timeout == 0 {
+		return new(waiting)
+	}
+	return &waiting{deadline: time.Now().Add(e.Timeout)}
+}
+
+// Link waits for any DEP peer.
+func (e *Endpoint) Link(ctx context.Context) (*dep.Conn, error) {
+	return e.link(ctx, e.startWaiting())
+}
+
+func (e *Endpoint) link(ctx context.Context, w *waiting) (*dep.Conn, error) {
+	if err := e.Open(ctx); err != nil {
+		return nil, err
+	}
+	limited := ctx
+	if !w.deadline.IsZero() {
+		var cancel context.CancelFunc
+		limited, cancel = context.WithDeadline(ctx, w.deadline)
+		defer cancel()
+	}
+	for limited.Err() == nil {
+		conn, err := e.device.Connect(limited, e.Role, e.routes[0], e.DEP)
+		_, notPeer := errors.AsType[*dep.NotPeerError](err)
+		switch {
+		case err == nil:
+			return conn, nil
+		case limited.Err() != nil, errors.Is(err, dep.ErrNobody):
+		case notPeer:
+			e.noteStranger(w, err)
+		case dep.Passing(err):
+			e.noteStillborn(w, err)
+		default:
+			return nil, e.readerFailed(err)
+		}
+		_ = dep.Sleep(limited, attemptGap)
+	}
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	if w.last != nil {
+		return nil, fmt.Errorf("%w within %v: %w", ErrNoPeer, e.Timeout, w.last)
+	}
+	return nil, fmt.Errorf("%w within %v", ErrNoPeer, e.Timeout)
+}
+
+// readerFailed closes a reader that is at fault, so that the next use opens it afresh.
+func (e *Endpoint) readerFailed(err error) error {
+	if e.device == nil || !reader.Faulty(err) {
+		return err
+	}
+	name := e.device.Name
+	e.Close()
+	return fmt.Errorf("%q: %w", name, err)
+}
+
+func (e *Endpoint) noteStranger(w *waiting, what error) {
+	w.last = what
+	if e.Stranger != nil && e.stranger != what.Error() {
+		e.Stranger(what)
+	}
+	e.stranger = what.Error()
+}
+
+// noteStillborn counts an activation that died before a first whole PDU. Raw frames are not known
+// to work for a Target behind an ACR122U, and this is what their failure would look like.
+func (e *Endpoint) noteStillborn(w *waiting, err error) {
+	w.last = err
+	e.stillborn++
+	if e.Role == link.Target && !e.proven && e.stillborn >= maxStillborn && len(e.routes) > 1 {
+		e.routes = e.routes[1:]
+		if e.RouteChanged != nil {
+			e.RouteChanged(e.routes[0])
+		}
+	}
+}
+
+// Establish waits for a peer and runs one handshake. An activation that dies before a first whole
+// PDU does not count as one.
+func (e *Endpoint) Establish(ctx context.Context) (*Session, error) {
+	return e.establish(ctx, e.startWaiting())
+}
+
+func (e *Endpoint) establish(ctx context.Context, w *waiting) (*Session, error) {
+	for {
+		if err := e.Open(ctx); err != nil {
+			return nil, err
+		}
+		handshake, err := sec.Prepare(ctx, e.Sec, e.Role)
+		if err != nil {
+			return nil, err
+		}
+		conn, err := e.link(ctx, w)
+		if err != nil {
+			return nil, err
+		}
+		info := conn.Info()
+		if e.DEP.Carriage != dep.Information && info.Peer.LLCP() && !info.Peer.Secure {
+			conn.Close()
+			e.noteStranger(w, ErrLLCP)
+			_ = dep.Sleep(ctx, 10*attemptGap)
+			continue
+		}
+		var s *sec.Session
+		if e.DEP.Carriage == dep.Protected && !info.Peer.Secure {
+			err = fmt.Errorf("%w: it does not announce NFC-SEC", dep.ErrCarriage)
+		} else {
+			s, err = handshake.Run(ctx, conn, info.Local.ID, info.Peer.ID)
+		}
+		e.proven = e.proven || conn.Heard()
+		if err == nil {
+			e.stranger = ""
+			return &Session{Session: s, Reader: e.device.Name, Route: e.routes[0], Identity: identity(s, e.Sec.PSK), conn: conn}, nil
+		}
+		conn.Close()
+		if conn.Heard() || !errors.Is(err, link.ErrLost) {
+			return nil, e.readerFailed(err)
+		}
+		announced := "announced"
+		if !info.Peer.Secure {
+			announced = "did not announce"
+		}
+		e.noteStillborn(w, fmt.Errorf("a peer that %s NFC-SEC left before a first PDU: %w", announced, err))
+	}
+}

@@ -1,0 +1,113 @@
+package session
+
+import (
+	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"time"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/sec"
+)
+
+// farewellWait bounds the ending of a session, which goes ahead even after an interrupt.
+const farewellWait = 3 * time.Second
+
+// Session is a confirmed handshake and the link under it.
+type Session struct {
+	*sec.Session
+	Reader string
+	Route  reader.Route
+	// Identity is the same in every session with one authenticated peer, and empty with any other kind.
+	Identity string
+	conn     *dep.Conn
+}
+
+// identity stands for a peer's public key, or for all who share the PSK.
+func identity(s *sec.Session, psk []byte) string {
+	switch {
+	case s.PeerCert != nil:
+		return fmt.Sprintf("%x", sha256.Sum256(s.PeerCert.RawSubjectPublicKeyInfo))
+	case s.Authenticated:
+		mac := hmac.New(sha256.New, psk)
+		mac.Write([]byte("nfcsec peer identity"))
+		return fmt.Sprintf("%x", mac.Sum(nil))
+	}
+	return ""
+}
+
+func (s *Session) Link() dep.Info { return s.conn.Info() }
+
+// AwaitEnd lets a Target learn whether the Initiator accepted its last PDU. It fails only if the
+// Initiator objects, or breaks the protocol; any data is dropped.
+func (s *Session) AwaitEnd(ctx context.Context) error {
+	if s.Role == link.Initiator {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, farewellWait)
+	defer cancel()
+	for {
+		_, err := s.Receive(ctx)
+		if Refused(err) {
+			return err
+		}
+		if err != nil {
+			return nil //nolint:nilerr // TMN, silence and a lost link all leave the session confirmed
+		}
+	}
+}
+
+// Refused reports whether a check failed at either end.
+func Refused(err error) bool {
+	_, here := errors.AsType[*sec.CheckError](err)
+	_, there := errors.AsType[*sec.PeerError](err)
+	return here || there
+}
+
+// Close ends the session with TMN, if it has not ended, and then the link.
+func (s *Session) Close(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), farewellWait)
+	defer cancel()
+	_ = s.Session.Close(ctx)
+	s.conn.Close()
+}
+
+// Job is work that may take several touches.
+type Job interface {
+	// Run works on one session.
+	Run(ctx context.Context, s *Session) error
+	// Resumable reports whether another session could go on where the last one broke off.
+	Resumable() bool
+	// Progress grows as work gets done.
+	Progress() int64
+}
+
+// Do runs a job. When the link breaks and the job can go on, it calls broke and waits for the next
+// touch. The timeout starts afresh only after progress, so a peer cannot hold it by touching alone.
+func (e *Endpoint) Do(ctx context.Context, job Job, broke func(error)) error {
+	w := e.startWaiting()
+	for {
+		before := job.Progress()
+		s, err := e.establish(ctx, w)
+		if err == nil {
+			err = job.Run(ctx, s)
+			s.Close(ctx)
+			err = e.readerFailed(err)
+		}
+		progressed := job.Progress() > before
+		// A peer that is interrupted in the middle sends TMN, and may well be started again.
+		broken := errors.Is(err, link.ErrLost) || errors.Is(err, sec.ErrTerminated) && progressed
+		if !broken || errors.Is(err, ErrNoPeer) || !job.Resumable() {
+			return err
+		}
+		if progressed {
+			w = e.startWaiting()
+		}
+		w.last = err
+		broke(err)
+	}
+}
