@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/pause"
 )
 
 const (
@@ -41,7 +42,7 @@ func (e *initiatorEnd) Send(ctx context.Context, pdu []byte) error {
 func (e *initiatorEnd) Receive(ctx context.Context) ([]byte, error) {
 	p := newPatience(e.timeout)
 	for gap := time.Duration(0); !e.Pending(); gap = min(2*gap+time.Millisecond, maxPollGap) {
-		if err := Sleep(ctx, gap); err != nil {
+		if err := pause.For(ctx, gap); err != nil {
 			return nil, err
 		}
 		if p.left() <= 0 {
@@ -94,15 +95,4 @@ func (e *initiatorEnd) Close() error {
 	defer cancel()
 	e.err = link.ErrLost
 	return e.peer.Release(ctx)
-}
-
-// Sleep waits for d, or fails when ctx ends.
-func Sleep(ctx context.Context, d time.Duration) error {
-	if d > 0 {
-		select {
-		case <-time.After(d):
-		case <-ctx.Done():
-		}
-	}
-	return ctx.Err()
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/pause"
 )
 
 type message struct {
@@ -117,7 +118,7 @@ func (h *hostile) Hear(ctx context.Context) ([]byte, error) {
 	if h.role == link.Initiator && err == nil {
 		last.PNI = (last.PNI + 1) & pniMask
 	}
-	return h.reply(last).Marshal(h.role), Sleep(ctx, h.pause)
+	return h.reply(last).Marshal(h.role), pause.For(ctx, h.pause)
 }
 
 func TestEndlessPeersAreCutOff(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"nfcsec/internal/dep"
+	"nfcsec/internal/pause"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/trace"
 )
@@ -154,7 +154,7 @@ func OpenCard(ctx context.Context, sys pcsc.System, spec string, waiting func(na
 		if first {
 			waiting(name)
 		}
-		if err := dep.Sleep(ctx, 100*time.Millisecond); err != nil {
+		if err := pause.For(ctx, 100*time.Millisecond); err != nil {
 			return nil, err
 		}
 	}

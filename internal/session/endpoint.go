@@ -10,6 +10,7 @@ import (
 
 	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
+	"nfcsec/internal/pause"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/sec"
@@ -130,7 +131,7 @@ func (e *Endpoint) link(ctx context.Context, w *waiting) (*dep.Conn, error) {
 		default:
 			return nil, e.readerFailed(err)
 		}
-		_ = dep.Sleep(limited, attemptGap)
+		_ = pause.For(limited, attemptGap)
 	}
 	if err := ctx.Err(); err != nil {
 		return nil, err
@@ -195,7 +196,7 @@ func (e *Endpoint) establish(ctx context.Context, w *waiting) (*Session, error) 
 		if e.DEP.Carriage != dep.Information && info.Peer.LLCP() && !info.Peer.Secure {
 			conn.Close()
 			e.noteStranger(w, ErrLLCP)
-			_ = dep.Sleep(ctx, 10*attemptGap)
+			_ = pause.For(ctx, 10*attemptGap)
 			continue
 		}
 		var s *sec.Session

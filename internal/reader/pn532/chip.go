@@ -9,7 +9,7 @@ import (
 	"fmt"
 	"time"
 
-	"nfcsec/internal/dep"
+	"nfcsec/internal/pause"
 )
 
 var (
@@ -79,7 +79,7 @@ func (c *Chip) command(ctx context.Context, code byte, args ...byte) ([]byte, er
 		c.faults = 0
 		return data, nil
 	case errors.Is(err, ErrNoReply) && waitsForPeer:
-		return nil, cmp.Or(dep.Sleep(ctx, 5*time.Millisecond), err) // in case it gave up at once
+		return nil, cmp.Or(pause.For(ctx, 5*time.Millisecond), err) // in case it gave up at once
 	case err == nil:
 		err = fmt.Errorf("%w: it belongs to another command than %02x", ErrGarbled, code)
 	case !glitch(err):

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 
 	"nfcsec/internal/dep"
+	"nfcsec/internal/pause"
 )
 
 const (
@@ -64,7 +65,7 @@ func (c *Chip) search(ctx context.Context, rate dep.Rate) (dep.Found, error) {
 	found, args := dep.Found{Rate: rate}, []byte{1, rate.Code()}
 	if rate != dep.Rate106 {
 		// At 106 the chip waits for the field to settle by itself.
-		if err := cmp.Or(c.set(ctx, []byte{rfConfiguration, cfgField, 0x01}), dep.Sleep(ctx, 20*time.Millisecond)); err != nil {
+		if err := cmp.Or(c.set(ctx, []byte{rfConfiguration, cfgField, 0x01}), pause.For(ctx, 20*time.Millisecond)); err != nil {
 			return found, err
 		}
 		args = append(args, dep.PollF()...)
@@ -118,7 +119,7 @@ func (p *poller) Exchange(ctx context.Context, body []byte, wait time.Duration) 
 			p.guard = min(2*p.guard+time.Millisecond, maxGuard)
 		}
 		// A Target may be owed more time than the chip can wait. It repeats a missed answer when asked.
-		err = cmp.Or(dep.Sleep(ctx, wait-timeoutOf(code)), err)
+		err = cmp.Or(pause.For(ctx, wait-timeoutOf(code)), err)
 	}
 	if err != nil {
 		return nil, recast(err, dep.ErrTimeout) // ATN recovers whether or not the frame went out

@@ -17,6 +17,7 @@ import (
 
 	"nfcsec/internal/ber"
 	"nfcsec/internal/dep"
+	"nfcsec/internal/pause"
 	"nfcsec/internal/reader/pcsc"
 )
 
@@ -163,7 +164,7 @@ func (s *Session) Poll(ctx context.Context, rate dep.Rate) (dep.Found, error) {
 
 func (s *Session) search(ctx context.Context) (dep.Found, error) {
 	found := dep.Found{Rate: s.rate}
-	if err := cmp.Or(s.manage(ctx, tagFieldOn), dep.Sleep(ctx, pollWait)); err != nil {
+	if err := cmp.Or(s.manage(ctx, tagFieldOn), pause.For(ctx, pollWait)); err != nil {
 		return found, err
 	}
 	if s.rate == dep.Rate106 {
@@ -191,7 +192,7 @@ func (s *Session) Exchange(ctx context.Context, body []byte, wait time.Duration)
 	a, err := s.run(ctx, exchange, ber.Append(ber.Append(nil, tagTimer, timer...), tagExchange, dep.Wrap(body, s.rate)...))
 	if errors.Is(err, dep.ErrTimeout) {
 		// A Target may be owed more time than one call can take. It repeats a missed answer when asked.
-		err = cmp.Or(dep.Sleep(ctx, wait-maxWait), err)
+		err = cmp.Or(pause.For(ctx, wait-maxWait), err)
 	}
 	if err != nil {
 		return nil, err

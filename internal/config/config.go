@@ -1,0 +1,80 @@
+// Package config merges flags, NFCSEC_* variables and a settings file into one validated Config.
+package config
+
+import (
+	"errors"
+	"time"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/reader"
+)
+
+// ErrInvalid is wrapped by every error of this package.
+var ErrInvalid = errors.New("invalid setting")
+
+// Config is every setting. Where a field is zero, the command decides.
+type Config struct {
+	Reader   string
+	Role     link.Role
+	Route    reader.Route
+	Bitrate  dep.Rate
+	Carriage dep.Carriage
+	Timeout  time.Duration
+
+	Service       pdu.Service
+	PIDs          []pdu.PID
+	FixedStartVar bool
+
+	PSKFile, Cert, Key, PassphraseFile string
+	CAs, CRLs                          []string
+	OCSP                               bool
+	PeerName                           string
+	TTPs                               []string
+	TTPCert                            string
+	TTPPolicy                          pdu.Policy
+
+	Out                   string
+	MaxSize               int64
+	Overwrite, NoCompress bool
+
+	Trace, KeyLog        string
+	JSON, Verbose, Quiet bool
+
+	// File and Profile are those in use, if any.
+	File, Profile string
+	// Values lists each setting as it was given, and where.
+	Values []Value
+	// Warnings are about variables that look misspelt.
+	Warnings []string
+}
+
+// Source is where a value came from. Each beats those after it.
+type Source string
+
+const (
+	FromFlag     Source = "flag"
+	FromVariable Source = "env"
+	FromProfile  Source = "profile"
+	FromFile     Source = "file"
+	FromDefault  Source = "default"
+)
+
+// Value is one setting as text.
+type Value struct {
+	Key    string
+	Texts  []string
+	Source Source
+	Where  string // the flag, variable or file
+}
+
+// Source returns where a setting came from.
+func (c *Config) Source(key string) Source {
+	for _, v := range c.Values {
+		if v.Key == key {
+			return v.Source
+		}
+	}
+	return FromDefault
+}

@@ -1,0 +1,110 @@
+package config
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/pdu"
+)
+
+// load reads a file of that name and content, with the given variables and flags.
+func load(t *testing.T, name, content string, env []string, args ...string) (*Config, error) {
+	t.Helper()
+	file := filepath.Join(t.TempDir(), name)
+	if err := os.WriteFile(file, []byte(content), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	cmd := &cobra.Command{}
+	AddGlobalFlags(cmd)
+	AddFlags(cmd, "reader", "timeout", "pid", "ca", "psk-file", "max-size", "ttp")
+	if err := cmd.ParseFlags(append(args, "--config", file)); err != nil {
+		t.Fatal(err)
+	}
+	return Load(cmd, env)
+}
+
+func TestFlagBeatsVariableBeatsProfileBeatsFile(t *testing.T) {
+	const file = "reader: file\ntimeout: 1s\nbitrate: 106\nrole: target\nprofiles:\n  a.b:\n    {reader: profile, timeout: 2s, bitrate: 212}\n"
+	c, err := load(t, "c.yaml", file, []string{"NFCSEC_READER=env", "NFCSEC_TIMEOUT=3s", "NFCSEC_PROFILE=A.b"}, "--reader", "flag")
+	if err != nil || c.Reader != "flag" || c.Timeout != 3*time.Second || c.Bitrate != 212 || c.Role != "target" || c.Carriage != "auto" {
+		t.Fatalf("%+v, %v", c, err)
+	}
+	for key, want := range map[string]Source{"reader": FromFlag, "timeout": FromVariable, "bitrate": FromProfile, "role": FromFile, "pid": FromDefault} {
+		if got := c.Source(key); got != want {
+			t.Errorf("%s is from %s, want %s", key, got, want)
+		}
+	}
+}
+
+func TestFilesAsUsersSaveThem(t *testing.T) {
+	const clean = "version: 1\npid: [3, 4]\npsk-file: k.psk\nrole: target\ntimeout: 90s\njson: true\n"
+	for name, content := range map[string]string{
+		"clean.yaml":  clean,
+		"windows.YML": "\xff\xfe" + strings.Join(strings.Split(strings.ReplaceAll(clean, "\n", "\r\n"), ""), "\x00") + "\x00",
+		"loose.yaml":  "\ufeffPID: 03, 04\nPSK_File:\u00a0k.psk  \nRole: Target\ntimeout: 90\njson: Yes\nreader:\nprofiles:\n",
+		"clean.toml":  "pid = [3, 4]\npsk-file = 'k.psk'\nrole = 'target'\ntimeout = '1m30s'\njson = true\n",
+		"notepad.txt": "profile = 'x'\n[profiles.x]\npid = '3,4'\npsk_file = 'k.psk'\nrole = 'TARGET'\ntimeout = 90\njson = 1\n",
+	} {
+		c, err := load(t, name, content, nil)
+		if err != nil || !slices.Equal(c.PIDs, []pdu.PID{3, 4}) || c.PSKFile != filepath.Join(filepath.Dir(c.File), "k.psk") ||
+			c.Role != "target" || c.Timeout != 90*time.Second || !c.JSON {
+			t.Errorf("%s: %+v, %v", name, c, err)
+		}
+	}
+}
+
+func TestMistakesAreNamed(t *testing.T) {
+	for content, want := range map[string]string{
+		"timout: 5s":                          `unknown key "timout"; did you mean "timeout"?`,
+		"psk: 00112233":                       `did you mean "psk-file"?`,
+		"profiles:\n  unused:\n    raeder: 1": `profile unused: unknown key "raeder"; did you mean "reader"?`,
+		"profile:\n  a:\n    pid: 1":          `did you mean "profiles"?`,
+		"profiles: [a]":                       "profiles must hold names",
+		"zzz: 1":                              "lists the keys",
+		"bitrate: 848":                        `bitrate is "848": it must be one of 106, 212, 424`,
+		"pid: [2, 5]":                         "a PID is 1, 2, 3 or 4",
+		"reader: [a, b]":                      "one plain value",
+		"ttp:\n  host: x":                     "not settings of its own",
+		"ttp: udp://x":                        "HOST or HOST:PORT",
+		"max_size: 1\nmax-size: 2":            "set twice",
+		"max-size: 1.5":                       "whole number",
+		"version: 2":                          "upgrade nfcsec",
+		"profile: gone":                       `no profile "gone"`,
+		"profiles:\n\ta: 1":                   "never tabs",
+		"pid = 2\nrole = target":              "not valid TOML: line 2",
+		"reader: caf\xe9":                     "line 1 is not UTF-8",
+		strings.Repeat("#", maxFile+1):        "too large",
+	} {
+		if _, err := load(t, "config", content, nil); !errors.Is(err, ErrInvalid) || !strings.Contains(err.Error(), want) {
+			t.Errorf("%.40q: got %v, want %s", content, err, want)
+		}
+	}
+}
+
+func TestAnEmptyFlagDropsNoCredential(t *testing.T) {
+	if _, err := load(t, "c.yaml", "", nil, "--psk-file", ""); err == nil || !strings.Contains(err.Error(), "--psk-file is empty") {
+		t.Error(err)
+	}
+}
+
+func TestValues(t *testing.T) {
+	for text, want := range map[string]int64{"0": 0, "5000": 5000, "20MB": 20e6, "1.5 GiB": 3 << 29, "4k": 4000, "7B": 7} {
+		if c, err := load(t, "c.yaml", "", nil, "--max-size", text); err != nil || c.MaxSize != want {
+			t.Errorf("%s: %d, %v", text, c.MaxSize, err)
+		}
+	}
+	c, err := load(t, "c.yaml", "ttp-cert: t.pem", []string{"NFCSEC_TIMOUT=1", "NFCSEC_BIN=x"}, "--ttp", "a,b:1", "--ttp", "::1")
+	if err != nil || !slices.Equal(c.TTPs, []string{"a:5111", "b:1", "[::1]:5111"}) || c.TTPPolicy != pdu.Require {
+		t.Errorf("%+v, %v", c, err)
+	}
+	if want := []string{"NFCSEC_TIMOUT is not a setting; did you mean NFCSEC_TIMEOUT?"}; !slices.Equal(c.Warnings, want) {
+		t.Errorf("warnings: %q", c.Warnings)
+	}
+}

@@ -1,0 +1,114 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/agnivade/levenshtein"
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/pdu"
+)
+
+const envPrefix = "NFCSEC_"
+
+func variable(key string) string {
+	return envPrefix + strings.ToUpper(strings.ReplaceAll(key, "-", "_"))
+}
+
+// Load reads the settings for a command whose flags are parsed. environ is as from os.Environ.
+// Even with an error it returns what it could read, so that the error can be shown as asked.
+func Load(cmd *cobra.Command, environ []string) (*Config, error) {
+	env := map[string]string{}
+	for _, pair := range environ {
+		if name, value, _ := strings.Cut(pair, "="); strings.HasPrefix(name, envPrefix) && strings.TrimSpace(value) != "" {
+			env[name] = strings.TrimSpace(value)
+		}
+	}
+	global := func(key string) string {
+		value, _ := cmd.Flags().GetString(key)
+		return cmp.Or(value, env[variable(key)])
+	}
+	c := &Config{Warnings: misspeltVariables(env)}
+	stored, err := c.readFile(global("config"), global("profile"))
+	for i := range settings {
+		s := &settings[i]
+		v, isStored := stored[s.key]
+		if !isStored {
+			v = Value{Texts: strings.Fields(s.fallback), Source: FromDefault}
+		}
+		if text, ok := env[variable(s.key)]; ok {
+			v = Value{Texts: []string{text}, Source: FromVariable, Where: variable(s.key)}
+			if s.shape == paths {
+				v.Texts = filepath.SplitList(text)
+			}
+		}
+		if flag := cmd.Flags().Lookup(s.key); flag != nil && flag.Changed {
+			if given, isSetting := flag.Value.(*flagValue); isSetting {
+				v = Value{Texts: given.texts, Source: FromFlag, Where: "--" + s.key}
+			}
+		}
+		v.Key = s.key
+		c.Values = append(c.Values, v)
+		err = cmp.Or(err, s.set(c, v))
+	}
+	if c.Source("ttp-policy") == FromDefault && c.TTPCert == "" {
+		c.TTPPolicy = pdu.Never
+	}
+	return c, err
+}
+
+func (s *setting) set(c *Config, v Value) error {
+	texts := v.Texts
+	if s.shape == list {
+		texts = strings.FieldsFunc(strings.Join(texts, ","), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+	}
+	// An empty flag is most likely an unset shell variable, and must not quietly drop a credential.
+	if v.Source == FromFlag && (len(texts) == 0 || slices.Contains(texts, "")) {
+		return fmt.Errorf("%w: %s is empty; give it a value or leave it out", ErrInvalid, v.Where)
+	}
+	for _, text := range texts {
+		if err := s.apply(c, text); err != nil {
+			where := v.Where
+			if v.Source == FromFile || v.Source == FromProfile {
+				where += ": " + s.key
+			}
+			return fmt.Errorf("%w: %s is %q: %w", ErrInvalid, where, text, err)
+		}
+	}
+	return nil
+}
+
+func misspeltVariables(env map[string]string) (warnings []string) {
+	known := append(Keys(), "config", "profile")
+	for _, name := range slices.Sorted(maps.Keys(env)) {
+		if meant := Closest(normalize(name[len(envPrefix):]), known); meant != "" && variable(meant) != name {
+			warnings = append(warnings, fmt.Sprintf("%s is not a setting; did you mean %s?", name, variable(meant)))
+		}
+	}
+	return warnings
+}
+
+func normalize(key string) string {
+	return strings.NewReplacer("_", "-", " ", "-").Replace(strings.ToLower(strings.TrimSpace(key)))
+}
+
+// Closest returns the known word that word most likely stands for, or "" if none is near.
+func Closest(word string, known []string) (meant string) {
+	best := min(3, (len(word)+2)/2)
+	for _, k := range known {
+		distance := levenshtein.ComputeDistance(word, k)
+		if distance > 0 && len(word) > 2 && (strings.HasPrefix(k, word) || strings.HasPrefix(word, k) && len(k) > 3) {
+			distance = 1
+		}
+		if distance < best {
+			best, meant = distance, k
+		}
+	}
+	return meant
+}

@@ -1,0 +1,217 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/reader"
+)
+
+// shape says how a setting's text is split and resolved.
+type shape int
+
+const (
+	single shape = iota
+	toggle
+	list // separated by commas
+	path
+	paths
+)
+
+type setting struct {
+	key, short string
+	shape      shape
+	fallback   string
+	// usage names the flag's value in back quotes.
+	usage   string
+	choices []string
+	// apply is called once for each value.
+	apply func(c *Config, value string) error
+}
+
+func choice(key, fallback, usage string, apply func(c *Config, value string), choices ...string) setting {
+	return setting{key: key, fallback: fallback, usage: usage, choices: choices, apply: func(c *Config, value string) error {
+		if value = strings.ToLower(value); !slices.Contains(choices, value) {
+			return fmt.Errorf("it must be one of %s", strings.Join(choices, ", "))
+		}
+		apply(c, value)
+		return nil
+	}}
+}
+
+func plain(key string, s shape, usage string, field func(*Config) *string) setting {
+	return setting{key: key, shape: s, usage: usage, apply: func(c *Config, value string) error {
+		*field(c) = value
+		return nil
+	}}
+}
+
+func files(key, usage string, field func(*Config) *[]string) setting {
+	return setting{key: key, shape: paths, usage: usage, apply: func(c *Config, value string) error {
+		*field(c) = append(*field(c), value)
+		return nil
+	}}
+}
+
+func onOff(key, short, usage string, field func(*Config) *bool) setting {
+	return setting{key: key, short: short, shape: toggle, fallback: "false", usage: usage, apply: func(c *Config, value string) (err error) {
+		*field(c), err = ParseBool(value)
+		return err
+	}}
+}
+
+var policies = map[string]pdu.Policy{"require": pdu.Require, "never": pdu.Never, "any": pdu.Any}
+
+var settings = []setting{
+	{key: "reader", apply: setReader,
+		usage: "the `reader`: a PC/SC name, a unique part of one, its index, or udp:HOST:PORT (default: the only usable one)"},
+	choice("role", "", "`initiator|target` (default: target for recv, else initiator)",
+		func(c *Config, v string) { c.Role = link.Role(v) }, "initiator", "target"),
+	choice("route", "auto", "how the reader runs DEP: `auto|raw|firmware|transparent`",
+		func(c *Config, v string) { c.Route = reader.Route(strings.TrimPrefix(v, "auto")) }, "auto", "raw", "firmware", "transparent"),
+	choice("bitrate", "424", "the highest rate to use, in kbit/s: `106|212|424`",
+		func(c *Config, v string) { n, _ := strconv.Atoi(v); c.Bitrate = dep.Rate(n) }, "106", "212", "424"),
+	choice("carriage", "auto", "the DEP PDUs that carry NFC-SEC: `auto|protected|information`",
+		func(c *Config, v string) { c.Carriage = dep.Carriage(v) }, "auto", "protected", "information"),
+	{key: "timeout", fallback: "60s", apply: setTimeout, usage: "the `time` to wait for a peer, and for a silent one; 0 is for ever"},
+
+	choice("service", "sse", "a shared secret or a secure channel: `sse|sch`",
+		func(c *Config, v string) { c.Service = map[string]pdu.Service{"sse": pdu.SSE, "sch": pdu.SCH}[v] }, "sse", "sch"),
+	{key: "pid", shape: list, apply: addPID, choices: []string{"1", "2", "3", "4"},
+		usage: "the Initiator's PID, or those that a Target accepts: `N[,N]` (default: 4 with a PSK, 3 with a certificate, else 2)"},
+	choice("startvar", "sequence", "the GCM nonce rule: `sequence|fixed`; fixed is unsafe",
+		func(c *Config, v string) { c.FixedStartVar = v == "fixed" }, "sequence", "fixed"),
+
+	plain("psk-file", path, "the `file` with the pre-shared key of PID 04, in hex", func(c *Config) *string { return &c.PSKFile }),
+	plain("cert", path, "the `file` with this end's certificate", func(c *Config) *string { return &c.Cert }),
+	plain("key", path, "the `file` with its private key (default: the certificate's file)", func(c *Config) *string { return &c.Key }),
+	plain("passphrase-file", path, "the `file` with the passphrase of an encrypted key (default: ask)", func(c *Config) *string { return &c.PassphraseFile }),
+	files("ca", "a `file` with trusted CAs and their intermediates; may repeat", func(c *Config) *[]string { return &c.CAs }),
+	files("crl", "a `file` with revocation lists; may repeat", func(c *Config) *[]string { return &c.CRLs }),
+	onOff("ocsp", "", "also ask the OCSP responder named in the peer's certificate", func(c *Config) *bool { return &c.OCSP }),
+	plain("peer-name", single, "the `name` that the peer's certificate must have", func(c *Config) *string { return &c.PeerName }),
+	{key: "ttp", shape: list, apply: addTTP, usage: "the trusted third party at `HOST[:PORT]`; may repeat, for fail-over"},
+	plain("ttp-cert", path, "the `file` with the TTP's certificate, which is pinned", func(c *Config) *string { return &c.TTPCert }),
+	choice("ttp-policy", "", "`require|never|any` (default: require with --ttp-cert, else never)",
+		func(c *Config, v string) { c.TTPPolicy = policies[v] }, "require", "never", "any"),
+
+	{key: "out", shape: path, fallback: ".", usage: "the `folder` for received files, or - for standard output",
+		apply: func(c *Config, v string) error { c.Out = v; return nil }},
+	{key: "max-size", fallback: "1GiB", apply: setMaxSize, usage: "the `size` past which a transfer is refused, such as 20MB; 0 is no limit"},
+	onOff("overwrite", "", "replace files that exist", func(c *Config) *bool { return &c.Overwrite }),
+	onOff("no-compress", "", "never compress, so that lengths reveal less", func(c *Config) *bool { return &c.NoCompress }),
+
+	plain("trace", path, "write a pcapng capture to `file`", func(c *Config) *string { return &c.Trace }),
+	plain("keylog", path, "the `file` for session keys, with which decode can read a trace", func(c *Config) *string { return &c.KeyLog }),
+	onOff("json", "", "print each result as one line of JSON", func(c *Config) *bool { return &c.JSON }),
+	onOff("verbose", "v", "show each command, frame and PDU", func(c *Config) *bool { return &c.Verbose }),
+	onOff("quiet", "q", "show only results, warnings and errors", func(c *Config) *bool { return &c.Quiet }),
+}
+
+// Keys lists every setting.
+func Keys() (keys []string) {
+	for _, s := range settings {
+		keys = append(keys, s.key)
+	}
+	return keys
+}
+
+func lookup(key string) *setting {
+	if i := slices.IndexFunc(settings, func(s setting) bool { return s.key == key }); i >= 0 {
+		return &settings[i]
+	}
+	return nil
+}
+
+// ParseBool reads the spellings that YAML and shell users expect.
+func ParseBool(value string) (bool, error) {
+	switch strings.ToLower(value) {
+	case "true", "yes", "on", "1":
+		return true, nil
+	case "false", "no", "off", "0":
+		return false, nil
+	}
+	return false, errors.New("it must be true or false")
+}
+
+func validPort(port string) bool {
+	n, err := strconv.ParseUint(port, 10, 16)
+	return err == nil && n > 0
+}
+
+func setReader(c *Config, value string) error {
+	if address, ok := strings.CutPrefix(value, reader.UDPPrefix); ok || value == "udp" {
+		if host, port, err := net.SplitHostPort(address); err != nil || host == "" || !validPort(port) {
+			return errors.New("the simulated air is written udp:HOST:PORT, such as udp:127.0.0.1:54321")
+		}
+	}
+	c.Reader = value
+	return nil
+}
+
+func setTimeout(c *Config, value string) (err error) {
+	value = strings.ToLower(strings.ReplaceAll(value, " ", ""))
+	if _, err := strconv.ParseFloat(value, 64); err == nil {
+		value += "s"
+	}
+	if c.Timeout, err = time.ParseDuration(value); err != nil || c.Timeout < 0 {
+		return errors.New("it must be a time such as 30s or 2m, or 0 for no limit")
+	}
+	return nil
+}
+
+func addPID(c *Config, value string) error {
+	n, err := strconv.ParseUint(value, 10, 8)
+	if err != nil || !slices.Contains(pdu.PIDs(), pdu.PID(n)) {
+		return errors.New("a PID is 1, 2, 3 or 4")
+	}
+	if !slices.Contains(c.PIDs, pdu.PID(n)) {
+		c.PIDs = append(c.PIDs, pdu.PID(n))
+	}
+	return nil
+}
+
+// WithPort completes HOST[:PORT] with TAEP's port.
+func WithPort(address string) string {
+	if _, _, err := net.SplitHostPort(address); err == nil {
+		return address
+	}
+	return net.JoinHostPort(strings.Trim(address, "[]"), "5111")
+}
+
+func addTTP(c *Config, value string) error {
+	address := WithPort(value)
+	if host, port, err := net.SplitHostPort(address); err != nil || host == "" || strings.ContainsAny(host, "/ ") || !validPort(port) {
+		return errors.New("it must be HOST or HOST:PORT")
+	}
+	c.TTPs = append(c.TTPs, address)
+	return nil
+}
+
+var sizePattern = regexp.MustCompile(`^([0-9]+(?:\.[0-9]+)?) *(?:([kmgt])(i?))?b?$`)
+
+func setMaxSize(c *Config, value string) error {
+	m := sizePattern.FindStringSubmatch(strings.ToLower(value))
+	if m == nil {
+		return errors.New("it must be a size such as 5000, 20MB or 1.5GiB")
+	}
+	size, _ := strconv.ParseFloat(m[1], 64)
+	if m[2] != "" {
+		size *= math.Pow(map[string]float64{"": 1000, "i": 1024}[m[3]], float64(1+strings.Index("kmgt", m[2])))
+	}
+	if size > 1<<60 || m[2] == "" && strings.Contains(m[1], ".") {
+		return errors.New("it must be a whole number of bytes, below an exabyte")
+	}
+	c.MaxSize = int64(math.Ceil(size))
+	return nil
+}
