@@ -104,3 +104,20 @@ func wideEncoding(b []byte) encoding.Encoding {
 	}
 	return nil
 }
+
+// Line is a line of a file that users write by hand.
+type Line struct {
+	Number int
+	Text   string
+}
+
+// Lines returns the lines that hold more than space and a # comment, without those.
+func Lines(s string) (lines []Line) {
+	for i, line := range strings.Split(s, "\n") {
+		line, _, _ = strings.Cut(line, "#")
+		if line = strings.TrimSpace(line); line != "" {
+			lines = append(lines, Line{Number: i + 1, Text: line})
+		}
+	}
+	return lines
+}

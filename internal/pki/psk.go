@@ -1,0 +1,54 @@
+package pki
+
+import (
+	"crypto/rand"
+	"fmt"
+	"os"
+	"runtime"
+	"strings"
+
+	"nfcsec/internal/sec"
+	"nfcsec/internal/text"
+)
+
+const maxSecretFile = 16 << 10
+
+// LoadPSK reads a pre-shared key: hex in any usual spelling, and # comments.
+func LoadPSK(path string) ([]byte, error) {
+	content, err := text.ReadFile(path, maxSecretFile)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrFile, err)
+	}
+	var psk []byte
+	for _, line := range text.Lines(content) {
+		octets, err := text.Hex(line.Text)
+		if err != nil {
+			return nil, fileError(path, "line %d is %w; a PSK is random octets in hex, and never a password", line.Number, err)
+		}
+		psk = append(psk, octets...)
+	}
+	if len(psk) < sec.MinPSK {
+		return nil, fileError(path, "the PSK is too short: it has %d octets, and needs at least %d (%d hex digits)", len(psk), sec.MinPSK, 2*sec.MinPSK)
+	}
+	return psk, nil
+}
+
+// NewPSK returns the content of a new key file.
+func NewPSK() []byte {
+	key := make([]byte, 32)
+	rand.Read(key)
+	return fmt.Appendf(nil, "%x\n", key)
+}
+
+// LoadPassphrase reads the first line of a file.
+func LoadPassphrase(path string) (string, error) {
+	content, err := text.ReadFile(path, maxSecretFile)
+	line, _, _ := strings.Cut(content, "\n")
+	return line, err
+}
+
+// Exposed reports whether other users can read a file. On Windows it cannot tell.
+func Exposed(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && runtime.GOOS != "windows" && info.Mode().IsRegular() && info.Mode()&0o044 != 0
+}

@@ -1,0 +1,155 @@
+package ttp
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"nfcsec/internal/pause"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/sec"
+	"nfcsec/internal/trace"
+)
+
+const (
+	askWait   = sec.TTPWait - 2*time.Second
+	probeWait = 1500 * time.Millisecond
+	// stagger is the head start of each address over the next.
+	stagger   = 300 * time.Millisecond
+	firstWait = 250 * time.Millisecond
+	maxWait   = time.Second
+	// maxReplicas is how many of a name's addresses are tried.
+	maxReplicas = 4
+)
+
+var (
+	ErrSilent = errors.New("no TTP answers")
+	ErrForged = errors.New("the TTP's answer does not verify under --ttp-cert")
+)
+
+// Client is a sec.TTP. It serves one goroutine at a time.
+type Client struct {
+	// Addresses are HOST:PORT. The one that last answered moves to the front.
+	Addresses []string
+	// Own is the certificate that Available asks about.
+	Own *x509.Certificate
+	Tap trace.Tap
+
+	identifier byte
+	wait       time.Duration // replaces askWait, if set
+}
+
+func (c *Client) Available(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, probeWait)
+	defer cancel()
+	_, err := c.Ask(ctx, question(c.Own))
+	return err == nil
+}
+
+// question asks about one certificate, in both places.
+func question(cert *x509.Certificate) *pdu.Fields {
+	nonces := make([]byte, 2*pdu.NonceSize)
+	rand.Read(nonces)
+	return &pdu.Fields{
+		pdu.NA: nonces[:pdu.NonceSize], pdu.NB: nonces[pdu.NonceSize:],
+		pdu.CertA: pdu.NewCert(pdu.CertA, cert.Raw), pdu.CertB: pdu.NewCert(pdu.CertB, cert.Raw),
+	}
+}
+
+// Check returns the verified verdict of the TTP whose certificate is pinned.
+func (c *Client) Check(ctx context.Context, pinned, cert *x509.Certificate) (valid bool, err error) {
+	f, err := c.Ask(ctx, question(cert))
+	if err != nil {
+		return false, err
+	}
+	valid, der := f.Res(pdu.ResA)
+	if !sec.Verify(pinned, f[pdu.SigTTP], f[pdu.NA], f[pdu.NB], f[pdu.ResA], f[pdu.ResB]) || !bytes.Equal(der, cert.Raw) {
+		return false, ErrForged
+	}
+	return valid, nil
+}
+
+// Ask returns the first answer that has the request's Identifier and nonces. It starts on each
+// address in turn, and keeps asking those before.
+func (c *Client) Ask(ctx context.Context, request *pdu.Fields) (*pdu.Fields, error) {
+	c.identifier++
+	req := pdu.TAEP{Code: pdu.TAEPRequest, Identifier: c.identifier, Fields: request}
+	wait := cmp.Or(c.wait, askWait)
+	limited, cancel := context.WithTimeout(ctx, wait)
+	defer cancel()
+
+	var attempts sync.WaitGroup
+	var first sync.Once
+	var answer *pdu.Fields
+	var answered int
+	unresolved := make([]error, len(c.Addresses))
+	for i, address := range c.Addresses {
+		attempts.Go(func() {
+			if pause.For(limited, time.Duration(i)*stagger) != nil {
+				return
+			}
+			host, port, _ := net.SplitHostPort(address)
+			var ips []string
+			ips, unresolved[i] = net.DefaultResolver.LookupHost(limited, host)
+			for n, ip := range ips[:min(len(ips), maxReplicas)] {
+				attempts.Go(func() {
+					_ = pause.For(limited, time.Duration(n)*stagger)
+					if f := c.exchange(limited, net.JoinHostPort(ip, port), req); f != nil {
+						first.Do(func() { answer, answered = f, i })
+						cancel()
+					}
+				})
+			}
+		})
+	}
+	attempts.Wait()
+	switch {
+	case answer != nil:
+		c.Addresses = slices.Concat(c.Addresses[answered:], c.Addresses[:answered])
+		return answer, nil
+	case ctx.Err() != nil:
+		return nil, ctx.Err()
+	case cmp.Or(unresolved...) != nil:
+		return nil, fmt.Errorf("%w: %v", ErrSilent, cmp.Or(unresolved...)) //nolint:errorlint // only its text matters
+	}
+	return nil, fmt.Errorf("%w at %s within %v", ErrSilent, strings.Join(c.Addresses, ", "), wait)
+}
+
+// exchange retransmits to one address until it answers or ctx ends.
+func (c *Client) exchange(ctx context.Context, address string, req pdu.TAEP) *pdu.Fields {
+	conn, err := new(net.Dialer).DialContext(ctx, "udp", address)
+	if err != nil {
+		return nil
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	packet, buffer := req.Marshal(), make([]byte, 1<<16)
+	for wait := firstWait; ctx.Err() == nil; wait = min(2*wait, maxWait) {
+		c.Tap.Sent(trace.TAEP, packet)
+		_, _ = conn.Write(packet) // a refusal may be a server that is restarting
+		_ = conn.SetReadDeadline(time.Now().Add(wait))
+		for ctx.Err() == nil {
+			n, err := conn.Read(buffer)
+			if errors.Is(err, os.ErrDeadlineExceeded) {
+				break
+			}
+			res, err := pdu.ParseTAEP(buffer[:n])
+			if err == nil && res.Code == pdu.TAEPResponse && res.Identifier == req.Identifier &&
+				bytes.Equal(res.Fields[pdu.NA], req.Fields[pdu.NA]) && bytes.Equal(res.Fields[pdu.NB], req.Fields[pdu.NB]) {
+				c.Tap.Received(trace.TAEP, buffer[:n])
+				return res.Fields
+			}
+		}
+	}
+	return nil
+}

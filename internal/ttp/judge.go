@@ -1,0 +1,70 @@
+package ttp
+
+import (
+	"crypto/sha256"
+	"crypto/x509"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"nfcsec/internal/pki"
+)
+
+const maxCached = 4096
+
+type verdict struct {
+	subject, serial string
+	since, until    time.Time
+	err             error
+}
+
+func (v verdict) attr(key string) slog.Attr {
+	attrs := []slog.Attr{slog.String("subject", v.subject), slog.String("serial", v.serial), slog.Bool("valid", v.err == nil)}
+	if v.err != nil {
+		attrs = append(attrs, slog.String("reason", fmt.Sprintf("%.400s", v.err)))
+	}
+	return slog.GroupAttrs(key, attrs...)
+}
+
+// A judge remembers good verdicts under one Trust, and goes with it at a reload. Only certificates
+// from a trusted CA can take a place in its memory.
+type judge struct {
+	trust *pki.Trust
+
+	mu   sync.Mutex
+	good map[[sha256.Size]byte]verdict
+}
+
+func newJudge(trust *pki.Trust) *judge {
+	return &judge{trust: trust, good: map[[sha256.Size]byte]verdict{}}
+}
+
+func (j *judge) verdict(der []byte, now time.Time) verdict {
+	key := sha256.Sum256(der)
+	j.mu.Lock()
+	v, known := j.good[key]
+	j.mu.Unlock()
+	// Round(0) compares wall clocks, which is what certificates go by.
+	if now = now.Round(0); known && !now.Before(v.since) && now.Before(v.until) {
+		return v
+	}
+	cert, err := x509.ParseCertificate(der)
+	if err != nil {
+		return verdict{err: err}
+	}
+	result, err := j.trust.Validate(cert, now)
+	v = verdict{
+		subject: fmt.Sprintf("%.200s", cert.Subject), serial: fmt.Sprintf("%.40s", cert.SerialNumber.Text(16)),
+		since: now, until: result.Until, err: err,
+	}
+	if err == nil {
+		j.mu.Lock()
+		defer j.mu.Unlock()
+		if len(j.good) >= maxCached {
+			clear(j.good)
+		}
+		j.good[key] = v
+	}
+	return v
+}

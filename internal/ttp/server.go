@@ -1,0 +1,85 @@
+// Package ttp is the trusted third party of PID 03 and its client: TAEP over UDP (ECMA-410, annex A).
+package ttp
+
+import (
+	"context"
+	"crypto"
+	"errors"
+	"log/slog"
+	"net"
+	"net/netip"
+	"runtime"
+	"sync"
+	"time"
+
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/sec"
+)
+
+// Server keeps nothing about a request once it has answered. It has one worker for each core and
+// no queue but the socket's, so a flood costs packets and never memory.
+type Server struct {
+	key   crypto.Signer
+	trust *watcher
+	log   *slog.Logger
+	now   func() time.Time
+}
+
+// NewServer fails if the CAs or CRLs cannot be read.
+func NewServer(key crypto.Signer, caPaths, crlPaths []string, log *slog.Logger) (*Server, error) {
+	w := &watcher{caPaths: caPaths, crlPaths: crlPaths, log: log}
+	return &Server{key: key, trust: w, log: log, now: time.Now}, w.load()
+}
+
+// Reload reads the CAs and CRLs again, and keeps the old ones if that fails.
+func (s *Server) Reload() { s.trust.refresh(true) }
+
+// Serve answers requests until ctx ends. It finishes those in hand, and leaves conn open.
+func (s *Server) Serve(ctx context.Context, conn *net.UDPConn) {
+	learnDestinations(conn)
+	var workers sync.WaitGroup
+	for range runtime.GOMAXPROCS(0) {
+		workers.Go(func() { s.work(ctx, conn) })
+	}
+	// Requests look for changes too; this is so that a bad file is logged before one comes.
+	for tick := time.Tick(time.Second); ctx.Err() == nil; {
+		select {
+		case <-tick:
+			s.trust.refresh(false)
+		case <-ctx.Done():
+		}
+	}
+	_ = conn.SetReadDeadline(time.Unix(1, 0))
+	workers.Wait()
+}
+
+func (s *Server) work(ctx context.Context, conn *net.UDPConn) {
+	packet, control := make([]byte, 1<<16), make([]byte, 128)
+	for ctx.Err() == nil {
+		n, controlSize, _, from, err := conn.ReadMsgUDPAddrPort(packet, control)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if answer := s.answer(ctx, packet[:max(n, 0)], from); err == nil && answer != nil {
+			_, _, _ = conn.WriteMsgUDPAddrPort(answer, control[:controlSize], from) // the client asks again
+		}
+	}
+}
+
+// answer returns nil for anything but a well-formed request.
+func (s *Server) answer(ctx context.Context, packet []byte, from netip.AddrPort) []byte {
+	req, err := pdu.ParseTAEP(packet)
+	if err != nil || req.Code != pdu.TAEPRequest {
+		return nil
+	}
+	f, judge, now := req.Fields, s.trust.current(), s.now()
+	a, b := judge.verdict(f.Cert(pdu.CertA), now), judge.verdict(f.Cert(pdu.CertB), now)
+	f[pdu.ResA] = pdu.NewRes(pdu.ResA, a.err == nil, f.Cert(pdu.CertA))
+	f[pdu.ResB] = pdu.NewRes(pdu.ResB, b.err == nil, f.Cert(pdu.CertB))
+	if f[pdu.SigTTP], err = sec.Sign(s.key, f[pdu.NA], f[pdu.NB], f[pdu.ResA], f[pdu.ResB]); err != nil {
+		s.log.Error("cannot sign", "error", err)
+		return nil
+	}
+	s.log.LogAttrs(ctx, slog.LevelInfo, "verdict", slog.String("from", from.String()), a.attr("a"), b.attr("b"))
+	return pdu.TAEP{Code: pdu.TAEPResponse, Identifier: req.Identifier, Fields: f}.Marshal()
+}

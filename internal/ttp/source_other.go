@@ -1,0 +1,7 @@
+//go:build !linux
+
+package ttp
+
+import "net"
+
+func learnDestinations(*net.UDPConn) {}
