@@ -2,11 +2,13 @@ package sec
 
 import (
 	"context"
+	"crypto/elliptic"
 	"errors"
 	"io"
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
+	"nfcsec/internal/sec/p192"
 )
 
 // keyPair is an ephemeral ECDH key whose points are compressed.
@@ -80,3 +82,12 @@ func (a *agreement) macTags(x *exchange) (tagA, tagB []byte) {
 }
 
 func (a *agreement) clear() { a.key.Clear() }
+
+// ValidPoint reports whether q is a compressed point on the curve of a PID.
+func ValidPoint(pid pdu.PID, q []byte) bool {
+	if pid == pdu.PID1 {
+		return p192.Valid(q)
+	}
+	x, _ := elliptic.UnmarshalCompressed(elliptic.P256(), q)
+	return x != nil
+}

@@ -43,19 +43,30 @@ func (k *PrivateKey) Public() []byte {
 	return append([]byte{2 | y[Size-1]&1}, x[:]...)
 }
 
+// decompress ignores which root the prefix asks for: a point and its negative give the same Z.
+func decompress(q []byte) (p point, valid bool) {
+	if len(q) != 1+Size || q[0]|1 != 3 {
+		return p, false
+	}
+	x := load([Size]byte(q[1:]))
+	y, onCurve := x.mul(x).mul(x).sub(x.triple()).add(curveB).sqrt()
+	return point{x, y, one}, onCurve && x == x.canonical()
+}
+
+// Valid reports whether q is a compressed point on the curve.
+func Valid(q []byte) bool {
+	_, valid := decompress(q)
+	return valid
+}
+
 // ECDH validates a compressed point and returns the shared x coordinate at full width.
 // The curve's order is prime, so the product is never the identity.
 func (k *PrivateKey) ECDH(peer []byte) ([]byte, error) {
-	if len(peer) != 1+Size || peer[0]|1 != 3 {
+	p, valid := decompress(peer)
+	if !valid {
 		return nil, ErrPoint
 	}
-	x := load([Size]byte(peer[1:]))
-	y, onCurve := x.mul(x).mul(x).sub(x.triple()).add(curveB).sqrt()
-	if x != x.canonical() || !onCurve {
-		return nil, ErrPoint
-	}
-	// Either root will do: a point and its negative give the same x.
-	p := point{x, y, one}.times(&k.d)
+	p = p.times(&k.d)
 	z := p.x.mul(p.z.invert()).bytes()
 	return z[:], nil
 }

@@ -1,0 +1,87 @@
+package decode
+
+import (
+	"slices"
+	"strings"
+
+	"nfcsec/internal/pdu"
+)
+
+// A reading is a set of departures from docs/protocol.md. Zero is ours.
+type reading uint
+
+const (
+	otherIDs reading = 1 << iota
+	otherKDF
+	otherTagMAC
+	swappedMsgIDs
+	aadWithoutPID
+	fixedStartVar
+	nonceWithoutSide
+	aadWithPID
+	startVarAsPID2
+)
+
+// step is a kind of tag that can fail.
+type step int
+
+const (
+	signing step = iota
+	sealing
+	confirming
+	encrypting
+)
+
+var departures = []struct {
+	reading reading
+	steps   []step
+	pids    []pdu.PID
+	text    string
+}{
+	{otherIDs, []step{signing, confirming}, []pdu.PID{3, 4}, "bare NFCID3s as IDs, where nfcsec uses TLVs"},
+	{otherKDF, []step{confirming}, []pdu.PID{2, 3, 4}, "AES-XCBC in the KDF, where nfcsec uses CMAC"},
+	{otherTagMAC, []step{confirming}, []pdu.PID{2, 3, 4}, "AES-XCBC for MacTags, where nfcsec uses CMAC"},
+	{otherKDF, []step{confirming}, []pdu.PID{1}, "AES-CMAC in the KDF, where nfcsec uses the XCBC of RFC 3566"},
+	{otherTagMAC, []step{confirming}, []pdu.PID{1}, "AES-CMAC for tags, where nfcsec uses the XCBC of RFC 3566"},
+	{swappedMsgIDs, []step{confirming}, []pdu.PID{1, 2, 3, 4}, "02 and 03 the other way round in MacTags"},
+	{aadWithoutPID, []step{sealing}, []pdu.PID{4}, "00 for the PID in the handshake's AAD, where nfcsec uses 04"},
+	{fixedStartVar, []step{encrypting}, []pdu.PID{2, 3, 4}, "one StartVar for every message (--startvar fixed)"},
+	{nonceWithoutSide, []step{encrypting}, []pdu.PID{2, 3, 4}, "a GCM nonce with the SN but not the direction"},
+	{aadWithPID, []step{encrypting}, []pdu.PID{2, 3, 4}, "the PID in the channel's AAD, where nfcsec uses 00"},
+	{startVarAsPID2, []step{encrypting}, []pdu.PID{4}, "PID 02's formula for StartVar, where nfcsec cuts it from V"},
+}
+
+// candidates lists what to try at a step: what has fitted so far, then with one departure
+// changed, then with two.
+func candidates(base reading, at step, pid pdu.PID) []reading {
+	var singles []reading
+	for _, d := range departures {
+		if slices.Contains(d.steps, at) && slices.Contains(d.pids, pid) {
+			singles = append(singles, d.reading)
+		}
+	}
+	list := []reading{base}
+	var pairs []reading
+	for i, one := range singles {
+		list = append(list, base^one)
+		for _, other := range singles[:i] {
+			pairs = append(pairs, base^one^other)
+		}
+	}
+	return append(list, pairs...)
+}
+
+// explain says how r differs from base, which both ends had seemed to follow.
+func (r reading) explain(base reading, pid pdu.PID) string {
+	var texts []string
+	for _, d := range departures {
+		switch {
+		case (r^base)&d.reading == 0 || !slices.Contains(d.pids, pid):
+		case r&d.reading != 0:
+			texts = append(texts, d.text)
+		default:
+			texts = append(texts, "nfcsec's own reading, and not "+d.text)
+		}
+	}
+	return strings.Join(texts, "; and ")
+}

@@ -1,0 +1,81 @@
+package trace
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/hex"
+	"fmt"
+	"os"
+	"strings"
+
+	"nfcsec/internal/text"
+)
+
+// A key log has a line for each secret: NFCSEC1 NA NB NAME SECRET, with the octets in hex.
+const (
+	keyLogVersion = "NFCSEC1"
+	maxKeyLog     = 16 << 20
+)
+
+// KeyLog appends to a key log.
+type KeyLog struct {
+	file *os.File
+	err  error
+}
+
+// OpenKeyLog creates the file with mode 0600 if it is not there.
+func OpenKeyLog(path string) (*KeyLog, error) {
+	f, err := openOurs(path, "NFCSEC", "key log", os.O_APPEND)
+	return &KeyLog{file: f}, err
+}
+
+// Write is a sec.Config.KeyLog. Close reports any failure.
+func (k *KeyLog) Write(na, nb []byte, name string, secret []byte) {
+	if k.err == nil {
+		_, k.err = fmt.Fprintf(k.file, "%s %x %x %s %x\n", keyLogVersion, na, nb, name, secret)
+	}
+}
+
+func (k *KeyLog) Close() error {
+	if err := cmp.Or(k.err, k.file.Close()); err != nil {
+		return fmt.Errorf("the key log is incomplete: %w", err)
+	}
+	return nil
+}
+
+type secretID struct{ na, nb, name string }
+
+// Keys is the content of a key log. The nil Keys is no key log at all.
+type Keys map[secretID][]byte
+
+// Add records a secret, and is a sec.Config.KeyLog.
+func (k Keys) Add(na, nb []byte, name string, secret []byte) {
+	k[secretID{string(na), string(nb), name}] = bytes.Clone(secret)
+}
+
+// Find returns nil if the secret was not logged.
+func (k Keys) Find(na, nb []byte, name string) []byte {
+	return k[secretID{string(na), string(nb), name}]
+}
+
+// ReadKeys reads a key log. Its errors quote none of it.
+func ReadKeys(path string) (Keys, error) {
+	content, err := text.ReadFile(path, maxKeyLog)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrFile, err)
+	}
+	keys := Keys{}
+	for _, line := range text.Lines(content) {
+		words := strings.Fields(strings.ToUpper(line.Text))
+		if len(words) == 5 && words[0] == keyLogVersion {
+			na, errA := hex.DecodeString(words[1])
+			nb, errB := hex.DecodeString(words[2])
+			if secret, err := hex.DecodeString(words[4]); cmp.Or(errA, errB, err) == nil {
+				keys.Add(na, nb, words[3], secret)
+				continue
+			}
+		}
+		return nil, fmt.Errorf("%w: %s: line %d is not \"%s NA NB NAME SECRET\"", ErrFile, path, line.Number, keyLogVersion)
+	}
+	return keys, nil
+}
