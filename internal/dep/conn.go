@@ -30,14 +30,16 @@ type Responder interface {
 // Conn is an active link. It implements link.Link.
 type Conn struct {
 	end
-	info  Info
-	stats *stats
+	info    Info
+	stats   *stats
+	timeout time.Duration
 }
 
 // end is what differs between the roles.
 type end interface {
 	Send(ctx context.Context, pdu []byte) error
-	Receive(ctx context.Context) ([]byte, error)
+	// ReceiveWithin is Receive with a timeout of its own, after which the link is still up.
+	ReceiveWithin(ctx context.Context, timeout time.Duration) ([]byte, error)
 	Pending() bool
 	// Close ends the link in bounded time. It leaves the reader open.
 	Close() error
@@ -57,6 +59,8 @@ func newStats(partSize int) *stats {
 	s.partSize.Store(int32(partSize))
 	return s
 }
+
+func (c *Conn) Receive(ctx context.Context) ([]byte, error) { return c.ReceiveWithin(ctx, c.timeout) }
 
 func (c *Conn) PartSize() int { return int(c.stats.partSize.Load()) }
 

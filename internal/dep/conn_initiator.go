@@ -31,7 +31,7 @@ func NewInitiatorConn(r Requester, info Info, partSize int, opts Options) *Conn 
 }
 
 func newInitiatorConn(r Requester, info Info, s *stats, opts Options) *Conn {
-	return &Conn{end: &initiatorEnd{peer: r, stats: s, timeout: opts.Timeout}, info: info, stats: s}
+	return &Conn{end: &initiatorEnd{peer: r, stats: s, timeout: opts.Timeout}, info: info, stats: s, timeout: opts.Timeout}
 }
 
 func (e *initiatorEnd) Send(ctx context.Context, pdu []byte) error {
@@ -39,13 +39,13 @@ func (e *initiatorEnd) Send(ctx context.Context, pdu []byte) error {
 	return e.exchange(ctx, pdu, &p)
 }
 
-func (e *initiatorEnd) Receive(ctx context.Context) ([]byte, error) {
-	p := newPatience(e.timeout)
+func (e *initiatorEnd) ReceiveWithin(ctx context.Context, timeout time.Duration) ([]byte, error) {
+	polling, p := newPatience(timeout), newPatience(e.timeout)
 	for gap := time.Duration(0); !e.Pending(); gap = min(2*gap+time.Millisecond, maxPollGap) {
 		if err := pause.For(ctx, gap); err != nil {
 			return nil, err
 		}
-		if p.left() <= 0 {
+		if polling.left() <= 0 {
 			return nil, link.ErrSilent
 		}
 		if err := e.exchange(ctx, nil, &p); err != nil {

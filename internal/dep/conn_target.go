@@ -37,7 +37,7 @@ type targetEnd struct {
 	err      error // set before done is closed
 
 	taken  int
-	silent bool
+	silent bool // the peer has used up the link's timeout
 }
 
 type outgoing struct {
@@ -63,7 +63,7 @@ func newTargetConn(r Responder, info Info, s *stats, opts Options) *Conn {
 			e.err = link.ErrLost
 		}
 	}()
-	return &Conn{end: e, info: info, stats: s}
+	return &Conn{end: e, info: info, stats: s, timeout: opts.Timeout}
 }
 
 func (e *targetEnd) serve(ctx context.Context) error {
@@ -192,22 +192,21 @@ func (e *targetEnd) Send(ctx context.Context, pdu []byte) error {
 	}
 }
 
-func (e *targetEnd) Receive(ctx context.Context) ([]byte, error) {
-	e.silent = false
-	p := newPatience(e.timeout)
+func (e *targetEnd) ReceiveWithin(ctx context.Context, timeout time.Duration) ([]byte, error) {
+	p := newPatience(timeout)
 	timer := time.NewTimer(p.left())
 	defer timer.Stop()
 	for {
 		select {
 		case pdu := <-e.inbox:
-			e.taken++
+			e.taken, e.silent = e.taken+1, false
 			return pdu, nil
 		case e.waiting <- e.taken:
 		case <-e.progress:
 			p.credit()
 			timer.Reset(p.left())
 		case <-timer.C:
-			e.silent = true
+			e.silent = timeout == e.timeout
 			return nil, link.ErrSilent
 		case <-e.done:
 			if !e.Pending() {
@@ -227,7 +226,7 @@ func (e *targetEnd) Close() error {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second+2*e.rwt)
 		defer cancel()
 		for ctx.Err() == nil {
-			if _, err := e.Receive(ctx); err != nil {
+			if _, err := e.ReceiveWithin(ctx, 0); err != nil {
 				break
 			}
 		}

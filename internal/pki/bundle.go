@@ -25,6 +25,9 @@ const MaxFile = 8 << 20
 // ErrFile is wrapped by every error about a credential file.
 var ErrFile = errors.New("unusable credentials")
 
+// ErrFormat means that a file is of no kind that Load knows.
+var ErrFormat = errors.New("it is neither PEM nor whole DER or PKCS#12")
+
 func fileError(path, format string, args ...any) error {
 	return fmt.Errorf("%w: %s: %w", ErrFile, path, fmt.Errorf(format, args...))
 }
@@ -40,8 +43,6 @@ type Bundle struct {
 	Certs []*x509.Certificate
 	Keys  []crypto.PrivateKey
 	CRLs  []*CRL
-	// Locked is set if an encrypted key was passed over.
-	Locked bool
 
 	path string
 	ask  Passphrase
@@ -78,7 +79,7 @@ func (b *Bundle) add(data []byte) error {
 	}
 	begins := pemBegin.FindAllStringSubmatchIndex(content, -1)
 	if begins == nil {
-		return errors.New("it is neither PEM nor whole DER or PKCS#12")
+		return ErrFormat
 	}
 	for _, at := range begins {
 		label, rest := strings.ToUpper(content[at[2]:at[3]]), content[at[1]:]
@@ -175,7 +176,6 @@ func (b *Bundle) addKey(der []byte) bool {
 
 func (b *Bundle) unlock(decrypt func(passphrase string) error) (err error) {
 	if b.ask == nil {
-		b.Locked = true
 		return nil
 	}
 	passphrase, err := b.ask(b.path)

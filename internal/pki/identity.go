@@ -103,9 +103,13 @@ func issued(parent, child *x509.Certificate) bool {
 		parent.CheckSignature(child.SignatureAlgorithm, child.RawTBSCertificate, child.Signature) == nil
 }
 
-// LoadCert reads one P-256 certificate, which may come with its chain.
-func LoadCert(path string) (*x509.Certificate, error) {
+// LoadCert reads one P-256 certificate, which may come with its chain and key. It asks for a
+// passphrase only if the certificate itself is encrypted, as in PKCS#12.
+func LoadCert(path string, ask Passphrase) (*x509.Certificate, error) {
 	b, err := Load(path, nil)
+	if err == nil && len(b.Certs) == 0 && ask != nil {
+		b, err = Load(path, ask)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -19,13 +19,9 @@ func LoadPSK(path string) ([]byte, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrFile, err)
 	}
-	var psk []byte
-	for _, line := range text.Lines(content) {
-		octets, err := text.Hex(line.Text)
-		if err != nil {
-			return nil, fileError(path, "line %d is %w; a PSK is random octets in hex, and never a password", line.Number, err)
-		}
-		psk = append(psk, octets...)
+	psk, err := text.HexFile(content)
+	if err != nil {
+		return nil, fileError(path, "%w; a PSK is random octets in hex, and never a password", err)
 	}
 	if len(psk) < sec.MinPSK {
 		return nil, fileError(path, "the PSK is too short: it has %d octets, and needs at least %d (%d hex digits)", len(psk), sec.MinPSK, 2*sec.MinPSK)

@@ -17,7 +17,7 @@ import (
 // Find returns the certificate in a file, or else all that the CA issued under a name or serial number.
 func (ca *CA) Find(what string) ([]*x509.Certificate, error) {
 	if info, err := os.Stat(what); err == nil && info.Mode().IsRegular() {
-		cert, err := LoadCert(what)
+		cert, err := LoadCert(what, nil)
 		if err == nil && (cert.Equal(ca.Cert) || !issued(ca.Cert, cert)) {
 			err = fileError(what, "the CA in %s did not issue it", ca.Dir)
 		}
@@ -29,7 +29,7 @@ func (ca *CA) Find(what string) ([]*x509.Certificate, error) {
 		if filepath.Ext(record.Name()) != ".pem" {
 			continue
 		}
-		cert, err := LoadCert(filepath.Join(ca.Path(issuedDir), record.Name()))
+		cert, err := LoadCert(filepath.Join(ca.Path(issuedDir), record.Name()), nil)
 		if err != nil {
 			return nil, err
 		}

@@ -32,10 +32,25 @@ type Trust struct {
 	byIssuer             map[string][]*CRL // by the CA's public key
 }
 
-// LoadTrust reads CAs and CRLs. The self-signed CAs are the anchors; if there are none, all are.
+func selfSigned(c *x509.Certificate) bool { return issued(c, c) }
+
+// NewTrust makes the self-signed CAs the anchors; if there are none, all are.
+func NewTrust(cas []*x509.Certificate) *Trust {
+	t := &Trust{CAs: cas, roots: x509.NewCertPool(), intermediates: x509.NewCertPool(), byIssuer: map[string][]*CRL{}}
+	anchored := slices.ContainsFunc(cas, selfSigned)
+	for _, ca := range cas {
+		if !anchored || selfSigned(ca) {
+			t.roots.AddCert(ca)
+		} else {
+			t.intermediates.AddCert(ca)
+		}
+	}
+	return t
+}
+
+// LoadTrust reads CAs, and CRLs that those CAs have signed.
 func LoadTrust(caPaths, crlPaths []string) (*Trust, error) {
-	t := &Trust{roots: x509.NewCertPool(), intermediates: x509.NewCertPool(), byIssuer: map[string][]*CRL{}}
-	selfSigned := func(c *x509.Certificate) bool { return issued(c, c) }
+	var all []*x509.Certificate
 	for _, path := range caPaths {
 		b, err := Load(path, nil)
 		if err != nil {
@@ -45,16 +60,9 @@ func LoadTrust(caPaths, crlPaths []string) (*Trust, error) {
 		if len(cas) == 0 {
 			return nil, fileError(path, "it holds no CA certificate")
 		}
-		t.CAs = append(t.CAs, cas...)
+		all = append(all, cas...)
 	}
-	anchored := slices.ContainsFunc(t.CAs, selfSigned)
-	for _, ca := range t.CAs {
-		if !anchored || selfSigned(ca) {
-			t.roots.AddCert(ca)
-		} else {
-			t.intermediates.AddCert(ca)
-		}
-	}
+	t := NewTrust(all)
 	for _, path := range crlPaths {
 		if err := t.addCRLs(path); err != nil {
 			return nil, err

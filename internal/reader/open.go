@@ -19,11 +19,11 @@ import (
 const UDPPrefix = "udp:"
 
 // List identifies every PC/SC reader, and changes none.
-func List(ctx context.Context, sys pcsc.System) ([]Info, error) {
+func List(ctx context.Context, sys pcsc.System, tap trace.Tap) ([]Info, error) {
 	names, err := pcsc.List(ctx, sys)
 	infos := make([]Info, len(names))
 	for i, name := range names {
-		d, err := identify(ctx, sys, name, nil)
+		d, err := identify(ctx, sys, name, tap)
 		if err == nil {
 			infos[i] = d.Info
 			d.Close()
@@ -39,11 +39,13 @@ func Open(ctx context.Context, sys pcsc.System, spec string, tap trace.Tap) (*De
 	if address, ok := strings.CutPrefix(spec, UDPPrefix); ok {
 		return openUDP(address, tap)
 	}
-	pick := resolve
+	var name string
+	var err error
 	if spec == "" {
-		pick = onlyUsable
+		name, err = onlyUsable(ctx, sys, tap)
+	} else {
+		name, err = resolve(ctx, sys, spec)
 	}
-	name, err := pick(ctx, sys, spec)
 	if err != nil {
 		return nil, err
 	}
@@ -111,8 +113,8 @@ func listing(names []string, indexes []int) string {
 }
 
 // onlyUsable picks the default reader. With none, it gives the cause that is most likely to be mended.
-func onlyUsable(ctx context.Context, sys pcsc.System, _ string) (string, error) {
-	infos, err := List(ctx, sys)
+func onlyUsable(ctx context.Context, sys pcsc.System, tap trace.Tap) (string, error) {
+	infos, err := List(ctx, sys, tap)
 	if err != nil {
 		return "", err
 	}

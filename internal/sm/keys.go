@@ -68,6 +68,16 @@ func Derive(c Cipher, secret []byte) Keys {
 	return Keys{Cipher: c, Enc: key(1), MAC: key(2)}
 }
 
+// ParseSecret derives keys from a shared secret in hex.
+func ParseSecret(c Cipher, content string) (Keys, error) {
+	secret, err := text.HexFile(content)
+	defer clear(secret)
+	if err == nil && len(secret) < 16 {
+		err = fmt.Errorf("the secret has %d octets, and needs at least 16", len(secret))
+	}
+	return Derive(c, secret), err
+}
+
 // ParseKeys reads two lines of hex: the encryption key, then the MAC key.
 func ParseKeys(c Cipher, content string) (Keys, error) {
 	lines := text.Lines(content)

@@ -34,3 +34,15 @@ func Hex(s string) ([]byte, error) {
 	}
 	return out, nil
 }
+
+// HexFile reads a file's worth of hex, over any number of lines and with # comments.
+func HexFile(content string) (all []byte, err error) {
+	for _, line := range Lines(content) {
+		octets, err := Hex(line.Text)
+		if err != nil {
+			return nil, fmt.Errorf("line %d is %w", line.Number, err)
+		}
+		all = append(all, octets...)
+	}
+	return all, nil
+}

@@ -43,10 +43,11 @@ type Client struct {
 	Addresses []string
 	// Own is the certificate that Available asks about.
 	Own *x509.Certificate
-	Tap trace.Tap
+	// Wait, if set, shortens the wait for an answer.
+	Wait time.Duration
+	Tap  trace.Tap
 
 	identifier byte
-	wait       time.Duration // replaces askWait, if set
 }
 
 func (c *Client) Available(ctx context.Context) bool {
@@ -84,7 +85,7 @@ func (c *Client) Check(ctx context.Context, pinned, cert *x509.Certificate) (val
 func (c *Client) Ask(ctx context.Context, request *pdu.Fields) (*pdu.Fields, error) {
 	c.identifier++
 	req := pdu.TAEP{Code: pdu.TAEPRequest, Identifier: c.identifier, Fields: request}
-	wait := cmp.Or(c.wait, askWait)
+	wait := min(cmp.Or(c.Wait, askWait), askWait)
 	limited, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 

@@ -27,23 +27,19 @@ func (v verdict) attr(key string) slog.Attr {
 	return slog.GroupAttrs(key, attrs...)
 }
 
-// A judge remembers good verdicts under one Trust, and goes with it at a reload. Only certificates
+// A judge remembers good verdicts, each only for the Trust that gave it. Nothing but a certificate
 // from a trusted CA can take a place in its memory.
 type judge struct {
+	mu    sync.Mutex
 	trust *pki.Trust
-
-	mu   sync.Mutex
-	good map[[sha256.Size]byte]verdict
+	good  map[[sha256.Size]byte]verdict
 }
 
-func newJudge(trust *pki.Trust) *judge {
-	return &judge{trust: trust, good: map[[sha256.Size]byte]verdict{}}
-}
-
-func (j *judge) verdict(der []byte, now time.Time) verdict {
+func (j *judge) verdict(trust *pki.Trust, der []byte, now time.Time) verdict {
 	key := sha256.Sum256(der)
 	j.mu.Lock()
 	v, known := j.good[key]
+	known = known && j.trust == trust
 	j.mu.Unlock()
 	// Round(0) compares wall clocks, which is what certificates go by.
 	if now = now.Round(0); known && !now.Before(v.since) && now.Before(v.until) {
@@ -53,7 +49,7 @@ func (j *judge) verdict(der []byte, now time.Time) verdict {
 	if err != nil {
 		return verdict{err: err}
 	}
-	result, err := j.trust.Validate(cert, now)
+	result, err := trust.Validate(cert, now)
 	v = verdict{
 		subject: fmt.Sprintf("%.200s", cert.Subject), serial: fmt.Sprintf("%.40s", cert.SerialNumber.Text(16)),
 		since: now, until: result.Until, err: err,
@@ -61,8 +57,8 @@ func (j *judge) verdict(der []byte, now time.Time) verdict {
 	if err == nil {
 		j.mu.Lock()
 		defer j.mu.Unlock()
-		if len(j.good) >= maxCached {
-			clear(j.good)
+		if j.trust != trust || len(j.good) >= maxCached {
+			j.trust, j.good = trust, map[[sha256.Size]byte]verdict{}
 		}
 		j.good[key] = v
 	}

@@ -8,11 +8,13 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"os"
 	"runtime"
 	"sync"
 	"time"
 
 	"nfcsec/internal/pdu"
+	"nfcsec/internal/pki"
 	"nfcsec/internal/sec"
 )
 
@@ -20,22 +22,27 @@ import (
 // no queue but the socket's, so a flood costs packets and never memory.
 type Server struct {
 	key   crypto.Signer
-	trust *watcher
+	trust *pki.Watcher
+	judge judge
 	log   *slog.Logger
 	now   func() time.Time
 }
 
 // NewServer fails if the CAs or CRLs cannot be read.
 func NewServer(key crypto.Signer, caPaths, crlPaths []string, log *slog.Logger) (*Server, error) {
-	w := &watcher{caPaths: caPaths, crlPaths: crlPaths, log: log}
-	return &Server{key: key, trust: w, log: log, now: time.Now}, w.load()
+	trust, err := pki.Watch(caPaths, crlPaths, func(t *pki.Trust, err error) {
+		if err != nil {
+			log.Error("reload failed; keeping the old CAs and CRLs", "error", err)
+		} else {
+			log.Info("reloaded", "cas", len(t.CAs), "crls", len(t.CRLs))
+		}
+	})
+	return &Server{key: key, trust: trust, log: log, now: time.Now}, err
 }
 
-// Reload reads the CAs and CRLs again, and keeps the old ones if that fails.
-func (s *Server) Reload() { s.trust.refresh(true) }
-
 // Serve answers requests until ctx ends. It finishes those in hand, and leaves conn open.
-func (s *Server) Serve(ctx context.Context, conn *net.UDPConn) {
+// Each signal on reload makes it read the CAs and CRLs again.
+func (s *Server) Serve(ctx context.Context, conn *net.UDPConn, reload <-chan os.Signal) {
 	learnDestinations(conn)
 	var workers sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
@@ -45,7 +52,9 @@ func (s *Server) Serve(ctx context.Context, conn *net.UDPConn) {
 	for tick := time.Tick(time.Second); ctx.Err() == nil; {
 		select {
 		case <-tick:
-			s.trust.refresh(false)
+			s.trust.Current()
+		case <-reload:
+			s.trust.Reload()
 		case <-ctx.Done():
 		}
 	}
@@ -72,8 +81,8 @@ func (s *Server) answer(ctx context.Context, packet []byte, from netip.AddrPort)
 	if err != nil || req.Code != pdu.TAEPRequest {
 		return nil
 	}
-	f, judge, now := req.Fields, s.trust.current(), s.now()
-	a, b := judge.verdict(f.Cert(pdu.CertA), now), judge.verdict(f.Cert(pdu.CertB), now)
+	f, trust, now := req.Fields, s.trust.Current(), s.now()
+	a, b := s.judge.verdict(trust, f.Cert(pdu.CertA), now), s.judge.verdict(trust, f.Cert(pdu.CertB), now)
 	f[pdu.ResA] = pdu.NewRes(pdu.ResA, a.err == nil, f.Cert(pdu.CertA))
 	f[pdu.ResB] = pdu.NewRes(pdu.ResB, b.err == nil, f.Cert(pdu.CertB))
 	if f[pdu.SigTTP], err = sec.Sign(s.key, f[pdu.NA], f[pdu.NB], f[pdu.ResA], f[pdu.ResB]); err != nil {

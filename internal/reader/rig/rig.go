@@ -81,6 +81,9 @@ func Start(driver sim.Driver, slots ...sim.Slot) (_ *Rig, err error) {
 func (r *Rig) conf() string   { return filepath.Join(r.dir, "reader.conf") }
 func (r *Rig) socket() string { return filepath.Join(r.dir, "pcscd.comm") }
 
+// Dir is a folder that goes when the rig is closed.
+func (r *Rig) Dir() string { return r.dir }
+
 // Env is the variable that leads PC/SC clients to this pcscd.
 func (r *Rig) Env() string { return "PCSCLITE_CSOCK_NAME=" + r.socket() }
 

@@ -1,0 +1,265 @@
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/apdu"
+	"nfcsec/internal/config"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/safefile"
+	"nfcsec/internal/sm"
+	"nfcsec/internal/text"
+)
+
+type apduOptions struct {
+	smOptions
+	script, fileID, out string
+	readSize            int
+}
+
+func (a *app) apduCommand() *cobra.Command {
+	o := new(apduOptions)
+	cmd := &cobra.Command{
+		Use:   "apdu [HEX... | --script FILE | -]",
+		Short: "Send APDUs to a card, plain or under secure messaging",
+		Long: `Waits for a card on any PC/SC reader, and sends it commands from the arguments, a script or
+standard input. A script has one command in hex on each line, # comments, and "reset"; a
+command may end in = and the status that it must get, such as = 9000 or = 62XX.
+
+With a source of keys, every command is protected, and none is ever sent in the clear.
+--read-file runs after any commands.`,
+		Example: `  nfcsec apdu '00 A4 04 0C 07 A0000002471001 = 9000' 0084000008
+  nfcsec apdu --script check.apdu --json
+  nfcsec apdu --mrz-file passport.mrz --read-file 0102 --out dg2.bin
+  nfcsec apdu --secret-file pace.hex --cipher aes 00A4020C02011E 00B0000004`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := o.check(cmd); err != nil {
+				return err
+			}
+			return a.apdu(cmd.Context(), o, args)
+		},
+	}
+	cmd.Flags().SortFlags = false
+	cmd.Flags().StringVar(&o.script, "script", "", "read commands from `file`")
+	cmd.Flags().StringVar(&o.fileID, "read-file", "", "read the whole file with this `ID`, such as 011E")
+	cmd.Flags().StringVar(&o.out, "out", "", "the `file` for --read-file, or - for standard output (default: print it in hex)")
+	cmd.Flags().IntVar(&o.readSize, "read-size", sm.DefaultReadSize, "the most `octets` to ask for at once; above 256 takes extended APDUs")
+	o.addMRZFlags(cmd)
+	o.addChannelFlags(cmd)
+	config.AddFlags(cmd, "overwrite", "reader", "timeout", "trace")
+	cmd.Flags().Lookup("timeout").Usage = "the `time` to wait for a card; 0 is for ever"
+	return cmd
+}
+
+// steps reads all the commands, so that a mistake in any shows before the first is sent.
+func (a *app) steps(ctx context.Context, o *apduOptions, args []string) (steps []apdu.Step, err error) {
+	name, script := o.script, ""
+	fromStdin := o.script == "-" || len(args) == 1 && args[0] == "-" || len(args) == 0 && o.script == "" && o.fileID == ""
+	switch {
+	case o.script != "" && len(args) > 0:
+		return nil, usagef("give commands as arguments or with --script, and not both")
+	case fromStdin:
+		if name = "standard input"; a.typing() {
+			a.notice("type one command on each line, and end with Ctrl-D (on Windows, Ctrl-Z)")
+		}
+		if script, err = a.readText(ctx, a.stdin, apdu.MaxScript); err != nil {
+			return nil, usagef("%s: %w", name, err)
+		}
+	case o.script != "":
+		if script, err = text.ReadFile(o.script, apdu.MaxScript); err != nil {
+			return nil, usagef("%w", err)
+		}
+	default:
+		if len(args) >= 4 && !slices.ContainsFunc(args, func(arg string) bool { return len(arg) != 2 }) {
+			args = []string{strings.Join(args, "")} // one command, whose spaces were not quoted
+		}
+		steps = make([]apdu.Step, len(args))
+		for i, arg := range args {
+			if steps[i], err = apdu.ParseStep(strings.TrimSpace(arg)); err != nil {
+				if _, statErr := os.Stat(arg); statErr == nil {
+					return nil, usagef("%s is a file; run it with --script", arg)
+				}
+				return nil, usagef("argument %d: %w", i+1, err)
+			}
+		}
+		return steps, nil
+	}
+	if steps, err = apdu.ParseScript(script); err != nil {
+		return nil, usagef("%s: %w", name, err)
+	} else if len(steps) == 0 && o.fileID == "" {
+		return nil, usagef("%s has no commands", name)
+	}
+	return steps, nil
+}
+
+func (a *app) checkRead(o *apduOptions) (id [2]byte, err error) {
+	b, err := text.Hex(o.fileID)
+	switch {
+	case o.fileID == "" && o.out != "":
+		return id, usagef("--out goes with --read-file")
+	case o.fileID == "":
+		return id, nil
+	case err != nil || len(b) != len(id):
+		return id, usagef("--read-file takes four hex digits, such as 011E for EF.COM or 0101 for DG1")
+	case o.readSize < 8 || o.readSize > 65000:
+		return id, usagef("--read-size must be from 8 to 65000")
+	case o.out == "-":
+		a.takeStdout()
+	case o.out != "" && a.cfg.Overwrite:
+		err = checkFolderOf(o.out)
+	case o.out != "":
+		err = checkNew(o.out)
+	}
+	return [2]byte(b), err
+}
+
+func (a *app) apdu(ctx context.Context, o *apduOptions, args []string) error {
+	id, err := a.checkRead(o)
+	if err != nil {
+		return err
+	}
+	steps, err := a.steps(ctx, o, args)
+	if err != nil {
+		return err
+	}
+	plain := new(apdu.Card)
+	secure, err := a.secureCard(ctx, o, plain, steps)
+	if err == nil {
+		plain.Tap, err = a.tap()
+	}
+	if err == nil {
+		plain.Port, err = a.waitForCard(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	var card apdu.Transmitter = plain
+	if secure != nil {
+		if card = secure; secure.Channel == nil {
+			if secure.Channel, err = secure.Renew(ctx); err != nil {
+				return err
+			}
+			a.notice("Basic Access Control succeeded")
+		}
+		defer func() { secure.Channel.Close() }()
+	}
+	for _, step := range steps {
+		if !step.Reset {
+			err = a.runStep(ctx, card, step, secure != nil)
+		} else if err = plain.Reset(ctx); err == nil && secure != nil {
+			err = secure.Restart(ctx)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if o.fileID == "" {
+		return nil
+	}
+	return a.readFile(ctx, card, id, o)
+}
+
+// secureCard returns nil for plain commands. With an MRZ, the channel is yet to be started.
+func (a *app) secureCard(ctx context.Context, o *apduOptions, plain *apdu.Card, steps []apdu.Step) (*sm.Card, error) {
+	switch {
+	case o.hasMRZ():
+		m, err := a.mrz(ctx, &o.smOptions)
+		return &sm.Card{Plain: plain, Renew: func(ctx context.Context) (*sm.Channel, error) { return sm.BAC(ctx, plain, m, rand.Reader) }}, err
+	case !o.hasKeys():
+		return nil, nil
+	case slices.ContainsFunc(steps, func(s apdu.Step) bool { return s.Reset }):
+		return nil, usagef("a reset would end the secure channel, and only an MRZ can start another")
+	}
+	channel, err := a.smChannel(&o.smOptions)
+	return &sm.Card{Plain: plain, Channel: channel}, err
+}
+
+func (a *app) waitForCard(ctx context.Context) (apdu.Port, error) {
+	if strings.HasPrefix(a.cfg.Reader, reader.UDPPrefix) {
+		return nil, usagef("cards need a PC/SC reader, and %s is the simulated air", a.cfg.Reader)
+	}
+	if a.cfg.Timeout > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, a.cfg.Timeout)
+		defer cancel()
+	}
+	port, err := reader.OpenCard(ctx, a.system, a.cfg.Reader, func(name string) { a.notice("waiting for a card on %q", name) })
+	if errors.Is(err, context.DeadlineExceeded) {
+		return nil, explainedError{fmt.Errorf("no card came within %v", a.cfg.Timeout),
+			diagnosis{exitNoPeer, "no_card", `lay it flat on the reader; "nfcsec readers" shows if the reader's polling is off`}}
+	} else if err != nil {
+		return nil, err
+	}
+	a.cleanup(func() error { port.Close(); return nil }) // the card may be gone by now
+	return port, nil
+}
+
+func (a *app) runStep(ctx context.Context, card apdu.Transmitter, step apdu.Step, protected bool) error {
+	r, err := apdu.Exchange(ctx, card, step.Command)
+	if err != nil {
+		return err
+	}
+	result(a.console, struct {
+		Line      int    `json:"line,omitempty"`
+		Command   octets `json:"command"`
+		Data      octets `json:"data"`
+		Status    string `json:"sw"`
+		Meaning   string `json:"meaning"`
+		Protected bool   `json:"protected"`
+	}{step.Line, step.Command.Shown(), r.Data, fmt.Sprintf("%04x", uint16(r.Status)), r.Status.Meaning(), protected},
+		row(fmt.Sprintf("> %X", step.Command.Shown())), row("< "+strings.TrimSpace(fmt.Sprintf("%X %v", r.Data, r.Status))))
+	if step.Accepts(r.Status) {
+		return nil
+	}
+	err = fmt.Errorf("the status is %v, and %s was expected", r.Status, strings.ReplaceAll(strings.Join(step.Expected, " or "), "?", "X"))
+	if step.Line > 0 {
+		err = fmt.Errorf("line %d: %w", step.Line, err)
+	}
+	return explainedError{err, diagnosis{exitOther, "unexpected_status", "nothing after that command was sent"}}
+}
+
+func (a *app) readFile(ctx context.Context, card apdu.Transmitter, id [2]byte, o *apduOptions) error {
+	r := sm.FileReader{Card: card, ReadSize: o.readSize, Progress: func(done, total int) { a.showProgress(int64(done), int64(total)) }}
+	f, err := r.Read(ctx, id)
+	if a.endProgress(); err != nil {
+		return err
+	}
+	if len(f.Data) < f.Size {
+		a.warn("the card ended the file after %d of the %d octets that its header announces", len(f.Data), f.Size)
+	}
+	sum := sha256.Sum256(f.Data)
+	report := struct {
+		File   octets `json:"file"`
+		Size   int    `json:"size"`
+		SHA256 octets `json:"sha256"`
+		Path   string `json:"path,omitempty"`
+		Data   octets `json:"data,omitempty"`
+	}{File: id[:], Size: len(f.Data), SHA256: sum[:], Path: o.out}
+	summary := fmt.Sprintf("read file %X into %s (%s)", id, o.out, size(int64(len(f.Data))))
+	switch {
+	case o.out == "":
+		report.Data, summary = f.Data, fmt.Sprintf("%X", f.Data)
+	case o.out == "-":
+		output := a.destination(ctx).Output
+		if _, err = output.Write(f.Data); err == nil {
+			err = output.Flush()
+		}
+	case a.cfg.Overwrite:
+		err = safefile.Replace(o.out, f.Data, 0o600)
+	default:
+		err = safefile.Create(o.out, f.Data, 0o600)
+	}
+	if err == nil {
+		result(a.console, report, row(summary))
+	}
+	return err
+}

@@ -1,0 +1,49 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/config"
+)
+
+func (a *app) configCommand() *cobra.Command {
+	const example = "  nfcsec config show\n  NFCSEC_TIMEOUT=5s nfcsec config show --profile field --json"
+	show := &cobra.Command{
+		Use:     "show",
+		Short:   "Show each setting, and where it comes from",
+		Example: example,
+		Args:    cobra.NoArgs,
+		Run:     func(*cobra.Command, []string) { a.showConfig() },
+	}
+	config.AddFlags(show, slices.DeleteFunc(config.Keys(), func(key string) bool { return key == "json" || key == "verbose" || key == "quiet" })...)
+	return group("config", "Inspect the settings", example, show)
+}
+
+func (a *app) showConfig() {
+	type setting struct {
+		Value  string        `json:"value"`
+		Source config.Source `json:"source"`
+		Where  string        `json:"where,omitempty"`
+	}
+	report := struct {
+		File     string             `json:"file"`
+		Profile  string             `json:"profile"`
+		Settings map[string]setting `json:"settings"`
+	}{a.cfg.File, a.cfg.Profile, map[string]setting{}}
+	derived := map[string]string{"ttp-policy": a.cfg.TTPPolicy.String()}
+	for _, pid := range a.pids() {
+		derived["pid"] = strings.TrimPrefix(fmt.Sprintf("%s,%d", derived["pid"], pid), ",")
+	}
+	var rows [][]string
+	for _, v := range a.cfg.Values {
+		s := setting{cmp.Or(strings.Join(v.Texts, ","), derived[v.Key]), v.Source, v.Where}
+		report.Settings[v.Key] = s
+		rows = append(rows, row(v.Key, cmp.Or(s.Value, "-"), strings.TrimSpace(string(s.Source)+" "+s.Where)))
+	}
+	result(a.console, report, rows...)
+}

@@ -1,0 +1,186 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"encoding/xml"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/diag/conform"
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/safefile"
+	"nfcsec/internal/session"
+	"nfcsec/internal/text"
+)
+
+type conformOptions struct {
+	pattern, junit string
+	list           bool
+}
+
+func (a *app) conformCommand() *cobra.Command {
+	var o conformOptions
+	cmd := &cobra.Command{
+		Use:   "conform",
+		Short: "Test how another implementation follows the protocol",
+		Long: `Runs good sessions, and then one fault at a time, each on a new link. As the Initiator it
+tests a Recipient, on each PID that it has credentials for. As the Target it tests a Sender,
+on the PID and service that the Sender asks for. It exits 1 on any failure.
+
+The peer must come back after each case: for nfcsec, run "recv --raw --keep-listening" or
+"activate --keep-listening". This suite is nfcsec's own. It is not ECMA-415, and certifies nothing.`,
+		Example: `  nfcsec conform
+  nfcsec conform --role target --psk-file team.psk --junit report.xml
+  nfcsec conform --run '^(point|sequence)/pid2' --json
+  nfcsec conform --list --pid 4`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return a.conform(cmd.Context(), o) },
+	}
+	cmd.Flags().StringVar(&o.pattern, "run", "", "run only the cases whose names match this regular `expression`")
+	cmd.Flags().StringVar(&o.junit, "junit", "", "also write JUnit XML to `file`; with -, write only that, to standard output")
+	cmd.Flags().BoolVar(&o.list, "list", false, "list the cases, and run none")
+	addSessionFlags(cmd, "service", "role")
+	cmd.Flags().Lookup("service").DefValue = "both"
+	return cmd
+}
+
+func (a *app) conform(ctx context.Context, o conformOptions) error {
+	pattern, err := regexp.Compile(o.pattern)
+	if err != nil {
+		return usagef("--run: %v", err)
+	}
+	role, pids := cmp.Or(a.cfg.Role, link.Initiator), a.equippedPIDs()
+	suite := conform.Suite{Required: a.cfg.PIDs, Selected: pattern.MatchString}
+	var selected []conform.Case
+	for _, pid := range slices.Sorted(slices.Values(pids)) {
+		for _, service := range a.services() {
+			subject := conform.Subject{PID: pid, Service: service}
+			suite.Subjects = append(suite.Subjects, subject)
+			selected = append(selected, slices.DeleteFunc(conform.Cases(subject, role), func(c conform.Case) bool { return !suite.Selected(c.Name) })...)
+		}
+	}
+	switch {
+	case len(selected) == 0:
+		return usagef("--run %q matches no case; --list shows their names", o.pattern)
+	case o.list:
+		for _, c := range selected {
+			a.showCase(conform.Result{Case: c})
+		}
+		return nil
+	case o.junit != "" && o.junit != "-":
+		if err := checkFolderOf(o.junit); err != nil {
+			return err
+		}
+	}
+	if suite.Endpoint, err = a.endpoint(ctx, role, pdu.SCH, pids); err != nil {
+		return err
+	}
+	suite.Endpoint.Waiting = func(info reader.Info) { a.notice("waiting as the %s on %q", role, info.Name) }
+	if o.junit == "-" {
+		a.takeStdout()
+	}
+	var results []conform.Result
+	counts := map[conform.Outcome]int{}
+	suite.Report = func(r conform.Result) {
+		results, counts[r.Outcome] = append(results, r), counts[r.Outcome]+1
+		if o.junit != "-" && (a.json || !a.quiet || r.Outcome == conform.Fail) {
+			a.showCase(r)
+		}
+	}
+	err = suite.Run(ctx)
+	if len(results) == 0 {
+		return err
+	}
+	if errors.Is(err, session.ErrNoPeer) {
+		err = explainedError{err, diagnosis{exitNoPeer, "no_peer", "the peer must come back after each case; if it is nfcsec, give it --keep-listening"}}
+	}
+	a.notice("%d passed, %d failed, %d skipped", counts[conform.Pass], counts[conform.Fail], counts[conform.Skip])
+	if o.junit != "" {
+		err = cmp.Or(err, a.writeJUnit(o.junit, results, err))
+	}
+	if err == nil && counts[conform.Fail] > 0 {
+		err = statusError(exitOther)
+	}
+	return err
+}
+
+func (a *app) showCase(r conform.Result) {
+	basis := r.Clause
+	if r.Basis != conform.Text {
+		basis += " [" + string(r.Basis) + "]"
+	}
+	summary := fmt.Sprintf("%-4s  %-45s  %s; sent %s; expected %s", r.Outcome, r.Name, basis, r.Sent, r.Expected)
+	if r.Seen != "" {
+		summary += "; saw " + r.Seen
+	}
+	result(a.console, struct {
+		Name     string          `json:"name"`
+		Group    string          `json:"group"`
+		Result   conform.Outcome `json:"result,omitempty"`
+		Clause   string          `json:"clause"`
+		Basis    conform.Basis   `json:"basis"`
+		Sent     string          `json:"sent"`
+		Expected string          `json:"expected"`
+		Seen     string          `json:"seen,omitempty"`
+	}{r.Name, r.Group, r.Outcome, r.Clause, r.Basis, r.Sent, r.Expected, r.Seen}, row(strings.TrimSpace(summary)))
+}
+
+type junitNote struct {
+	Message string `xml:"message,attr"`
+}
+
+type junitCase struct {
+	Name    string     `xml:"name,attr"`
+	Class   string     `xml:"classname,attr"`
+	Seconds string     `xml:"time,attr"`
+	Failure *junitNote `xml:"failure"`
+	Error   *junitNote `xml:"error"`
+	Skipped *junitNote `xml:"skipped"`
+	Out     string     `xml:"system-out,omitempty"`
+}
+
+type junitSuite struct {
+	XMLName  xml.Name    `xml:"testsuite"`
+	Name     string      `xml:"name,attr"`
+	Tests    int         `xml:"tests,attr"`
+	Failures int         `xml:"failures,attr"`
+	Errors   int         `xml:"errors,attr"`
+	Skipped  int         `xml:"skipped,attr"`
+	Cases    []junitCase `xml:"testcase"`
+}
+
+// writeJUnit adds a case for stopped, if the run ended early, so that the report cannot look green.
+func (a *app) writeJUnit(path string, results []conform.Result, stopped error) error {
+	suite := junitSuite{Name: "nfcsec conform"}
+	for _, r := range results {
+		seen := text.Escape(r.Seen)
+		c := junitCase{Name: r.Name, Class: r.Group, Seconds: fmt.Sprintf("%.3f", r.Took.Seconds()),
+			Out: fmt.Sprintf("%s (%s); sent %s; expected %s; saw %s", r.Clause, r.Basis, r.Sent, r.Expected, seen)}
+		switch r.Outcome {
+		case conform.Fail:
+			c.Failure, suite.Failures = &junitNote{fmt.Sprintf("expected %s; saw %s", r.Expected, seen)}, suite.Failures+1
+		case conform.Skip:
+			c.Skipped, suite.Skipped = &junitNote{seen}, suite.Skipped+1
+		}
+		suite.Cases = append(suite.Cases, c)
+	}
+	if stopped != nil {
+		suite.Cases, suite.Errors = append(suite.Cases, junitCase{Name: "run", Class: "run", Seconds: "0", Error: &junitNote{text.Escape(stopped.Error())}}), 1
+	}
+	suite.Tests = len(suite.Cases)
+	body, err := xml.MarshalIndent(suite, "", "  ")
+	if body = slices.Concat([]byte(xml.Header), body, []byte("\n")); err == nil && path == "-" {
+		_, err = a.stdout.Write(body)
+	} else if err == nil {
+		err = safefile.Replace(path, body, 0o666)
+	}
+	return err
+}

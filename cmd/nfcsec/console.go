@@ -1,0 +1,175 @@
+package main
+
+import (
+	"bytes"
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"runtime"
+	"strings"
+	"sync"
+	"text/tabwriter"
+	"unicode"
+	"unicode/utf16"
+
+	"golang.org/x/term"
+
+	"nfcsec/internal/text"
+)
+
+// console is the only way to the user. Everything that passes it is escaped first, so that a
+// peer's text stays text. It may be used from several goroutines.
+type console struct {
+	stdin          io.Reader
+	stdout, stderr io.Writer
+
+	json, quiet, verbose bool
+	colour               bool
+	// onWarning, if set, takes warnings in place of standard error.
+	onWarning func(message string)
+
+	mu sync.Mutex
+	// dataOnStdout moves results to standard error.
+	dataOnStdout bool
+	stdoutErr    error
+	progress     progress
+}
+
+func newConsole(stdin io.Reader, stdout, stderr io.Writer, colour bool) *console {
+	return &console{stdin: stdin, stdout: stdout, stderr: stderr, colour: colour && isTerminal(stderr) && runtime.GOOS != "windows"}
+}
+
+// descriptor is a stream that may be a terminal.
+type descriptor interface{ Fd() uintptr }
+
+func isTerminal(w io.Writer) bool {
+	f, ok := w.(descriptor)
+	return ok && term.IsTerminal(int(f.Fd()))
+}
+
+func (c *console) typing() bool {
+	f, ok := c.stdin.(*os.File)
+	return ok && isTerminal(f)
+}
+
+func (c *console) write(isResult bool, s string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.progress.clear()
+	if !isResult || c.dataOnStdout {
+		_, _ = io.WriteString(c.stderr, s)
+	} else if _, err := io.WriteString(c.stdout, s); c.stdoutErr == nil {
+		c.stdoutErr = err
+	}
+}
+
+// takeStdout leaves standard output to received data from now on.
+func (c *console) takeStdout() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.dataOnStdout = true
+}
+
+func line(format string, args ...any) string { return text.Escape(fmt.Sprintf(format, args...)) + "\n" }
+
+// print writes one line of a result.
+func (c *console) print(format string, args ...any) { c.write(true, line(format, args...)) }
+
+// notice tells the user what is going on.
+func (c *console) notice(format string, args ...any) {
+	if !c.quiet {
+		c.write(false, "nfcsec: "+line(format, args...))
+	}
+}
+
+func (c *console) warn(format string, args ...any) {
+	if c.onWarning != nil {
+		c.onWarning(fmt.Sprintf(format, args...))
+	} else {
+		c.labelled("warning", 33, line(format, args...))
+	}
+}
+
+func (c *console) labelled(label string, colour int, message string) {
+	if c.colour {
+		label = fmt.Sprintf("\x1b[1;%dm%s\x1b[0m", colour, label)
+	}
+	c.write(false, "nfcsec: "+label+": "+message)
+}
+
+// table writes rows in columns.
+func (c *console) table(rows [][]string) {
+	var b strings.Builder
+	w := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		cells := make([]string, len(row))
+		for i, cell := range row {
+			cells[i] = text.Escape(cell)
+		}
+		fmt.Fprintln(w, strings.TrimRight(strings.Join(cells, "\t"), "\t"))
+	}
+	w.Flush()
+	c.write(true, b.String())
+}
+
+// printJSON writes one object on one line. Beyond what JSON demands, it escapes all that a terminal
+// could act on.
+func printJSON[T any](c *console, object T) {
+	encoded, _ := json.Marshal(object) // our types always encode
+	var b strings.Builder
+	for _, r := range bytes.Runes(encoded) {
+		if unicode.IsGraphic(r) {
+			b.WriteRune(r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			fmt.Fprintf(&b, `\u%04x`, unit)
+		}
+	}
+	c.write(true, b.String()+"\n")
+}
+
+// result prints an object as JSON, or else the rows.
+func result[T any](c *console, object T, rows ...[]string) {
+	if c.json {
+		printJSON(c, object)
+	} else {
+		c.table(rows)
+	}
+}
+
+func row(cells ...string) []string { return cells }
+
+// octets is lower-case hex in JSON.
+type octets []byte
+
+func (o octets) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, o), nil }
+func (o octets) String() string               { return hex.EncodeToString(o) }
+
+func yesNo(b bool) string {
+	if b {
+		return "yes"
+	}
+	return "no"
+}
+
+func size(n int64) string {
+	value, unit := float64(n), 0
+	for ; value >= 999.95 && unit < 4; unit++ {
+		value /= 1000
+	}
+	if unit == 0 {
+		return fmt.Sprintf("%d B", n)
+	}
+	return fmt.Sprintf("%.1f %cB", value, " kMGT"[unit])
+}
+
+func join[T any](items []T) string {
+	words := make([]string, len(items))
+	for i, item := range items {
+		words[i] = fmt.Sprint(item)
+	}
+	return strings.Join(words, ", ")
+}

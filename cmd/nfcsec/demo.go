@@ -1,0 +1,202 @@
+package main
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/apdu"
+	"nfcsec/internal/config"
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/pki"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/reader/sim"
+	"nfcsec/internal/reader/sim/passport"
+	"nfcsec/internal/sec"
+	"nfcsec/internal/session"
+	"nfcsec/internal/sm"
+	"nfcsec/internal/trace"
+	"nfcsec/internal/transfer"
+)
+
+const demoSize = 20_000
+
+func (a *app) demoCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Run every PID between two simulated readers, and read a simulated passport",
+		Long: `Runs a handshake and a transfer for each PID between two models of the ACR122U in this
+process, through the drivers that real readers use. It needs no reader and no PC/SC, makes
+its own credentials, and writes no file unless asked for a trace.`,
+		Example: "  nfcsec demo\n  nfcsec demo --pid 3 -v",
+		Args:    cobra.NoArgs,
+		RunE:    func(cmd *cobra.Command, _ []string) error { return a.demo(cmd.Context()) },
+	}
+	config.AddFlags(cmd, "pid", "trace")
+	cmd.Flags().Lookup("pid").Usage = "show only these PIDs: `N[,N]`"
+	return cmd
+}
+
+func (a *app) demo(ctx context.Context) error {
+	tap, err := a.tap()
+	if err != nil {
+		return err
+	}
+	field := sim.NewField()
+	near, far := sim.NewACR122U(field, "ACS ACR122U A"), sim.NewACR122U(field, "ACS ACR122U B")
+	d := &demo{app: a, system: sim.NewSystem(sim.ACSCCID, near, far), tap: tap}
+	pids, all := a.cfg.PIDs, a.cfg.Source("pid") != config.FromFlag
+	if all {
+		pids = pdu.PIDs()
+	}
+	d.say("Two simulated ACR122U readers touch. A is the Initiator, and B the Target.")
+	for _, pid := range pids {
+		if err := d.transfer(ctx, pid); err != nil {
+			return err
+		}
+	}
+	if !all {
+		return nil
+	}
+	card := passport.New()
+	near.Place(card)
+	return d.passport(ctx, card)
+}
+
+type demo struct {
+	*app
+	system *sim.System
+	tap    trace.Tap
+}
+
+func (d *demo) say(format string, args ...any) {
+	if !d.json {
+		d.print(format, args...)
+	}
+}
+
+// demoCredentials returns settings for both ends that fit each other.
+func demoCredentials(pid pdu.PID) (ends [2]sec.Config, err error) {
+	psk := make([]byte, 32)
+	rand.Read(psk)
+	ca, err := pki.NewRoot(pki.NewRequest("demo CA", time.Now(), 1))
+	if err != nil {
+		return ends, err
+	}
+	trust := pki.NewTrust([]*x509.Certificate{ca.Cert})
+	for i, name := range []string{"A", "B"} {
+		id, err := ca.Issue(pki.NewRequest("device "+name, time.Now(), 1))
+		if err != nil {
+			return ends, err
+		}
+		ends[i] = sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pid}, PSK: psk, Certs: &sec.Certs{
+			Cert: id.Cert, Key: id.Key, Policy: pdu.Never,
+			Validate: func(_ context.Context, peer *x509.Certificate, now time.Time) error {
+				_, err := trust.Validate(peer, now)
+				return err
+			},
+		}}
+	}
+	return ends, nil
+}
+
+// narrate shows the handshake as A sees it.
+func (d *demo) narrate(e trace.Event) {
+	if d.tap != nil {
+		d.tap(e)
+	}
+	p, err := pdu.Parse(e.Data)
+	if arrow := map[bool]string{true: "A --> B", false: "A <-- B"}[e.Out]; e.Layer == trace.PDU && err == nil && p.Msg != pdu.Enc && p.Msg != pdu.Tmn {
+		d.say("  %s  %v, %d octets", arrow, p.Msg, len(e.Data))
+	}
+}
+
+// memory is a transfer.Output.
+type memory struct{ bytes.Buffer }
+
+func (*memory) Flush() error { return nil }
+
+func (d *demo) transfer(ctx context.Context, pid pdu.PID) error {
+	d.say("")
+	d.say("%v: %s", pid, pidNames[pid])
+	configs, err := demoCredentials(pid)
+	if err != nil {
+		return err
+	}
+	configs[0].Tap = d.narrate
+	data, arrived := make([]byte, demoSize), new(memory)
+	rand.Read(data)
+	movers := [2]mover{
+		transfer.NewSender(transfer.FromStream(bytes.NewReader(data)), true, transfer.Observer{}),
+		transfer.NewReceiver(transfer.Destination{Output: arrived}, transfer.Observer{}),
+	}
+	var reports [2]sessionReport
+	end := func(i int, role link.Role) error {
+		e := &session.Endpoint{
+			System: d.system, Reader: strconv.Itoa(i), Role: role, Sec: configs[i], Timeout: time.Minute,
+			DEP: dep.Options{Timeout: time.Minute, Tap: configs[i].Tap},
+		}
+		defer e.Close()
+		s, err := e.Establish(ctx)
+		if err != nil {
+			return err
+		}
+		defer s.Close(ctx)
+		reports[i] = describe(s)
+		return movers[i].Run(ctx, transfer.Peer{Channel: s, Role: role})
+	}
+	targetErr := make(chan error)
+	go func() { targetErr <- end(1, link.Target) }()
+	if err := cmp.Or(end(0, link.Initiator), <-targetErr); err != nil {
+		return err
+	}
+	if !bytes.Equal(arrived.Bytes(), data) || !bytes.Equal(reports[0].Fingerprint, reports[1].Fingerprint) {
+		return errors.New("the two ends disagree, which is a bug in nfcsec")
+	}
+	for i, r := range reports {
+		d.say("  %c: fingerprint %s; the peer is %s", "AB"[i], r.Fingerprint, r.peer())
+	}
+	result(d.console, itemReport{sessionReport: reports[0], Kind: transfer.Stream.String(), Size: int64(arrived.Len())},
+		row(fmt.Sprintf("  A sent %s at %d kbit/s; B got the same octets, and A its receipt", size(demoSize), reports[0].Bitrate)))
+	return nil
+}
+
+func (d *demo) passport(ctx context.Context, model *passport.Passport) error {
+	d.say("")
+	d.say("A simulated passport lies on reader A.")
+	port, err := reader.OpenCard(ctx, d.system, "0", func(string) {})
+	if err != nil {
+		return err
+	}
+	defer port.Close()
+	plain := apdu.Card{Port: port, Tap: d.tap}
+	mrz, _ := sm.ParseMRZ(passport.MRZ)
+	channel, err := sm.BAC(ctx, plain, mrz, rand.Reader)
+	if err != nil {
+		return err
+	}
+	defer channel.Close()
+	d.say("  Basic Access Control succeeded, with keys from its MRZ")
+	f, err := (&sm.FileReader{Card: &sm.Card{Plain: plain, Channel: channel}}).Read(ctx, [2]byte{0x01, 0x02})
+	if err == nil && !bytes.Equal(f.Data, model.Files[passport.DG2]) {
+		err = errors.New("the file differs from the card's, which is a bug in nfcsec")
+	}
+	if err != nil {
+		return err
+	}
+	result(d.console, struct {
+		Kind string `json:"kind"`
+		Size int    `json:"size"`
+	}{"passport", len(f.Data)}, row(fmt.Sprintf("  read DG2, %s, under 3DES secure messaging", size(int64(len(f.Data))))))
+	return nil
+}

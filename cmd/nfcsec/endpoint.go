@@ -1,0 +1,147 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/config"
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/pause"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/session"
+	"nfcsec/internal/trace"
+	"nfcsec/internal/ttp"
+)
+
+// addSessionFlags gives a command the flags of all that meet a peer, and any more.
+func addSessionFlags(cmd *cobra.Command, more ...string) {
+	cmd.Flags().SortFlags = false
+	config.AddFlags(cmd, slices.Concat(more, []string{"reader", "timeout", "pid"}, credentialFlags,
+		[]string{"bitrate", "carriage", "route", "startvar", "trace", "keylog"})...)
+}
+
+// tap returns what --trace and -v ask for.
+func (a *app) tap() (trace.Tap, error) {
+	var taps []trace.Tap
+	if a.cfg.Trace != "" {
+		w, err := trace.Create(a.cfg.Trace)
+		if err != nil {
+			return nil, err
+		}
+		a.cleanup(w.Close)
+		taps = append(taps, w.Write)
+	}
+	if a.verbose {
+		taps = append(taps, a.liveLadder())
+	}
+	if taps == nil {
+		return nil, nil
+	}
+	return func(e trace.Event) {
+		for _, tap := range taps {
+			tap(e)
+		}
+	}, nil
+}
+
+// peerEndpoint is the endpoint of activate, send and recv. counterpart is what the peer should run.
+func (a *app) peerEndpoint(ctx context.Context, role link.Role, service pdu.Service, counterpart string) (*session.Endpoint, error) {
+	role, pids := cmp.Or(a.cfg.Role, role), a.pids()
+	if role == link.Initiator {
+		pids = pids[:1]
+	}
+	if err := a.checkIntent(pids); err != nil {
+		return nil, err
+	}
+	e, err := a.endpoint(ctx, role, service, pids)
+	if err != nil {
+		return nil, err
+	}
+	// Each command's default role is the Initiator's, but recv's.
+	if (role.Peer() == link.Target) != strings.HasPrefix(counterpart, "recv") {
+		counterpart += " --role " + string(role.Peer())
+	}
+	e.Waiting = func(info reader.Info) {
+		a.notice("waiting as the %s on %q; on the other end, run: nfcsec %s", role, info.Name, counterpart)
+	}
+	return e, e.Open(ctx)
+}
+
+// endpoint reads the credentials, and opens the trace and key log. It leaves the reader alone.
+func (a *app) endpoint(ctx context.Context, role link.Role, service pdu.Service, pids []pdu.PID) (*session.Endpoint, error) {
+	c := a.cfg
+	security, err := a.security(ctx, pids, role == link.Initiator)
+	if err != nil {
+		return nil, err
+	}
+	if c.KeyLog != "" && filepath.Clean(c.KeyLog) == filepath.Clean(c.Trace) {
+		return nil, usagef("--keylog and --trace must be different files")
+	}
+	if c.KeyLog != "" {
+		log, err := trace.OpenKeyLog(c.KeyLog)
+		if err != nil {
+			return nil, err
+		}
+		a.cleanup(log.Close)
+		a.warn("session keys go to %s: with it, anyone can read a recording of these sessions", c.KeyLog)
+		a.warnIfExposed(c.KeyLog)
+		security.KeyLog = log.Write
+	}
+	if security.Tap, err = a.tap(); err != nil {
+		return nil, err
+	}
+	if security.Service = service; security.Certs != nil && len(c.TTPs) > 0 {
+		security.Certs.TTP = &ttp.Client{Addresses: c.TTPs, Own: security.Certs.Cert, Tap: security.Tap}
+	}
+	e := &session.Endpoint{
+		System: a.system, Reader: c.Reader, Role: role, Route: c.Route, Sec: security, Timeout: c.Timeout,
+		DEP: dep.Options{MaxRate: c.Bitrate, Carriage: c.Carriage, Timeout: c.Timeout, Tap: security.Tap},
+	}
+	e.Stranger = func(what error) { a.notice("%v; still waiting", what) }
+	e.RouteChanged = func(route reader.Route) {
+		a.warn("activations keep dying with raw frames; changing to %s DEP (--route %[1]s starts there)", route)
+	}
+	a.cleanup(func() error {
+		if err := e.Close(); err != nil {
+			a.warn(`the reader could not be put back as it was (%v); plug it in again, or run "nfcsec readers --reset"`, err)
+		}
+		return nil
+	})
+	return e, nil
+}
+
+// serve runs once, or with keepListening until an interrupt, whatever peers and readers do.
+func (a *app) serve(ctx context.Context, e *session.Endpoint, keepListening bool, once func() error) error {
+	if !keepListening {
+		return once()
+	}
+	e.Timeout = 0
+	for lastFault := ""; ctx.Err() == nil; {
+		err := once()
+		a.endProgress()
+		switch {
+		case a.stdoutErr != nil:
+			return err
+		case err == nil || ctx.Err() != nil:
+			lastFault = ""
+		case reader.Faulty(err):
+			if err.Error() != lastFault {
+				a.report(err)
+			}
+			lastFault = err.Error()
+			_ = pause.For(ctx, time.Second)
+		default:
+			lastFault = ""
+			a.report(err)
+		}
+	}
+	return ctx.Err()
+}

@@ -1,0 +1,222 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+	"syscall"
+
+	"nfcsec/internal/apdu"
+	"nfcsec/internal/config"
+	"nfcsec/internal/dep"
+	"nfcsec/internal/diag/conform"
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/pki"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/sec"
+	"nfcsec/internal/session"
+	"nfcsec/internal/sm"
+	"nfcsec/internal/trace"
+	"nfcsec/internal/transfer"
+	"nfcsec/internal/ttp"
+)
+
+const (
+	exitOther       = 1
+	exitUsage       = 2
+	exitReader      = 3
+	exitNoPeer      = 4
+	exitSecurity    = 5
+	exitInterrupted = 130
+)
+
+// diagnosis is what the user and a script are told about an error, besides its message.
+type diagnosis struct {
+	exit       int
+	code, hint string
+}
+
+// explainedError comes with its diagnosis.
+type explainedError struct {
+	error
+	diagnosis
+}
+
+func (e explainedError) Unwrap() error { return e.error }
+
+func usagef(format string, args ...any) error {
+	return explainedError{fmt.Errorf(format, args...), diagnosis{exit: exitUsage, code: "usage"}}
+}
+
+// statusError ends a command whose result has already said what is wrong.
+type statusError int
+
+func (e statusError) Error() string { return fmt.Sprint("exit status ", int(e)) }
+
+const (
+	hintBothSides = "the peer's own message gives its side; --trace on either end records the exchange for \"nfcsec decode\""
+	hintTampering = "try again; if it recurs, something alters the data, or the peer reads the standard differently: record it with --trace and --keylog for \"nfcsec decode\""
+	hintCard      = "the secure channel has ended and its keys are gone; check the keys and counter, and start again"
+)
+
+// diagnoses is searched in order, so a cause comes before what it leads to.
+var diagnoses = []struct {
+	kind error
+	diagnosis
+}{
+	{context.Canceled, diagnosis{exitInterrupted, "interrupted", ""}},
+	{config.ErrInvalid, diagnosis{exitUsage, "settings", "correct it there; a flag beats a variable, which beats the settings file"}},
+	{pki.ErrFile, diagnosis{exitUsage, "credentials", `"nfcsec keys show FILE" tells what a file holds, and "nfcsec keys --help" how to make new ones`}},
+	{trace.ErrFile, diagnosis{exitUsage, "file", "check the name given"}},
+	{sm.ErrMRZ, diagnosis{exitUsage, "mrz", "compare it with the document; 0 and O, 1 and I, and the number of < are the usual slips"}},
+	{apdu.ErrCommand, diagnosis{exitUsage, "apdu", "a command is CLA INS P1 P2, then Lc and data if any, then Le if any"}},
+	{transfer.ErrSource, diagnosis{exitUsage, "source", "check the path and its permissions, or rename the file"}},
+
+	{pki.ErrUnknownCA, diagnosis{exitSecurity, "unknown_ca", "add the peer's CA and any intermediates with --ca, if you trust them"}},
+	{pki.ErrDates, diagnosis{exitSecurity, "expired", "check this machine's clock; if it is right, issue a new certificate"}},
+	{pki.ErrRevoked, diagnosis{exitSecurity, "revoked", "that device needs a new certificate from its CA"}},
+	{pki.ErrStaleCRL, diagnosis{exitSecurity, "crl_expired", `check this machine's clock; if it is right, get a new CRL, as from "nfcsec keys revoke --renew"`}},
+	{pki.ErrName, diagnosis{exitSecurity, "wrong_name", "this is not the device that --peer-name asks for"}},
+	{pki.ErrUsage, diagnosis{exitSecurity, "key_usage", "the peer needs a device certificate on P-256 that may make digital signatures"}},
+	{pki.ErrOCSP, diagnosis{exitSecurity, "ocsp", "check the responder and the network, or use --crl in place of --ocsp"}},
+	{ttp.ErrForged, diagnosis{exitSecurity, "ttp_answer", "check that --ttp-cert is the certificate of the TTP at that address"}},
+	{ttp.ErrSilent, diagnosis{exitNoPeer, "ttp_silent", `check that "nfcsec ttp serve" runs there and that UDP gets through; "nfcsec ttp check" tests it`}},
+
+	{transfer.ErrSameSide, diagnosis{exitOther, "same_side", `run "nfcsec send" on one end and "nfcsec recv" on the other`}},
+	{transfer.ErrExists, diagnosis{exitOther, "exists", "move it away, receive into another folder with --out, or pass --overwrite"}},
+	{transfer.ErrTooLarge, diagnosis{exitOther, "too_large", "raise --max-size if you expect that much"}},
+	{transfer.ErrStore, diagnosis{exitOther, "store", "check the space and permissions there; the same two commands then resume a file"}},
+	{transfer.ErrChanged, diagnosis{exitOther, "changed", "send it again once nothing writes to it"}},
+	{transfer.ErrName, diagnosis{exitSecurity, "unsafe_name", "nothing was stored; have the peer rename it"}},
+	{transfer.ErrDigest, diagnosis{exitSecurity, "digest", "it was discarded; send it again"}},
+	{transfer.ErrFraming, diagnosis{exitSecurity, "framing", "check that both ends run a current nfcsec"}},
+	{transfer.ErrOtherPeer, diagnosis{exitSecurity, "other_peer", "run the command again if you do want to send to this peer"}},
+
+	{sm.ErrNeedsPACE, diagnosis{exitSecurity, "needs_pace", "the MRZ is not to blame; run PACE with another tool, and give its keys with --sm-keys"}},
+	{sm.ErrWrongMRZ, diagnosis{exitSecurity, "wrong_mrz", "check that the MRZ is this document's; nothing is retried, as cards count failures"}},
+	{sm.ErrBAC, diagnosis{exitSecurity, "bac", "this may not be the genuine document, or its answer was altered"}},
+	{sm.ErrMAC, diagnosis{exitSecurity, "mac", hintCard}},
+	{sm.ErrPadding, diagnosis{exitSecurity, "padding", hintCard}},
+	{sm.ErrMalformed, diagnosis{exitSecurity, "malformed", hintCard}},
+	{sm.ErrClosed, diagnosis{exitSecurity, "channel_closed", hintCard}},
+	{sm.ErrNoApplication, diagnosis{exitOther, "no_passport", "check that the card is a passport or an ID card of ICAO's kind"}},
+	{sm.ErrFile, diagnosis{exitOther, "card_file", "check the file's identifier, and that its application is selected and access granted"}},
+	{apdu.ErrResponse, diagnosis{exitOther, "card_response", "lay the card flat on the reader and try again"}},
+
+	{session.ErrLLCP, diagnosis{exitNoPeer, "llcp_only", "phones do not run NFC-SEC; if this peer does despite its ATR, pass --carriage information"}},
+	{dep.ErrCarriage, diagnosis{exitNoPeer, "carriage", "leave out --carriage protected; the cryptography is the same in information PDUs"}},
+	{conform.ErrNothingAccepted, diagnosis{exitOther, "nothing_accepted", `"nfcsec probe" shows what the peer accepts; check --pid, --service and the credentials`}},
+	{session.ErrNoPeer, diagnosis{exitNoPeer, "no_peer", "start the other end in the opposite --role, and hold the readers flat together; --timeout 0 waits for ever"}},
+	{sec.ErrTerminated, diagnosis{exitNoPeer, "terminated", "the peer was interrupted or could not go on; its own message says why"}},
+	{link.ErrSilent, diagnosis{exitNoPeer, "silent", "check the other end, or allow it more time with --timeout"}},
+	{link.ErrLost, diagnosis{exitNoPeer, "link_lost", "hold the readers still and try again; a file resumes where it broke off"}},
+	{sec.ErrExhausted, diagnosis{exitOther, "exhausted", "one session carries 16 million messages; start another"}},
+	{fs.ErrExist, diagnosis{exitUsage, "exists", "nothing was changed; choose another name, or move that file away"}},
+}
+
+var checkHints = map[sec.Check]string{
+	sec.CheckPID:        "give both ends the same --pid, and the credentials for it",
+	sec.CheckService:    "give both ends the same --service; send and recv use sch",
+	sec.CheckStartVar:   "give both ends the same --startvar; fixed is unsafe, and only for peers that need it",
+	sec.CheckPSK:        `give both ends the same --psk-file; "nfcsec keys show" prints an ID to compare`,
+	sec.CheckPolicy:     "give both ends a --ttp-policy that fits: require goes with require or any, and never with never or any",
+	sec.CheckTTPAnswer:  "check that --ttp-cert is the certificate of the TTP at that address",
+	sec.CheckTTPVerdict: "the TTP's log gives the reason; check the clocks too",
+}
+
+func (a *app) diagnose(err error) diagnosis {
+	if e, ok := errors.AsType[explainedError](err); ok {
+		e.hint = cmp.Or(e.hint, fmt.Sprintf("see %q", a.helpCommand))
+		return e.diagnosis
+	}
+	d := a.diagnoseKind(err)
+	if errors.Is(err, transfer.ErrNotFramed) {
+		d.code, d.hint = "not_framed", "if the peer is not nfcsec, or runs it with --raw, pass --raw here too"
+	}
+	return d
+}
+
+func (a *app) diagnoseKind(err error) diagnosis {
+	if reader.CardGone(err) {
+		return diagnosis{exitNoPeer, "card_gone", "lay the card flat on the reader and leave it there"}
+	}
+	if reader.Faulty(err) {
+		code, hint := a.readerFix(err)
+		return diagnosis{exitReader, code, hint}
+	}
+	if _, ok := errors.AsType[*dep.NotPeerError](err); ok {
+		return diagnosis{exitNoPeer, "not_a_peer", `take it off the reader; "nfcsec apdu" is the command for cards`}
+	}
+	for _, d := range diagnoses {
+		if errors.Is(err, d.kind) && !(d.exit != exitSecurity && session.Refused(err)) {
+			return d.diagnosis
+		}
+	}
+	if e, ok := errors.AsType[*sec.CheckError](err); ok {
+		return diagnosis{exitSecurity, string(e.Check), cmp.Or(checkHints[e.Check], hintTampering)}
+	}
+	if e, ok := errors.AsType[*sec.PeerError](err); ok {
+		return diagnosis{exitSecurity, "peer_refused", peerHint(e)}
+	}
+	if e, ok := errors.AsType[*transfer.RefusedError](err); ok {
+		return diagnosis{exitSecurity, "peer_refused", cmp.Or(map[transfer.Reason]string{
+			transfer.NameTaken: "rename it, or have the receiver pass --overwrite or another --out",
+			transfer.OverLimit: "send less, or have the receiver raise --max-size",
+			transfer.BadName:   "rename it",
+		}[e.Reason], "the receiver's own message says more")}
+	}
+	if _, ok := errors.AsType[*sm.UnprotectedError](err); ok {
+		return diagnosis{exitSecurity, "unprotected", hintCard}
+	}
+	return diagnosis{exitOther, "failed", "mend that and try again; -v shows more"}
+}
+
+// peerHint guesses from how far the handshake got, since an ERROR never tells one check from another.
+func peerHint(e *sec.PeerError) string {
+	switch {
+	case strings.HasPrefix(e.Text, "PID not"):
+		return checkHints[sec.CheckPID]
+	case strings.HasPrefix(e.Text, "service not"):
+		return checkHints[sec.CheckService]
+	case strings.HasPrefix(e.Text, "TTP policy"):
+		return checkHints[sec.CheckPolicy]
+	case e.PID == pdu.PID4 && e.After == pdu.ActRes:
+		return "most likely a wrong PSK: " + checkHints[sec.CheckPSK]
+	case e.PID == pdu.PID3 && e.After != pdu.Enc:
+		return "most likely a certificate is expired, revoked, from an unknown CA or under the wrong name; the peer's own message says which"
+	}
+	return hintBothSides
+}
+
+// report prints an error, and returns the exit status for it.
+func (a *app) report(err error) int {
+	if status, ok := errors.AsType[statusError](err); ok {
+		return int(status)
+	}
+	d, message := a.diagnose(err), err.Error()
+	if d.exit == exitInterrupted {
+		message = "interrupted"
+	}
+	switch {
+	case errors.Is(err, syscall.EPIPE) && !errors.Is(err, transfer.ErrStore): // as after "| head"
+	case a.json:
+		type failure struct {
+			Code    string `json:"code"`
+			Message string `json:"message"`
+			Hint    string `json:"hint"`
+		}
+		printJSON(a.console, struct {
+			Error failure `json:"error"`
+		}{failure{d.code, message, d.hint}})
+	default:
+		a.labelled("error", 31, line("%s", message))
+		for hint := range strings.Lines(d.hint) {
+			a.labelled("hint", 36, line("%s", strings.TrimSuffix(hint, "\n")))
+		}
+	}
+	return d.exit
+}

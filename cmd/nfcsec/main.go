@@ -1,0 +1,32 @@
+// Command nfcsec runs NFC-SEC (ISO/IEC 13157) between two NFC devices through PC/SC readers.
+package main
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"nfcsec/internal/reader/pcsc"
+)
+
+// interruptGrace is how long an interrupted command has to put its reader back.
+const interruptGrace = 20 * time.Second
+
+func main() { os.Exit(run(os.Args[1:])) }
+
+func run(args []string) int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGQUIT)
+	defer stop()
+	signal.Ignore(syscall.SIGPIPE) // a closed pipe must be an error, so that the reader is restored
+	defer context.AfterFunc(ctx, func() {
+		time.Sleep(interruptGrace)
+		os.Exit(exitInterrupted)
+	})()
+	a := &app{
+		console: newConsole(os.Stdin, os.Stdout, os.Stderr, os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"),
+		environ: os.Environ(), system: pcsc.Native{}, root: os.DirFS("/"),
+	}
+	return a.run(ctx, args)
+}

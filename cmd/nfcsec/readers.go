@@ -1,0 +1,122 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/config"
+	"nfcsec/internal/link"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/trace"
+)
+
+func (a *app) readersCommand() *cobra.Command {
+	var reset bool
+	cmd := &cobra.Command{
+		Use:   "readers",
+		Short: "List the PC/SC readers, and what each can do",
+		Example: `  nfcsec readers
+  nfcsec readers --json
+  nfcsec readers --reset    # after a program left an ACR122U blind to tags`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return a.readers(cmd.Context(), reset) },
+	}
+	cmd.Flags().BoolVar(&reset, "reset", false, "first give each ACR122U its factory polling again")
+	config.AddFlags(cmd, "trace")
+	return cmd
+}
+
+type readerReport struct {
+	Index      int            `json:"index"`
+	Name       string         `json:"name"`
+	Usable     bool           `json:"usable"`
+	Driver     string         `json:"driver,omitempty"`
+	Firmware   string         `json:"firmware,omitempty"`
+	Chip       string         `json:"chip,omitempty"`
+	Roles      []link.Role    `json:"roles"`
+	Initiator  []reader.Route `json:"initiator_routes,omitempty"`
+	Target     []reader.Route `json:"target_routes,omitempty"`
+	PollingOff bool           `json:"polling_off,omitempty"`
+	Reason     string         `json:"reason,omitempty"`
+	Hint       string         `json:"hint,omitempty"`
+}
+
+func (a *app) readers(ctx context.Context, reset bool) error {
+	tap, err := a.tap()
+	if err != nil {
+		return err
+	}
+	infos, err := reader.List(ctx, a.system, tap)
+	if err != nil || len(infos) == 0 {
+		return cmp.Or(err, reader.ErrNoReader)
+	}
+	for _, info := range infos {
+		if reset && info.Err == nil {
+			if err := a.resetReader(ctx, &info, tap); err != nil {
+				return err
+			}
+		}
+		a.showReader(info)
+	}
+	return nil
+}
+
+func (a *app) resetReader(ctx context.Context, info *reader.Info, tap trace.Tap) error {
+	d, err := reader.Open(ctx, a.system, info.Name, tap)
+	if err != nil {
+		return err
+	}
+	defer d.Close()
+	done, err := d.Reset(ctx)
+	if done && err == nil {
+		info.PollingOff = false
+		a.notice("%q polls for tags again", info.Name)
+	}
+	return err
+}
+
+const pollingOffHint = `another program left its polling off, so it sees no tags; run "nfcsec readers --reset"`
+
+func (a *app) showReader(info reader.Info) {
+	r := readerReport{
+		Index: info.Index, Name: info.Name, Usable: info.Err == nil, Driver: info.Driver, Firmware: info.Firmware, Chip: info.Chip,
+		Roles: []link.Role{}, Initiator: info.Initiator, Target: info.Target, PollingOff: info.PollingOff,
+	}
+	details := []string{"driver " + identityOf(info)}
+	for _, role := range []link.Role{link.Initiator, link.Target} {
+		if routes := info.Routes(role); len(routes) > 0 {
+			r.Roles, details = append(r.Roles, role), append(details, fmt.Sprintf("%s: %s", role, join(routes)))
+		}
+	}
+	if info.PollingOff {
+		r.Hint = pollingOffHint
+	}
+	if info.Err != nil {
+		r.Reason, details = info.Err.Error(), []string{"not usable: " + info.Err.Error()}
+		if !errors.Is(info.Err, reader.ErrUnsupported) {
+			_, r.Hint = a.readerFix(info.Err)
+		}
+	}
+	rows := [][]string{row(strconv.Itoa(info.Index), info.Name)}
+	for _, detail := range append(details, hintLines(r.Hint)...) {
+		rows = append(rows, row("", detail))
+	}
+	result(a.console, r, rows...)
+}
+
+func hintLines(hint string) []string {
+	return strings.FieldsFunc(hint, func(r rune) bool { return r == '\n' })
+}
+
+func identityOf(info reader.Info) string {
+	if info.Firmware == "" {
+		return info.Driver
+	}
+	return fmt.Sprintf("%s, firmware %s, chip %s", info.Driver, info.Firmware, info.Chip)
+}

@@ -1,0 +1,87 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/pki"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/session"
+)
+
+var pidNames = map[pdu.PID]string{
+	pdu.PID1: "P-192, AES-XCBC, AES-CTR", pdu.PID2: "P-256, AES-CMAC, AES-GCM",
+	pdu.PID3: "certificates, P-256, AES-GCM", pdu.PID4: "pre-shared key, AES-GCM",
+}
+
+// sessionReport is what every result of a session begins with.
+type sessionReport struct {
+	PID           pdu.PID      `json:"pid"`
+	Service       string       `json:"service"`
+	Role          link.Role    `json:"role"`
+	Carriage      dep.Carriage `json:"carriage"`
+	Bitrate       dep.Rate     `json:"bitrate"`
+	Reader        string       `json:"reader"`
+	Route         reader.Route `json:"route"`
+	LocalID       octets       `json:"local_id"`
+	PeerID        octets       `json:"peer_id"`
+	Authenticated bool         `json:"authenticated"`
+	Fingerprint   octets       `json:"fingerprint"`
+	PeerSubject   string       `json:"peer_subject,omitempty"`
+	PeerNames     []string     `json:"peer_names,omitempty"`
+	TTP           *bool        `json:"ttp,omitempty"`
+}
+
+func describe(s *session.Session) sessionReport {
+	l := s.Link()
+	r := sessionReport{
+		PID: s.PID, Service: s.Service.String(), Role: s.Role, Carriage: l.Carriage, Bitrate: l.Rate, Reader: s.Reader, Route: s.Route,
+		LocalID: l.Local.ID[:], PeerID: l.Peer.ID[:], Authenticated: s.Authenticated, Fingerprint: s.Fingerprint[:],
+	}
+	if s.PeerCert != nil {
+		r.PeerSubject, r.PeerNames, r.TTP = s.PeerCert.Subject.String(), pki.Names(s.PeerCert), &s.ViaTTP
+	}
+	return r
+}
+
+// peer says who the peer is, as far as the session shows.
+func (r sessionReport) peer() string {
+	switch {
+	case !r.Authenticated:
+		return "not authenticated"
+	case r.TTP == nil:
+		return "authenticated by the pre-shared key"
+	}
+	who := cmp.Or(r.PeerSubject, strings.Join(r.PeerNames, ", "))
+	if *r.TTP {
+		return fmt.Sprintf("authenticated as %q, on the TTP's word", who)
+	}
+	return fmt.Sprintf("authenticated as %q, without a TTP", who)
+}
+
+func (r sessionReport) rows() [][]string {
+	return [][]string{
+		row("pid", fmt.Sprintf("%02d (%s)", uint16(r.PID), pidNames[r.PID])),
+		row("service", r.Service),
+		row("role", string(r.Role)),
+		row("link", fmt.Sprintf("%d kbit/s, %s PDUs, %s route", r.Bitrate, r.Carriage, r.Route)),
+		row("local ID", r.LocalID.String()),
+		row("peer ID", r.PeerID.String()),
+		row("peer", r.peer()),
+		row("fingerprint", r.Fingerprint.String()),
+	}
+}
+
+// caution gives the notices that a new session calls for.
+func (a *app) caution(r sessionReport) {
+	if a.cfg.Carriage == dep.Auto && r.Carriage == dep.Information {
+		a.notice("one end cannot announce NFC-SEC, so its PDUs travel in information PDUs; the cryptography is the same")
+	}
+	if !r.Authenticated {
+		a.notice("the peer is not authenticated: check that the %s shows this whole fingerprint too", r.Role.Peer())
+	}
+}

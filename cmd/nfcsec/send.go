@@ -1,0 +1,106 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/safefile"
+	"nfcsec/internal/session"
+	"nfcsec/internal/transfer"
+)
+
+func (a *app) sendCommand() *cobra.Command {
+	var text string
+	var raw bool
+	cmd := &cobra.Command{
+		Use:   "send {PATH... | - | --text TEXT}",
+		Short: "Send files, folders, standard input or a text",
+		Long: `Sends over a secure channel to "nfcsec recv". It exits 0 only on the receiver's
+authenticated receipt that everything is stored. If the link breaks, files resume at the
+next touch, or when both commands are run again.`,
+		Example: `  nfcsec send report.pdf photos/
+  dmesg | nfcsec send -
+  nfcsec send --text 'meet at noon'
+  nfcsec send --cert alice.pem --key alice.key --ca ca/ca.pem --peer-name bob report.pdf`,
+		RunE: func(cmd *cobra.Command, paths []string) error {
+			var stream io.Reader
+			switch isText := cmd.Flags().Changed("text"); {
+			case isText == (len(paths) > 0) || slices.Contains(paths, "-") && len(paths) > 1:
+				return usagef("name files and folders to send, or - for standard input, or --text; one kind at a time")
+			case isText && raw:
+				stream = strings.NewReader(text)
+			case isText:
+				return a.send(cmd.Context(), transfer.FromText(text))
+			case paths[0] == "-":
+				if stream = a.stdin; a.typing() {
+					a.notice("type what to send, and end with Ctrl-D (on Windows, Ctrl-Z)")
+				}
+			}
+			if raw {
+				return a.sendRaw(cmd.Context(), stream, paths)
+			}
+			if stream != nil {
+				return a.send(cmd.Context(), transfer.FromStream(stream))
+			}
+			source, err := transfer.FromPaths(cmd.Context(), paths)
+			if err != nil {
+				return err
+			}
+			return a.send(cmd.Context(), source)
+		},
+	}
+	cmd.Flags().StringVar(&text, "text", "", "send this `text`; other users can see arguments, so pipe a secret instead")
+	cmd.Flags().BoolVar(&raw, "raw", false, "send bare data, for a peer that is not nfcsec; there is no receipt")
+	addSessionFlags(cmd, "no-compress", "role")
+	return cmd
+}
+
+func (a *app) send(ctx context.Context, source *transfer.Source) error {
+	for _, path := range source.Skipped {
+		a.warn("leaving out %s: links and special files in a folder are not sent", path)
+	}
+	e, err := a.peerEndpoint(ctx, link.Initiator, pdu.SCH, "recv")
+	if err != nil {
+		return err
+	}
+	job := &transferJob{app: a, verb: "sent"}
+	job.mover = transfer.NewSender(source, !a.cfg.NoCompress, job.observer())
+	return job.do(ctx, e)
+}
+
+// sendRaw sends the stream, or if it is nil the files, one after another.
+func (a *app) sendRaw(ctx context.Context, stream io.Reader, paths []string) error {
+	if stream == nil {
+		var files []io.Reader
+		for _, path := range paths {
+			if info, err := os.Stat(path); err == nil && info.IsDir() {
+				return usagef("%s is a folder, and --raw sends only data", path)
+			}
+			f, err := os.Open(path)
+			if err != nil {
+				return fmt.Errorf("%w %s: %w", transfer.ErrSource, path, safefile.Cause(err))
+			}
+			defer f.Close()
+			files = append(files, f)
+		}
+		stream = io.MultiReader(files...)
+	}
+	e, err := a.peerEndpoint(ctx, link.Initiator, pdu.SCH, "recv --raw")
+	if err != nil {
+		return err
+	}
+	return a.runRaw(ctx, e, func(raw *transfer.Raw, s *session.Session) error {
+		if err := raw.Send(ctx, s, stream); err != nil {
+			return err
+		}
+		return s.Session.Close(ctx) // here a TMN that is lost, or a late refusal, is a failure
+	})
+}

@@ -1,0 +1,236 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/apdu"
+	"nfcsec/internal/sm"
+	"nfcsec/internal/text"
+)
+
+const maxKeyFile = 16 << 10
+
+// smOptions say where secure messaging gets its keys.
+type smOptions struct {
+	mrzFile, secretFile, keysFile string
+	mrzPrompt                     bool
+	cipher, ssc                   string
+}
+
+func (o *smOptions) addMRZFlags(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&o.mrzFile, "mrz-file", "", "a `file` with the document's machine-readable zone (TD1, TD2 or TD3)")
+	cmd.Flags().BoolVar(&o.mrzPrompt, "mrz-prompt", false, "ask for the document number, date of birth and date of expiry")
+}
+
+func (o *smOptions) addSecretFlags(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&o.secretFile, "secret-file", "", "a `file` with a shared secret in hex, from which ICAO's KDF makes the keys")
+	cmd.Flags().StringVar(&o.cipher, "cipher", "", "the `cipher`: 3des or aes; for keys from a secret, also aes192 or aes256")
+}
+
+func (o *smOptions) addChannelFlags(cmd *cobra.Command) {
+	o.addSecretFlags(cmd)
+	cmd.Flags().StringVar(&o.keysFile, "sm-keys", "", "a `file` with two lines of hex: the encryption key and the MAC key")
+	cmd.Flags().StringVar(&o.ssc, "ssc", "", "the send sequence counter before the first message, in `hex` (default: zero)")
+}
+
+func (o *smOptions) hasMRZ() bool  { return o.mrzFile != "" || o.mrzPrompt }
+func (o *smOptions) hasKeys() bool { return o.secretFile != "" || o.keysFile != "" }
+
+// check refuses flags that would be ignored, since the result would be commands in the clear.
+func (o *smOptions) check(cmd *cobra.Command) error {
+	sources := 0
+	for _, name := range []string{"mrz-file", "mrz-prompt", "secret-file", "sm-keys"} {
+		if flag := cmd.Flags().Lookup(name); flag != nil && flag.Changed {
+			if sources++; flag.Value.String() == "" {
+				return usagef("--%s is empty", name)
+			}
+		}
+	}
+	switch {
+	case sources > 1:
+		return usagef("give one source of keys: --mrz-file, --mrz-prompt, --secret-file or --sm-keys")
+	case o.hasKeys() && o.cipher == "":
+		return usagef("these keys need --cipher 3des or --cipher aes")
+	case !o.hasKeys() && (o.ssc != "" || o.cipher != "" && (!o.hasMRZ() || !strings.EqualFold(o.cipher, string(sm.TripleDES)))):
+		return usagef("--cipher and --ssc go with --sm-keys or --secret-file; Basic Access Control always uses 3DES")
+	}
+	return nil
+}
+
+func (a *app) readSecretText(path string) (string, error) {
+	content, err := text.ReadFile(path, maxKeyFile)
+	if err != nil {
+		return "", usagef("%w", err)
+	}
+	a.warnIfExposed(path)
+	return content, nil
+}
+
+func (a *app) mrz(ctx context.Context, o *smOptions) (sm.MRZ, error) {
+	if o.mrzFile != "" {
+		content, err := a.readSecretText(o.mrzFile)
+		if err != nil {
+			return sm.MRZ{}, err
+		}
+		m, err := sm.ParseMRZ(content)
+		if err != nil {
+			err = fmt.Errorf("%s: %w", o.mrzFile, err)
+		}
+		return m, err
+	}
+	var fields [3]string
+	for i, prompt := range []string{"Document number", "Date of birth (YYMMDD)", "Date of expiry (YYMMDD)"} {
+		var err error
+		if fields[i], err = a.ask(ctx, prompt); errors.Is(err, errNoTerminal) {
+			return sm.MRZ{}, usagef("%w; give the MRZ with --mrz-file", err)
+		} else if err != nil {
+			return sm.MRZ{}, err
+		}
+	}
+	return sm.NewMRZ(fields[0], fields[1], fields[2])
+}
+
+func (a *app) smKeys(o *smOptions) (keys sm.Keys, err error) {
+	cipher, err := sm.ParseCipher(o.cipher)
+	if err != nil {
+		return keys, usagef("--cipher %q: %w", o.cipher, err)
+	}
+	path := cmp.Or(o.keysFile, o.secretFile)
+	content, err := a.readSecretText(path)
+	if err != nil {
+		return keys, err
+	}
+	if o.keysFile != "" {
+		keys, err = sm.ParseKeys(cipher, content)
+	} else {
+		keys, err = sm.ParseSecret(cipher, content)
+	}
+	if err != nil {
+		return keys, usagef("%s: %w", path, err)
+	}
+	return keys, nil
+}
+
+func (a *app) smChannel(o *smOptions) (*sm.Channel, error) {
+	keys, err := a.smKeys(o)
+	if err != nil {
+		return nil, err
+	}
+	ssc, err := text.Hex(o.ssc)
+	var channel *sm.Channel
+	if err == nil {
+		channel, err = sm.NewChannel(keys, ssc)
+	}
+	if err != nil {
+		return nil, usagef("--ssc: %w", err)
+	}
+	return channel, nil
+}
+
+func (a *app) smCommand() *cobra.Command {
+	const (
+		keys      = "  nfcsec sm keys --mrz-file passport.mrz"
+		protect   = "  nfcsec sm protect --cipher 3des --sm-keys session.keys --ssc 887022120C06C226 00A4020C02011E"
+		unprotect = "  nfcsec sm unprotect --cipher 3des --sm-keys session.keys --ssc 887022120C06C227 990290008E08FA855A5D4C50A8ED9000"
+	)
+	return group("sm", "Secure messaging offline, for reading a card's log", keys+"\n"+protect+"\n"+unprotect,
+		a.smKeysCommand(keys),
+		a.smMessageCommand("protect", "Protect a command APDU", protect, protectMessage),
+		a.smMessageCommand("unprotect", "Verify and decrypt a response APDU, status word included", unprotect, unprotectMessage))
+}
+
+func (a *app) smKeysCommand(example string) *cobra.Command {
+	o := new(smOptions)
+	cmd := &cobra.Command{
+		Use:     "keys",
+		Short:   "Print the keys that an MRZ or a shared secret gives",
+		Example: example + "\n  nfcsec sm keys --secret-file pace.hex --cipher aes --json",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			var report struct {
+				Seed octets `json:"k_seed,omitempty"`
+				Enc  octets `json:"k_enc"`
+				MAC  octets `json:"k_mac"`
+			}
+			var keys sm.Keys
+			var rows [][]string
+			err := o.check(cmd)
+			if err == nil && o.hasKeys() {
+				keys, err = a.smKeys(o)
+			} else if err == nil {
+				var m sm.MRZ
+				m, err = a.mrz(cmd.Context(), o)
+				report.Seed, keys = m.Seed(), sm.Derive(sm.TripleDES, m.Seed())
+				rows = append(rows, row("Kseed", fmt.Sprintf("%X", m.Seed())))
+			}
+			if report.Enc, report.MAC = keys.Enc, keys.MAC; err == nil {
+				result(a.console, report, append(rows, row("Kenc", fmt.Sprintf("%X", keys.Enc)), row("Kmac", fmt.Sprintf("%X", keys.MAC)))...)
+			}
+			return err
+		},
+	}
+	o.addMRZFlags(cmd)
+	o.addSecretFlags(cmd)
+	return cmd
+}
+
+func protectMessage(c *sm.Channel, b []byte) ([]byte, error) {
+	command, err := apdu.ParseCommand(b)
+	if err == nil {
+		command, err = c.Protect(command)
+	}
+	return command.Marshal(), err
+}
+
+func unprotectMessage(c *sm.Channel, b []byte) ([]byte, error) {
+	response, err := apdu.ParseResponse(b)
+	if err != nil {
+		return nil, fmt.Errorf("%w: it has no status word", sm.ErrMalformed)
+	}
+	response, err = c.Unprotect(response)
+	return response.Marshal(), err
+}
+
+func (a *app) smMessageCommand(name, short, example string, convert func(*sm.Channel, []byte) ([]byte, error)) *cobra.Command {
+	o := new(smOptions)
+	cmd := &cobra.Command{
+		Use:     name + " HEX",
+		Short:   short,
+		Long:    short + ".\n--ssc is the counter before this message; each command and each response adds 1.",
+		Example: example,
+		Args:    cobra.MinimumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			message, err := text.Hex(strings.Join(args, " "))
+			switch {
+			case err != nil:
+				return usagef("the APDU is %w", err)
+			case !o.hasKeys():
+				return usagef("this needs --sm-keys or --secret-file, and --cipher")
+			}
+			if err := o.check(cmd); err != nil {
+				return err
+			}
+			channel, err := a.smChannel(o)
+			if err != nil {
+				return err
+			}
+			defer channel.Close()
+			if message, err = convert(channel, message); err != nil {
+				return err
+			}
+			result(a.console, struct {
+				APDU octets `json:"apdu"`
+				SSC  octets `json:"ssc"`
+			}{message, channel.SSC()}, row(fmt.Sprintf("%X", message)))
+			return nil
+		},
+	}
+	o.addChannelFlags(cmd)
+	return cmd
+}

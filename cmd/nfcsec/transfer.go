@@ -1,0 +1,128 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	"nfcsec/internal/link"
+	"nfcsec/internal/sec"
+	"nfcsec/internal/session"
+	"nfcsec/internal/transfer"
+)
+
+// mover is a transfer.Sender or a transfer.Receiver.
+type mover interface {
+	Run(ctx context.Context, peer transfer.Peer) error
+	Resumable() bool
+	Progress() int64
+}
+
+// transferJob is a session.Job that tells the user about each session and item.
+type transferJob struct {
+	mover
+	app     *app
+	verb    string // "sent" or "received"
+	folder  string // where files arrive, if they do
+	oneShot bool   // a broken link ends the job
+	session sessionReport
+}
+
+// announce names a session before any data moves in it.
+func (a *app) announce(s *session.Session) sessionReport {
+	r := describe(s)
+	a.notice("%v as the %s, at %d kbit/s; the peer is %s; fingerprint %s", r.PID, r.Role, r.Bitrate, r.peer(), r.Fingerprint)
+	a.caution(r)
+	return r
+}
+
+func (j *transferJob) Run(ctx context.Context, s *session.Session) error {
+	j.session = j.app.announce(s)
+	defer j.app.endProgress()
+	return j.mover.Run(ctx, transfer.Peer{Channel: s, Role: s.Role, Identity: s.Identity})
+}
+
+func (j *transferJob) Resumable() bool { return !j.oneShot && j.mover.Resumable() }
+
+func (j *transferJob) do(ctx context.Context, e *session.Endpoint) error {
+	err := e.Do(ctx, j, func(why error) { j.app.notice("%v; waiting for the next touch", why) })
+	broken := errors.Is(err, link.ErrLost) || errors.Is(err, link.ErrSilent) || errors.Is(err, sec.ErrTerminated)
+	switch {
+	case !broken || j.Progress() == 0:
+		return err
+	case j.mover.Resumable():
+		return explainedError{err, diagnosis{exitNoPeer, "link_lost", "run the same two commands again: the transfer goes on where it broke off"}}
+	}
+	return explainedError{fmt.Errorf("the data is incomplete: %w", err), diagnosis{exitNoPeer, "link_lost", "only files that go to a folder can resume; send it again"}}
+}
+
+func (j *transferJob) observer() transfer.Observer {
+	return transfer.Observer{Progressed: j.app.showProgress, Stored: j.stored}
+}
+
+type itemReport struct {
+	sessionReport
+	Kind    string `json:"kind"`
+	Name    string `json:"name,omitempty"`
+	Path    string `json:"path,omitempty"`
+	Size    int64  `json:"size"`
+	SHA256  octets `json:"sha256,omitempty"`
+	Resumed int64  `json:"resumed"`
+}
+
+func (j *transferJob) stored(r transfer.Result) {
+	report := itemReport{sessionReport: j.session, Kind: r.Kind.String(), Name: r.Name, Size: r.Size, Resumed: r.Resumed}
+	if r.Kind != transfer.Folder {
+		report.SHA256 = r.Digest[:]
+	}
+	if j.folder != "" && r.Name != "" {
+		report.Path = filepath.Join(j.folder, filepath.FromSlash(r.Name))
+	}
+	what, detail := cmp.Or(report.Path, r.Name, "a "+report.Kind), size(r.Size)
+	switch {
+	case r.Kind == transfer.Folder:
+		detail = "folder"
+	case r.Resumed > 0 && r.Resumed == r.Size:
+		detail += ", already there"
+	case r.Resumed > 0:
+		detail += ", resumed at " + size(r.Resumed)
+	}
+	if j.verb == "received" && r.Name == "" { // even an empty one is what standard output is for
+		j.app.takeStdout()
+	}
+	if j.app.json || !j.app.quiet {
+		result(j.app.console, report, row(fmt.Sprintf("%s %s (%s)", j.verb, what, detail)))
+	}
+}
+
+// runRaw moves bare data in one session.
+func (a *app) runRaw(ctx context.Context, e *session.Endpoint, move func(*transfer.Raw, *session.Session) error) error {
+	s, err := e.Establish(ctx)
+	if err != nil {
+		return err
+	}
+	defer s.Close(ctx)
+	report := struct {
+		sessionReport
+		Kind     string `json:"kind"`
+		Sent     int64  `json:"sent"`
+		Received int64  `json:"received"`
+	}{sessionReport: a.announce(s), Kind: "raw"}
+	raw := transfer.NewRaw(a.destination(ctx), transfer.Observer{Progressed: a.showProgress})
+	raw.Framed = func() { a.warn("the peer uses nfcsec's transfer framing; pass --raw on both ends or on neither") }
+	err = move(raw, s)
+	if a.endProgress(); err != nil {
+		return err
+	}
+	if report.Sent, report.Received = raw.Sent, raw.Received; a.json {
+		printJSON(a.console, report)
+	}
+	a.notice("sent %s and received %s; with --raw, nothing proves that all of it arrived", size(raw.Sent), size(raw.Received))
+	return nil
+}
+
+func (a *app) destination(ctx context.Context) transfer.Destination {
+	return transfer.Destination{Output: &dataOutput{ctx: ctx, console: a.console}, Overwrite: a.cfg.Overwrite, MaxSize: a.cfg.MaxSize}
+}

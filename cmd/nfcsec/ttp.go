@@ -1,0 +1,130 @@
+package main
+
+import (
+	"context"
+	"crypto/x509"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/config"
+	"nfcsec/internal/pki"
+	"nfcsec/internal/ttp"
+)
+
+const (
+	serveExample = "  nfcsec ttp serve --cert ttp.pem --key ttp.key --ca ca/ca.pem --crl ca/crl.pem"
+	checkExample = "  nfcsec ttp check --ttp 127.0.0.1 --ttp-cert ttp.pem alice.pem bob.pem"
+)
+
+func (a *app) ttpCommand() *cobra.Command {
+	var listen string
+	serve := &cobra.Command{
+		Use:   "serve",
+		Short: "Answer TAEP requests about certificates",
+		Long: `Runs the trusted third party of PID 03 until interrupted, and logs each verdict to standard
+error. It reads the CAs and CRLs again when they change or on SIGHUP, and keeps the old ones
+if the new are bad. Once a CRL has expired, every certificate under it is rejected.`,
+		Example:     serveExample + "\n  nfcsec ttp serve --config /etc/nfcsec/ttp.yaml --listen :5111 --json",
+		Args:        cobra.NoArgs,
+		Annotations: marked(ownsHangup),
+		RunE:        func(cmd *cobra.Command, _ []string) error { return a.serveTTP(cmd.Context(), listen) },
+	}
+	serve.Flags().StringVar(&listen, "listen", "127.0.0.1:5111", "the UDP `address`; :5111 is every address")
+	config.AddFlags(serve, "cert", "key", "passphrase-file", "ca", "crl")
+	check := &cobra.Command{
+		Use:     "check [CERTIFICATE...]",
+		Short:   "Ask a TTP about certificates (default: --cert)",
+		Example: checkExample,
+		RunE:    func(cmd *cobra.Command, paths []string) error { return a.checkTTP(cmd.Context(), paths) },
+	}
+	config.AddFlags(check, "ttp", "ttp-cert", "cert", "passphrase-file", "timeout", "trace")
+	return group("ttp", "Run or question the trusted third party of PID 03", serveExample+"\n"+checkExample, serve, check)
+}
+
+func (a *app) serveTTP(ctx context.Context, listen string) error {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	defer signal.Stop(hangups)
+	if !a.hasCert() || len(a.cfg.CAs) == 0 {
+		return usagef("a TTP needs --cert, --key and --ca")
+	}
+	id, err := a.identity(ctx)
+	if err != nil {
+		return err
+	}
+	options := &slog.HandlerOptions{}
+	if a.quiet {
+		options.Level = slog.LevelWarn
+	}
+	log := slog.New(slog.NewTextHandler(a.stderr, options))
+	if a.json {
+		log = slog.New(slog.NewJSONHandler(a.stderr, options))
+	}
+	server, err := ttp.NewServer(id.Key, a.cfg.CAs, a.cfg.CRLs, log)
+	if err != nil {
+		return err
+	}
+	address, err := net.ResolveUDPAddr("udp", config.WithPort(listen))
+	if err != nil {
+		return usagef("--listen %q: %v", listen, err)
+	}
+	conn, err := net.ListenUDP("udp", address)
+	if err != nil {
+		return explainedError{err, diagnosis{exitOther, "listen", "stop what has that port, or choose another address with --listen"}}
+	}
+	defer conn.Close()
+	if len(a.cfg.CRLs) == 0 {
+		log.Warn("no --crl is set, so no certificate counts as revoked")
+	}
+	log.Info("listening", "address", conn.LocalAddr().String(), "subject", id.Cert.Subject.String())
+	server.Serve(ctx, conn, hangups)
+	log.Info("stopped")
+	return nil
+}
+
+func (a *app) checkTTP(ctx context.Context, paths []string) error {
+	if len(paths) == 0 && a.cfg.Cert != "" {
+		paths = []string{a.cfg.Cert}
+	}
+	if len(paths) == 0 || len(a.cfg.TTPs) == 0 || a.cfg.TTPCert == "" {
+		return usagef("this needs --ttp, --ttp-cert and a certificate to ask about")
+	}
+	pinned, err := a.pinnedTTP()
+	certs := make([]*x509.Certificate, len(paths))
+	for i := 0; i < len(paths) && err == nil; i++ {
+		certs[i], err = pki.LoadCert(paths[i], a.passphrase(ctx))
+	}
+	client := &ttp.Client{Addresses: a.cfg.TTPs, Wait: a.cfg.Timeout}
+	if err == nil {
+		client.Tap, err = a.tap()
+	}
+	if err != nil {
+		return err
+	}
+	for i, cert := range certs {
+		valid, checkErr := client.Check(ctx, pinned, cert)
+		if checkErr != nil {
+			return checkErr
+		}
+		verdict := "valid"
+		if !valid {
+			verdict, err = "rejected", statusError(exitSecurity)
+		}
+		result(a.console, struct {
+			File    string `json:"file"`
+			Subject string `json:"subject"`
+			Valid   bool   `json:"valid"`
+			TTP     string `json:"ttp"`
+		}{paths[i], cert.Subject.String(), valid, client.Addresses[0]}, row(fmt.Sprintf("%s: %q is %s", paths[i], cert.Subject, verdict)))
+	}
+	if err != nil {
+		a.notice("a rejected certificate is expired, revoked, or from a CA that the TTP does not know or has no current CRL for; its log says which")
+	}
+	return err
+}

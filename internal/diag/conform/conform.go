@@ -1,0 +1,161 @@
+// Package conform tests another implementation of NFC-SEC, one fault at a time. It is this
+// project's own suite, and not ECMA-415.
+//
+// Package sec plays this end honestly. Faults are put in between it and the link.
+package conform
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/session"
+)
+
+// Basis says how sure it is that a case is right.
+type Basis string
+
+const (
+	Text   Basis = "text"                // it stands in parts 2 to 5
+	Part1  Basis = "part 1, unverified"  // it belongs to part 1, which was not at hand
+	Choice Basis = "nfcsec's own choice" // the standards leave it open
+)
+
+type Outcome string
+
+const (
+	Pass Outcome = "pass"
+	Fail Outcome = "fail"
+	Skip Outcome = "skip"
+)
+
+// Case is one test. Its name is stable: GROUP/PID-SERVICE/WHAT.
+type Case struct {
+	Name, Group    string
+	Clause         string
+	Basis          Basis
+	Sent, Expected string
+
+	lr  int // the link's LR, if the case needs one
+	run func(*trial) Verdict
+}
+
+// Verdict is how a case went. Seen may quote the peer.
+type Verdict struct {
+	Outcome Outcome
+	Seen    string
+}
+
+type Result struct {
+	Case
+	Verdict
+	Took time.Duration
+}
+
+// Subject is one PID and service of the peer.
+type Subject struct {
+	PID     pdu.PID
+	Service pdu.Service
+}
+
+func (s Subject) String() string { return fmt.Sprintf("pid%d-%v", s.PID, s.Service) }
+
+// ErrNothingAccepted means that no good session came about, so there was nothing to test.
+var ErrNothingAccepted = errors.New("the peer completed no handshake")
+
+// Suite runs cases against the peer of an endpoint. As Initiator it tests a Recipient, and as Target
+// a Sender.
+type Suite struct {
+	Endpoint *session.Endpoint
+	// Subjects are tried in turn. A Sender is tested only on the one that it asks for.
+	Subjects []Subject
+	// Required PIDs fail if the peer refuses them. Others are skipped.
+	Required []pdu.PID
+	Selected func(name string) bool
+	Report   func(Result)
+
+	policies map[Subject][]string
+}
+
+// Run fails only if the suite cannot go on; each case's own outcome goes to Report.
+func (s *Suite) Run(ctx context.Context) error {
+	subjects := slices.DeleteFunc(slices.Clone(s.Subjects), func(subject Subject) bool {
+		return !slices.ContainsFunc(Cases(subject, s.Endpoint.Role), func(c Case) bool { return s.Selected(c.Name) })
+	})
+	if s.Endpoint.Role == link.Target {
+		asked, err := s.overhear(ctx)
+		if err != nil {
+			return err
+		}
+		if subjects = slices.DeleteFunc(subjects, func(subject Subject) bool { return subject != asked }); len(subjects) == 0 {
+			return fmt.Errorf("%w: it asks for %v, which is not selected or lacks credentials here", ErrNothingAccepted, asked)
+		}
+	}
+	accepted := map[pdu.PID]bool{}
+	for i, subject := range subjects {
+		cases := Cases(subject, s.Endpoint.Role)
+		first, err := s.runCase(ctx, subject, cases[0])
+		if err != nil {
+			return err
+		}
+		if first.Outcome != Pass {
+			lastChance := !slices.ContainsFunc(subjects[i+1:], func(later Subject) bool { return later.PID == subject.PID })
+			if first.Outcome == Skip && lastChance && !accepted[subject.PID] && slices.Contains(s.Required, subject.PID) {
+				first.Outcome = Fail
+			}
+			s.Report(first)
+			continue
+		}
+		if accepted[subject.PID] = true; s.Selected(first.Name) {
+			s.Report(first)
+		}
+		for _, c := range cases[1:] {
+			if !s.Selected(c.Name) {
+				continue
+			}
+			result, err := s.runCase(ctx, subject, c)
+			if err != nil {
+				return err
+			}
+			s.Report(result)
+		}
+	}
+	if len(accepted) == 0 {
+		return ErrNothingAccepted
+	}
+	return nil
+}
+
+// overhear learns what a Sender asks for.
+func (s *Suite) overhear(ctx context.Context) (Subject, error) {
+	var asked Subject
+	result, err := s.runCase(ctx, asked, Case{run: func(t *trial) Verdict {
+		p, seen := t.next(patience)
+		if p == nil || p.Msg != pdu.ActReq {
+			return Verdict{Fail, seen}
+		}
+		asked = Subject{p.PID, p.Service}
+		t.Subject = asked
+		return Verdict{Pass, seen}
+	}})
+	if err == nil && result.Outcome != Pass {
+		err = fmt.Errorf("%w: where ACT_REQ was due it sent %s", ErrNothingAccepted, result.Seen)
+	}
+	return asked, err
+}
+
+func (s *Suite) runCase(ctx context.Context, subject Subject, c Case) (Result, error) {
+	t := &trial{ctx: ctx, suite: s, Subject: subject, lr: c.lr}
+	start := time.Now()
+	var verdict Verdict
+	if t.connect(); t.err == nil {
+		verdict = c.run(t)
+		t.finish()
+	}
+	return Result{Case: c, Verdict: verdict, Took: time.Since(start)}, cmp.Or(t.err, ctx.Err())
+}

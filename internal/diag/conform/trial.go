@@ -1,0 +1,298 @@
+package conform
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/sec"
+	"nfcsec/internal/trace"
+)
+
+const (
+	// patience is how long the peer has for an answer that is due.
+	patience = 3 * time.Second
+	// quiet is how long it must keep silent to show that it has no objection.
+	quiet = 150 * time.Millisecond
+	// maxChatter bounds the ENCs of the peer's own that are passed over.
+	maxChatter = 64
+)
+
+// errHeld stops package sec where a case takes over.
+var errHeld = errors.New("held back")
+
+// trial is one case on one link. To package sec it is that link.
+type trial struct {
+	ctx   context.Context
+	suite *Suite
+	Subject
+	lr  int
+	err error // the suite cannot go on
+
+	conn    *dep.Conn
+	session *sec.Session
+	viaTTP  bool
+	seen    pdu.Fields // the handshake's fields so far, from both ends
+	early   []byte     // a PDU that await took from the link
+	over    bool       // either end has said ERROR or TMN
+
+	// intercept, if set, is given each PDU from package sec, and returns what to send in its place, if anything.
+	intercept func(pdu.PDU) ([]byte, error)
+}
+
+func (t *trial) role() link.Role { return t.suite.Endpoint.Role }
+
+func (t *trial) connect() {
+	e := t.suite.Endpoint
+	defer func(lr int) { e.DEP.LR = lr }(e.DEP.LR)
+	e.DEP.LR = t.lr
+	t.conn, t.err = e.Link(t.ctx)
+	t.session, t.viaTTP, t.seen, t.over = nil, false, pdu.Fields{}, false
+}
+
+func (t *trial) finish() {
+	if t.conn == nil {
+		return
+	}
+	if !t.over {
+		_ = t.send(t.bare(pdu.Tmn).Marshal())
+	}
+	t.conn.Close()
+	t.conn = nil
+}
+
+func (t *trial) bare(msg pdu.Msg) pdu.PDU { return pdu.PDU{Service: t.Service, Msg: msg, PID: t.PID} }
+
+func (t *trial) layout(msg pdu.Msg) pdu.Layout { return pdu.LayoutOf(t.PID, msg, t.viaTTP) }
+
+// note follows the session, whichever end a PDU is from.
+func (t *trial) note(raw []byte) {
+	p, err := pdu.Parse(raw)
+	t.over = t.over || p.Msg == pdu.Error || p.Msg == pdu.Tmn
+	if err != nil {
+		return
+	}
+	f, _ := t.layout(p.Msg).Parse(p.Payload)
+	for field, value := range f {
+		if value != nil {
+			t.seen[field] = value
+		}
+	}
+	if p.Msg == pdu.ActRes && f[pdu.TTP] != nil {
+		t.viaTTP = pdu.Policy(f[pdu.TTP][0]) == pdu.Require
+	}
+}
+
+func (t *trial) send(raw []byte) error {
+	ctx, cancel := context.WithTimeout(t.ctx, 2*patience)
+	defer cancel()
+	t.suite.Endpoint.Sec.Tap.Sent(trace.PDU, raw)
+	t.note(raw)
+	return t.conn.Send(ctx, raw)
+}
+
+func (t *trial) Send(_ context.Context, raw []byte) (err error) {
+	if p, _ := pdu.Parse(raw); t.intercept != nil {
+		if raw, err = t.intercept(p); err != nil || raw == nil {
+			return err
+		}
+	}
+	return t.send(raw)
+}
+
+func (t *trial) Receive(ctx context.Context) (raw []byte, err error) {
+	if raw, t.early = t.early, nil; raw == nil {
+		raw, err = t.conn.Receive(ctx)
+	}
+	if err == nil {
+		t.suite.Endpoint.Sec.Tap.Received(trace.PDU, raw)
+		t.note(raw)
+	}
+	return raw, err
+}
+
+// await reports whether a PDU comes within wait. Receive then returns it.
+func (t *trial) await(wait time.Duration) bool {
+	t.early, _ = t.conn.ReceiveWithin(t.ctx, wait)
+	return t.early != nil
+}
+
+// Pending hides what has arrived from package sec, which would otherwise take it while it fails.
+func (t *trial) Pending() bool { return false }
+
+func (t *trial) PartSize() int { return t.conn.PartSize() }
+
+// next returns the peer's next PDU, or nil, and says what happened.
+func (t *trial) next(wait time.Duration) (*pdu.PDU, string) {
+	if !t.await(wait) {
+		return nil, "nothing"
+	}
+	raw, _ := t.Receive(t.ctx)
+	p, err := pdu.Parse(raw)
+	switch {
+	case p.Msg == pdu.Error:
+		return &p, fmt.Sprintf("ERROR %.100q", p.ErrorText())
+	case err != nil:
+		return nil, err.Error()
+	}
+	return &p, p.Msg.String()
+}
+
+// reaction is next, past any data that the peer sends of its own accord.
+func (t *trial) reaction(wait time.Duration) (p *pdu.PDU, seen string) {
+	for range maxChatter {
+		if p, seen = t.next(wait); p == nil || p.Msg != pdu.Enc {
+			break
+		}
+	}
+	return p, seen
+}
+
+func judge(ok bool, seen string) Verdict {
+	if ok {
+		return Verdict{Pass, seen}
+	}
+	return Verdict{Fail, seen}
+}
+
+// wantError sends a PDU that must be refused.
+func (t *trial) wantError(raw []byte) Verdict {
+	_ = t.send(raw)
+	p, seen := t.reaction(patience)
+	return judge(p != nil && p.Msg == pdu.Error, seen)
+}
+
+// wantNoError sends PDUs that must not be refused.
+func (t *trial) wantNoError(raws ...[]byte) Verdict {
+	for _, raw := range raws {
+		if err := t.send(raw); err != nil && !t.over && !t.conn.Pending() {
+			return Verdict{Fail, err.Error()}
+		}
+	}
+	p, seen := t.reaction(quiet)
+	if p != nil && bytes.Contains(p.Payload, []byte("--raw")) {
+		return Verdict{Skip, seen} // nfcsec itself, expecting its own framing
+	}
+	return judge(p == nil || p.Msg != pdu.Error, seen)
+}
+
+// handshake lets package sec run, through any intercept.
+func (t *trial) handshake() (err error) {
+	cfg, info := t.suite.Endpoint.Sec, t.conn.Info()
+	cfg.PIDs, cfg.Service, cfg.Tap = []pdu.PID{t.PID}, t.Service, nil
+	ctx, cancel := context.WithTimeout(t.ctx, 2*patience+sec.TTPWait)
+	defer cancel()
+	h, err := sec.Prepare(ctx, cfg, t.role())
+	if err == nil {
+		t.session, err = h.Run(ctx, t, info.Local.ID, info.Peer.ID)
+	}
+	return err
+}
+
+// hold runs step, and returns the PDU of that kind which package sec would have sent in it.
+func (t *trial) hold(msg pdu.Msg, step func() error) (held *pdu.PDU, err error) {
+	t.intercept = func(p pdu.PDU) ([]byte, error) {
+		if p.Msg == msg && held == nil {
+			held = &p
+		}
+		if held != nil {
+			return nil, errHeld
+		}
+		return p.Marshal(), nil
+	}
+	defer func() { t.intercept = nil }()
+	return held, step()
+}
+
+// confirm runs a good handshake. It lets a Sender speak first, as both ends share one SN.
+func (t *trial) confirm() *Verdict {
+	if err := t.handshake(); err != nil {
+		return &Verdict{Fail, "the handshake failed: " + err.Error()}
+	}
+	for range maxChatter {
+		if t.role() == link.Initiator && !t.conn.Pending() || t.role() == link.Target && !t.await(quiet) {
+			return nil
+		}
+		if _, err := t.session.Receive(t.ctx); errors.Is(err, sec.ErrTerminated) {
+			return &Verdict{Skip, "the peer ended the session first"}
+		} else if err != nil {
+			return &Verdict{Fail, "after the handshake: " + err.Error()}
+		}
+	}
+	return &Verdict{Skip, "the peer keeps sending"}
+}
+
+// seal returns this end's next ENC, unsent.
+func (t *trial) seal(data []byte) []byte {
+	var raw []byte
+	t.intercept = func(p pdu.PDU) ([]byte, error) {
+		raw = p.Marshal()
+		return nil, nil
+	}
+	defer func() { t.intercept = nil }()
+	_ = t.session.Send(t.ctx, data)
+	return raw
+}
+
+// reach runs the session honestly up to where this end would send msg, and returns that PDU.
+func (t *trial) reach(msg pdu.Msg) (pdu.PDU, *Verdict) {
+	if msg != pdu.Enc {
+		held, err := t.hold(msg, t.handshake)
+		if held == nil {
+			return pdu.PDU{}, &Verdict{Fail, fmt.Sprintf("the handshake failed before %v: %v", msg, err)}
+		}
+		return *held, nil
+	}
+	if v := t.confirm(); v != nil || t.Service == pdu.SSE {
+		return t.filler(pdu.Enc), v
+	}
+	p, _ := pdu.Parse(t.seal([]byte("conform\n")))
+	return p, nil
+}
+
+// filler is a PDU of the right form, and no more.
+func (t *trial) filler(msg pdu.Msg) pdu.PDU {
+	p, f := t.bare(msg), new(pdu.Fields)
+	for _, slot := range t.layout(msg) {
+		switch field := slot.Field; {
+		case t.seen[field] != nil && field != pdu.AuthEncData:
+			f[field] = t.seen[field]
+		case field == pdu.CertA || field == pdu.CertB:
+			f[field] = pdu.NewCert(field, t.suite.Endpoint.Sec.Certs.Cert.Raw)
+		case field == pdu.ResA || field == pdu.ResB:
+			f[field] = pdu.NewRes(field, true, t.suite.Endpoint.Sec.Certs.Cert.Raw)
+		case field == pdu.AuthEncData:
+			f[field] = make([]byte, max(slot.Size, pdu.TagSize))
+		default:
+			f[field] = make([]byte, slot.Size)
+		}
+	}
+	p.Payload = t.layout(msg).Marshal(f)
+	return p
+}
+
+// edited returns a PDU with its fields changed.
+func (t *trial) edited(p pdu.PDU, edit func(*pdu.Fields)) []byte {
+	f, _ := t.layout(p.Msg).Parse(bytes.Clone(p.Payload))
+	edit(f)
+	p.Payload = t.layout(p.Msg).Marshal(f)
+	return p.Marshal()
+}
+
+// resign makes this end's signature cover what the fields now hold, so that a later check is reached.
+func (t *trial) resign(f *pdu.Fields) {
+	info, key := t.conn.Info(), t.suite.Endpoint.Sec.Certs
+	switch {
+	case f[pdu.SigA] != nil:
+		idA, idB := sec.EntityIDs(t.PID, info.Local.ID, info.Peer.ID)
+		f[pdu.SigA], _ = sec.Sign(key.Key, idA, idB, f[pdu.NA], f[pdu.NB], f[pdu.QA])
+	case f[pdu.SigB] != nil:
+		idA, idB := sec.EntityIDs(t.PID, info.Peer.ID, info.Local.ID)
+		f[pdu.SigB], _ = sec.Sign(key.Key, idB, idA, f[pdu.TTP], f[pdu.NB], f[pdu.NA], f[pdu.QB])
+	}
+}

@@ -1,0 +1,118 @@
+package conform
+
+import (
+	"fmt"
+	"slices"
+
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/sec"
+)
+
+// results offers a Recipient answers that the TTP really signed, to other questions.
+func (b *builder) results() {
+	if b.role != link.Initiator {
+		return
+	}
+	for _, c := range []struct {
+		what, sent string
+		edit       func(question *pdu.Fields)
+	}{
+		{"replayed", "the TTP's answer for other nonces", func(q *pdu.Fields) { q[pdu.NA], q[pdu.NB] = q[pdu.NB], q[pdu.NA] }},
+		{"other-certificate", "the TTP's answer for another certificate", func(q *pdu.Fields) {
+			q[pdu.CertA] = pdu.NewCert(pdu.CertA, q.Cert(pdu.CertB))
+		}},
+		{"negative", "the TTP's negative answer for a damaged certificate", func(q *pdu.Fields) {
+			q[pdu.CertA] = slices.Clone(q[pdu.CertA])
+			q[pdu.CertA][len(q[pdu.CertA])-1] ^= 1
+		}},
+	} {
+		b.add("res", c.what, Case{Clause: "ECMA-410 9.2.4.1.3.1, 10.1.4", Basis: Text, Sent: "VFY_REQ with " + c.sent, Expected: refusal,
+			run: change(pdu.VfyReq, pdu.ResA, func(t *trial, f *pdu.Fields) {
+				question := t.seen
+				c.edit(&question)
+				var answer *pdu.Fields
+				if answer, t.err = t.suite.Endpoint.Sec.Certs.TTP.Ask(t.ctx, &question); t.err == nil {
+					f[pdu.ResA], f[pdu.ResB], f[pdu.SigTTP] = answer[pdu.ResA], answer[pdu.ResB], answer[pdu.SigTTP]
+				}
+			})})
+	}
+}
+
+// table1 has, for each policy of a Recipient, its answers to a Sender's require, never and any.
+var table1 = map[pdu.Policy][]string{
+	pdu.Require: {"require", refusal, "require"},
+	pdu.Never:   {refusal, "never", "never"},
+	pdu.Any:     {"require", "never", "require"},
+}
+
+func (b *builder) policies() {
+	first := b.own()[0]
+	for _, value := range []pdu.Policy{pdu.Require, pdu.Never, pdu.Any} {
+		c := Case{Clause: "ECMA-410 8.3.2", Basis: Text, Sent: fmt.Sprintf("%v with the TTP field %d (%v)", first, value, value)}
+		c.Expected, c.run = "the answer that table 1 gives for the peer's policy", func(t *trial) Verdict { return t.offerPolicy(value) }
+		if b.role == link.Target {
+			c.Expected, c.run = "VFY_REQ if table 1 allows it, and else ERROR", func(t *trial) Verdict { return t.decidePolicy(value) }
+		}
+		b.add("policy", value.String(), c)
+	}
+	b.add("policy", "reserved", Case{Clause: "ECMA-410 8.3.1", Basis: Text, Sent: fmt.Sprintf("%v with the TTP field 3", first), Expected: refusal,
+		run: change(first, pdu.TTP, func(t *trial, f *pdu.Fields) {
+			f[pdu.TTP][0] = 3
+			t.resign(f)
+		})})
+}
+
+// offerPolicy cannot know the Recipient's policy. It asks with all three values, and takes the
+// policy that the first two answers point to.
+func (t *trial) offerPolicy(value pdu.Policy) Verdict {
+	if t.suite.policies == nil {
+		t.suite.policies = map[Subject][]string{}
+	}
+	answers := t.suite.policies[t.Subject]
+	for len(answers) < 3 {
+		if len(answers) > 0 {
+			t.finish()
+			if t.connect(); t.err != nil {
+				return Verdict{}
+			}
+		}
+		p, v := t.reach(pdu.ActReq)
+		if v != nil {
+			return *v
+		}
+		_ = t.send(t.edited(p, func(f *pdu.Fields) { f[pdu.TTP][0] = byte(len(answers)) }))
+		res, answer := t.next(patience)
+		if res != nil && res.Msg == pdu.Error {
+			answer = refusal
+		} else if res != nil && res.Msg == pdu.ActRes && len(res.Payload) > 0 {
+			answer = pdu.Policy(res.Payload[0]).String()
+		}
+		answers = append(answers, answer)
+	}
+	t.suite.policies[t.Subject] = answers
+	for policy, want := range table1 {
+		if slices.Equal(answers[:2], want[:2]) {
+			return judge(answers[value] == want[value], fmt.Sprintf("%s, from a peer whose policy is %v", answers[value], policy))
+		}
+	}
+	return Verdict{Fail, fmt.Sprintf("%q for require, never and any, which fits no policy", answers)}
+}
+
+func (t *trial) decidePolicy(result pdu.Policy) Verdict {
+	p, v := t.reach(pdu.ActRes)
+	if v != nil {
+		return *v
+	}
+	asked := pdu.Policy(t.seen[pdu.TTP][0])
+	_ = t.send(t.edited(p, func(f *pdu.Fields) {
+		f[pdu.TTP][0] = byte(result)
+		t.resign(f)
+	}))
+	want := pdu.Error
+	if result != pdu.Any && (asked == pdu.Any || asked == result) {
+		want = pdu.VfyReq
+	}
+	answer, seen := t.next(patience + sec.TTPWait)
+	return judge(answer != nil && answer.Msg == want, fmt.Sprintf("%s, from a peer whose policy is %v", seen, asked))
+}

@@ -1,0 +1,83 @@
+package diag
+
+import (
+	"context"
+	"errors"
+	"math"
+	"slices"
+	"time"
+
+	"nfcsec/internal/link"
+	"nfcsec/internal/sec"
+	"nfcsec/internal/session"
+)
+
+// Soak is the outcome of repeated handshakes.
+type Soak struct {
+	Attempts int
+	// Latencies has, sorted, the time from ACT_REQ to VFY_RES of each handshake that succeeded.
+	Latencies       []time.Duration
+	Retransmissions int
+	LastErr         error
+}
+
+// Repeat runs count handshakes, each on a new link. It stops early if the peer stops coming back.
+func Repeat(ctx context.Context, e *session.Endpoint, count int, progress func(done int)) (*Soak, error) {
+	s := new(Soak)
+	defer func() { slices.Sort(s.Latencies) }()
+	for s.Attempts < count {
+		h, err := sec.Prepare(ctx, e.Sec, link.Initiator)
+		if err != nil {
+			return s, err
+		}
+		conn, err := e.Link(ctx)
+		if errors.Is(err, session.ErrNoPeer) {
+			s.Attempts, s.LastErr = s.Attempts+1, err
+			break
+		} else if err != nil {
+			return s, err
+		}
+		start, info := time.Now(), conn.Info()
+		if done, err := h.Run(ctx, conn, info.Local.ID, info.Peer.ID); err != nil {
+			s.LastErr = err
+		} else {
+			s.Latencies = append(s.Latencies, time.Since(start))
+			_ = done.Close(ctx)
+		}
+		conn.Close()
+		s.Attempts, s.Retransmissions = s.Attempts+1, s.Retransmissions+conn.Info().Retransmissions
+		progress(s.Attempts)
+	}
+	return s, ctx.Err()
+}
+
+// Percentile is by nearest rank, and zero with no successes.
+func (s *Soak) Percentile(p float64) time.Duration {
+	if len(s.Latencies) == 0 {
+		return 0
+	}
+	return s.Latencies[max(int(math.Ceil(p*float64(len(s.Latencies))/100)), 1)-1]
+}
+
+// Bucket counts the latencies above the bucket before it, and up to its own bound.
+type Bucket struct {
+	UpTo  time.Duration
+	Count int
+}
+
+// Histogram has at most n buckets of one width.
+func (s *Soak) Histogram(n int) []Bucket {
+	if len(s.Latencies) == 0 {
+		return nil
+	}
+	low, high := s.Percentile(0), s.Percentile(100)
+	width := (high-low)/time.Duration(n) + 1
+	buckets := make([]Bucket, (high-low)/width+1)
+	for i := range buckets {
+		buckets[i].UpTo = low + time.Duration(i+1)*width
+	}
+	for _, latency := range s.Latencies {
+		buckets[(latency-low)/width].Count++
+	}
+	return buckets
+}

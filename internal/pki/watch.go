@@ -1,0 +1,82 @@
+package pki
+
+import (
+	"io/fs"
+	"os"
+	"slices"
+	"sync"
+	"time"
+)
+
+// staleAfter is how old a look at the files may be: a revocation counts from the very next
+// attempt, and a flood of requests does not turn into a flood of system calls.
+const staleAfter = 10 * time.Millisecond
+
+// Watcher keeps a Trust in step with its files. If they go bad, it keeps the last good one.
+type Watcher struct {
+	caPaths, crlPaths []string
+	reloaded          func(*Trust, error)
+
+	mu      sync.Mutex
+	trust   *Trust
+	seen    []fs.FileInfo // nil for a file that is missing, or a pipe
+	checked time.Time
+}
+
+// Watch reads the files. reloaded is told of each later attempt, and given the Trust then in force.
+func Watch(caPaths, crlPaths []string, reloaded func(*Trust, error)) (*Watcher, error) {
+	w := &Watcher{caPaths: caPaths, crlPaths: crlPaths, reloaded: reloaded}
+	return w, w.load()
+}
+
+func (w *Watcher) stat() (infos []fs.FileInfo) {
+	for _, path := range slices.Concat(w.caPaths, w.crlPaths) {
+		info, err := os.Stat(path)
+		if err != nil || !info.Mode().IsRegular() {
+			info = nil
+		}
+		infos = append(infos, info)
+	}
+	return infos
+}
+
+func unchanged(a, b fs.FileInfo) bool {
+	if a == nil || b == nil {
+		return a == b
+	}
+	return os.SameFile(a, b) && a.Size() == b.Size() && a.ModTime().Equal(b.ModTime())
+}
+
+// load looks at the files before it reads them, so that a change in between shows next time.
+func (w *Watcher) load() error {
+	w.seen = w.stat()
+	trust, err := LoadTrust(w.caPaths, w.crlPaths)
+	if err == nil {
+		w.trust = trust
+	}
+	return err
+}
+
+// Current returns the Trust in force, after reading the files again if they have changed.
+func (w *Watcher) Current() *Trust {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if time.Since(w.checked) >= staleAfter {
+		if w.checked = time.Now(); !slices.EqualFunc(w.seen, w.stat(), unchanged) {
+			w.reload()
+		}
+	}
+	return w.trust
+}
+
+// Reload reads the files again, changed or not.
+func (w *Watcher) Reload() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.reload()
+}
+
+func (w *Watcher) reload() {
+	err := w.load()
+	w.reloaded(w.trust, err)
+}
