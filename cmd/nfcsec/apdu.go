@@ -62,7 +62,8 @@ With a source of keys, every command is protected, and none is ever sent in the 
 
 // steps reads all the commands, so that a mistake in any shows before the first is sent.
 func (a *app) steps(ctx context.Context, o *apduOptions, args []string) (steps []apdu.Step, err error) {
-	name, script := o.script, ""
+	var script string
+	name := o.script
 	fromStdin := o.script == "-" || len(args) == 1 && args[0] == "-" || len(args) == 0 && o.script == "" && o.fileID == ""
 	switch {
 	case o.script != "" && len(args) > 0:

@@ -1,14 +1,11 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io/fs"
-	"os/signal"
 	"slices"
 	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -22,7 +19,9 @@ type app struct {
 	*console
 	environ []string
 	system  pcsc.System
-	root    fs.FS // the machine's files, for diagnosis
+	// interruptOnHangup makes SIGHUP end the run as Ctrl-C does.
+	interruptOnHangup func()
+	root              fs.FS // the machine's files, for diagnosis
 
 	cfg      *config.Config
 	cfgErr   error
@@ -106,7 +105,7 @@ func suggestFlag(cmd *cobra.Command, err error) error {
 	var known []string
 	cmd.Flags().VisitAll(func(f *pflag.Flag) { known = append(known, f.Name) })
 	if meant := config.Closest(name, known); unknown && meant != "" {
-		return fmt.Errorf("%w; did you mean --%s?", err, meant) //nolint:revive,staticcheck // it is a question
+		return fmt.Errorf("%w; did you mean --%s?", err, meant) //nolint:staticcheck // it is a question
 	}
 	return err
 }
@@ -120,10 +119,8 @@ func (a *app) prepare(cmd *cobra.Command, _ []string) error {
 	for _, warning := range a.cfg.Warnings {
 		a.warn("%s", warning)
 	}
-	if cmd.Annotations[ownsHangup] == "" && !signal.Ignored(syscall.SIGHUP) {
-		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
-		cmd.SetContext(ctx)
-		a.cleanup(func() error { stop(); return nil })
+	if cmd.Annotations[ownsHangup] == "" && a.interruptOnHangup != nil {
+		a.interruptOnHangup()
 	}
 	if cmd.Annotations[anySettings] != "" {
 		return nil
@@ -141,9 +138,9 @@ func (a *app) run(ctx context.Context, args []string) int {
 	a.endProgress()
 	if err != nil && a.cfg == nil { // the command line could not be read
 		a.json = slices.Contains(args, "--json") || slices.Contains(a.environ, "NFCSEC_JSON=true") || slices.Contains(a.environ, "NFCSEC_JSON=1")
-		err = usagef("%s", strings.Join(strings.Fields(err.Error()), " "))
+		err = usagef("%s", strings.Join(strings.Fields(strings.Replace(err.Error(), "\n\nDid you mean this?", "; did you mean:", 1)), " "))
 	}
-	if err != nil && cmp.Or(cmd.Context(), ctx).Err() != nil {
+	if err != nil && ctx.Err() != nil {
 		err = context.Canceled
 	}
 	a.helpCommand = cmd.CommandPath() + " --help"

@@ -17,16 +17,23 @@ const interruptGrace = 20 * time.Second
 func main() { os.Exit(run(os.Args[1:])) }
 
 func run(args []string) int {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGQUIT)
-	defer stop()
+	ctx, interrupt := context.WithCancel(context.Background())
+	defer interrupt()
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM, syscall.SIGQUIT)
 	signal.Ignore(syscall.SIGPIPE) // a closed pipe must be an error, so that the reader is restored
-	defer context.AfterFunc(ctx, func() {
+	go func() {
+		<-signals
+		interrupt()
 		time.Sleep(interruptGrace)
 		os.Exit(exitInterrupted)
-	})()
+	}()
 	a := &app{
 		console: newConsole(os.Stdin, os.Stdout, os.Stderr, os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"),
 		environ: os.Environ(), system: pcsc.Native{}, root: os.DirFS("/"),
+	}
+	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
+		a.interruptOnHangup = func() { signal.Notify(signals, syscall.SIGHUP) }
 	}
 	return a.run(ctx, args)
 }

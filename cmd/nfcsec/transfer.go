@@ -33,7 +33,10 @@ type transferJob struct {
 // announce names a session before any data moves in it.
 func (a *app) announce(s *session.Session) sessionReport {
 	r := describe(s)
-	a.notice("%v as the %s, at %d kbit/s; the peer is %s; fingerprint %s", r.PID, r.Role, r.Bitrate, r.peer(), r.Fingerprint)
+	a.notice("%v as the %s, at %d kbit/s; fingerprint %s", r.PID, r.Role, r.Bitrate, r.Fingerprint)
+	if r.Authenticated {
+		a.notice("the peer is %s", r.peer())
+	}
 	a.caution(r)
 	return r
 }

@@ -21,8 +21,9 @@ const (
 	// The Initiator gives up after this many frames in a row, and this long, without any answer,
 	minSilentFrames = 3
 	minSilence      = 2 * time.Second
-	// or after this many mishaps of any kind with one frame.
-	maxMishaps = 24
+	// or after this many mishaps of any kind with one frame; a third of them will do, if they took long.
+	maxMishaps   = 24
+	longStruggle = 8 * time.Second
 )
 
 // initiator runs the Initiator's half of DEP on the host.
@@ -178,7 +179,7 @@ func (i *initiator) Exchange(ctx context.Context, p Part) (Part, error) {
 
 // transact gets the answer to one numbered frame, through losses, damage and requests for time.
 func (i *initiator) transact(ctx context.Context, req Frame) (Frame, error) {
-	next, lastHeard := req, time.Now()
+	next, began, lastHeard := req, time.Now(), time.Now()
 	for mishaps, silent := 0, 0; ctx.Err() == nil; {
 		res, err := i.ask(ctx, next)
 		if errors.Is(err, ErrTimeout) {
@@ -199,7 +200,7 @@ func (i *initiator) transact(ctx context.Context, req Frame) (Frame, error) {
 			return res, err
 		case res.Kind == KindRTOX:
 			next = Frame{Kind: KindRTOX, Part: res.Part}
-			mishaps = 0
+			mishaps, began = 0, time.Now()
 			continue
 		case res.Kind == KindATN && next.Kind == KindATN:
 			next = req
@@ -209,7 +210,8 @@ func (i *initiator) transact(ctx context.Context, req Frame) (Frame, error) {
 			return res, nil
 		}
 		mishaps++
-		if mishaps > maxMishaps || silent >= minSilentFrames && time.Since(lastHeard) >= minSilence {
+		if mishaps > maxMishaps || mishaps >= maxMishaps/3 && time.Since(began) >= longStruggle ||
+			silent >= minSilentFrames && time.Since(lastHeard) >= minSilence {
 			return res, err
 		}
 		i.stats.retransmissions.Add(1)

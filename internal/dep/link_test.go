@@ -126,7 +126,7 @@ func TestEndlessPeersAreCutOff(t *testing.T) {
 	parts := func(size int, more bool) func(Frame) Frame {
 		return func(last Frame) Frame { return Frame{PNI: last.PNI, Part: Part{Data: make([]byte, size), More: more}} }
 	}
-	stall := func(last Frame) Frame { return Frame{Kind: KindRTOX, Part: Part{Data: []byte{maxRTOX}}} }
+	stall := func(Frame) Frame { return Frame{Kind: KindRTOX, Part: Part{Data: []byte{maxRTOX}}} }
 	for name, tc := range map[string]struct {
 		reply  func(Frame) Frame
 		pause  time.Duration

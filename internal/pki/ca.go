@@ -61,15 +61,15 @@ func NewRoot(r Request) (*Identity, error) {
 
 // Issue makes a key and a certificate that holds only what validation needs, since each octet
 // crosses the air.
-func (ca *Identity) Issue(r Request) (*Identity, error) {
+func (id *Identity) Issue(r Request) (*Identity, error) {
 	template := &x509.Certificate{KeyUsage: x509.KeyUsageDigitalSignature}
 	if r.TTP {
 		template.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning}
 	}
-	if r.To.After(ca.Cert.NotAfter) {
-		r.To = ca.Cert.NotAfter
+	if r.To.After(id.Cert.NotAfter) {
+		r.To = id.Cert.NotAfter
 	}
-	return sign(ca, r, template)
+	return sign(id, r, template)
 }
 
 func sign(ca *Identity, r Request, template *x509.Certificate) (*Identity, error) {
@@ -91,10 +91,10 @@ func sign(ca *Identity, r Request, template *x509.Certificate) (*Identity, error
 }
 
 // NewCRL signs a revocation list, in PEM.
-func (ca *Identity) NewCRL(number *big.Int, entries []x509.RevocationListEntry, now, next time.Time) ([]byte, error) {
+func (id *Identity) NewCRL(number *big.Int, entries []x509.RevocationListEntry, now, next time.Time) ([]byte, error) {
 	der, err := x509.CreateRevocationList(rand.Reader, &x509.RevocationList{
 		Number: number, RevokedCertificateEntries: entries, ThisUpdate: now.Add(-backdate), NextUpdate: next,
-	}, ca.Cert, ca.Key)
+	}, id.Cert, id.Key)
 	return pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: der}), err
 }
 

@@ -14,7 +14,7 @@ type CRL struct {
 	Revoked    map[string]time.Time
 
 	der  []byte
-	list *pkix.CertificateList //nolint:staticcheck // see above
+	list *pkix.CertificateList
 }
 
 func parseCRL(der []byte) (*CRL, error) {

@@ -58,7 +58,8 @@ func identify(ctx context.Context, sys pcsc.System, name string, tap trace.Tap) 
 	failure := fmt.Errorf("%w: it has neither the ACR122U's commands nor a transparent session", ErrUnsupported)
 	for _, drv := range likelyFirst(name) {
 		d, err := drv.try(ctx, sys, name, pcsc.Direct, tap)
-		noEscapes := errors.Is(err, pcsc.ErrEscapesOff) || errors.Is(err, pcsc.ErrNoEscapes)
+		// ErrNotTransacted may also be the reader's own refusal.
+		noEscapes := errors.Is(err, pcsc.ErrEscapesOff) || errors.Is(err, pcsc.ErrNoEscapes) || errors.Is(err, pcsc.ErrNotTransacted)
 		switch {
 		case d != nil || err != nil && !noEscapes:
 			return d, err

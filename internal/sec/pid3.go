@@ -196,7 +196,9 @@ func (m *pid3) checkVerdict(ctx context.Context, x *exchange, f *pdu.Fields, res
 		why = fmt.Errorf("expired or not yet valid: it runs from %s to %s, and this clock says %s",
 			cert.NotBefore.Format(day), cert.NotAfter.Format(day), now.UTC().Format(day))
 	} else if m.certs.Validate != nil {
-		why = cmp.Or(m.certs.Validate(ctx, cert, now), why)
+		if err := m.certs.Validate(ctx, cert, now); err != nil {
+			why = fmt.Errorf("%w; this end's own check says: %w", why, err)
+		}
 	}
 	return CheckTTPVerdict.errorf("the TTP rejected %s certificate %q: %w", whose, cert.Subject, why)
 }

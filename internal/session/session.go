@@ -56,7 +56,7 @@ func (s *Session) AwaitEnd(ctx context.Context) error {
 			return err
 		}
 		if err != nil {
-			return nil //nolint:nilerr // TMN, silence and a lost link all leave the session confirmed
+			return nil // TMN, silence and a lost link all leave the session confirmed
 		}
 	}
 }

@@ -70,7 +70,7 @@ func parseHolding(s cryptobyte.String, items []Item) (index int, h holding, err 
 
 // checkName accepts only a path that stays inside a folder and shows as what it is.
 func checkName(name string) error {
-	why := ""
+	var why string
 	switch _, err := filepath.Localize(name); {
 	case len(name) > MaxName:
 		name, why = name[:40]+"...", fmt.Sprintf("it is longer than the limit of %d octets", MaxName)

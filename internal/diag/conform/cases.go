@@ -200,7 +200,7 @@ func (b *builder) chaining() {
 		if b.Service == pdu.SCH {
 			sent += ", and 1 KiB in one ENC"
 		}
-		b.add("chaining", fmt.Sprint("lr", lr), Case{Clause: "ECMA-340 12.6, ECMA-385", Basis: Part1, Sent: sent, Expected: "no ERROR", lr: lr,
+		b.add("chaining", fmt.Sprint("lr", lr), Case{Clause: "ECMA-340, ECMA-385", Basis: Part1, Sent: sent, Expected: "no ERROR", lr: lr,
 			run: func(t *trial) Verdict {
 				if info := t.conn.Info(); min(info.Local.LR, info.Peer.LR) != lr {
 					return Verdict{Skip, fmt.Sprintf("this reader and the peer meet at LR %d", min(info.Local.LR, info.Peer.LR))}

@@ -73,23 +73,28 @@ func (r *Reader) Claim(ctx context.Context) error {
 		r.saved = value
 	}
 	if err == nil {
-		err = r.setParameter(ctx, r.saved&^pollingOn)
+		err = r.set(ctx, setParameters, r.saved&^pollingOn)
 	}
 	if err == nil {
-		_, err = r.port.Send(ctx, pseudoAPDU(setTimeout, fiveSeconds))
+		err = r.set(ctx, setTimeout, fiveSeconds)
 	}
 	return err
 }
 
 // Restore puts the polling back as Claim found it.
-func (r *Reader) Restore(ctx context.Context) error { return r.setParameter(ctx, r.saved) }
+func (r *Reader) Restore(ctx context.Context) error { return r.set(ctx, setParameters, r.saved) }
 
 // Reset gives the polling its factory setting.
-func (r *Reader) Reset(ctx context.Context) error { return r.setParameter(ctx, factoryPicc) }
+func (r *Reader) Reset(ctx context.Context) error { return r.set(ctx, setParameters, factoryPicc) }
 
-func (r *Reader) setParameter(ctx context.Context, value byte) error {
-	_, err := r.port.Send(ctx, pseudoAPDU(setParameters, value))
-	return err
+// set repeats a setting that is not acknowledged. Some firmware never does, so that is no failure.
+func (r *Reader) set(ctx context.Context, what, value byte) error {
+	for range 3 {
+		if reply, err := r.port.Send(ctx, pseudoAPDU(what, value)); err != nil || len(reply) >= 2 && reply[len(reply)-2] == 0x90 {
+			return err
+		}
+	}
+	return nil
 }
 
 var failures = map[byte]string{

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
@@ -40,7 +41,7 @@ func (c *Chip) FirmwareInitiator(ctx context.Context, opts dep.Options) (*dep.Co
 		if info.Peer, err = dep.ParseATR(res, link.Target); err == nil {
 			opts.Tap.Sent(trace.Link, info.Local.Marshal(link.Initiator))
 			opts.Tap.Received(trace.Link, res)
-			return dep.NewInitiatorConn(firmware{c}, info, firmwarePart, opts), nil
+			return dep.NewInitiatorConn(&firmware{Chip: c}, info, firmwarePart, opts), nil
 		}
 	}
 	if errors.Is(err, dep.ErrTimeout) {
@@ -58,8 +59,9 @@ func (c *Chip) FirmwareTarget(ctx context.Context, opts dep.Options) (*dep.Conn,
 	if err != nil {
 		return nil, err
 	}
-	if opts.MaxRate == dep.Rate106 {
-		nfcid2[1] = 0 // no longer announces DEP, so that the Initiator goes on to 106
+	// The chip takes any rate that it is found at. With no DEP announced above 106, it is found there.
+	if opts.MaxRate == dep.Rate106 || opts.MaxRate == dep.Rate212 {
+		nfcid2[1] = 0
 	}
 	req, rate, err := c.listen(ctx, autoATRRes, nfcid2)
 	if err != nil {
@@ -70,11 +72,14 @@ func (c *Chip) FirmwareTarget(ctx context.Context, opts dep.Options) (*dep.Conn,
 	info.Peer, _ = dep.ParseATR(req, link.Initiator) // listen has checked it
 	opts.Tap.Received(trace.Link, req)
 	opts.Tap.Sent(trace.Link, info.Local.Marshal(link.Target))
-	return dep.NewTargetConn(firmware{c}, info, firmwarePart, opts), nil
+	return dep.NewTargetConn(&firmware{Chip: c}, info, firmwarePart, opts), nil
 }
 
 // firmware is a dep.Requester and a dep.Responder.
-type firmware struct{ *Chip }
+type firmware struct {
+	*Chip
+	midChain bool
+}
 
 // lost ends the link on any fault: the chip has tried its own recovery, and a garbled reply takes
 // data with it.
@@ -85,7 +90,7 @@ func lost(err error) error {
 	return err
 }
 
-func (f firmware) Exchange(ctx context.Context, p dep.Part) (dep.Part, error) {
+func (f *firmware) Exchange(ctx context.Context, p dep.Part) (dep.Part, error) {
 	target := byte(firstTarget)
 	if p.More {
 		target |= statusMore
@@ -97,20 +102,25 @@ func (f firmware) Exchange(ctx context.Context, p dep.Part) (dep.Part, error) {
 	return answer, lost(err)
 }
 
-func (f firmware) Release(ctx context.Context) error {
+func (f *firmware) Release(ctx context.Context) error {
 	_, _ = f.radio(ctx, inRelease, firstTarget)
 	return f.FieldOff(ctx)
 }
 
-func (f firmware) Request(ctx context.Context) (dep.Part, error) {
+// Request asks again when the reader has merely tired of waiting. An empty reply that comes at once,
+// or in the middle of a chain, may have taken the place of data.
+func (f *firmware) Request(ctx context.Context) (dep.Part, error) {
 	for {
-		if p, err := f.radio(ctx, tgGetData); !errors.Is(err, ErrNoReply) {
+		start := time.Now()
+		p, err := f.radio(ctx, tgGetData)
+		if !errors.Is(err, ErrNoReply) || f.midChain || time.Since(start) < 50*time.Millisecond {
+			f.midChain = p.More
 			return p, lost(err)
 		}
 	}
 }
 
-func (f firmware) Respond(ctx context.Context, p dep.Part) error {
+func (f *firmware) Respond(ctx context.Context, p dep.Part) error {
 	code := byte(tgSetData)
 	if p.More {
 		code = tgSetMetaData

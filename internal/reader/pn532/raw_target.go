@@ -31,7 +31,10 @@ func (c *Chip) RawTarget(ctx context.Context, opts dep.Options) (*dep.Conn, erro
 func (c *Chip) listen(ctx context.Context, parameters byte, nfcid2 [8]byte) ([]byte, dep.Rate, error) {
 	if err := c.set(ctx,
 		[]byte{setParameters, parameters},
-		[]byte{writeRegister, registerPage, regMode, chipStartByte, registerPage, regTxMode, 0xb0, registerPage, regRxMode, 0xb0},
+		[]byte{
+			writeRegister, registerPage, regMode, chipStartByte,
+			registerPage, regTxMode, 0xb0, registerPage, regRxMode, 0xb0, registerPage, regBitFraming, 0,
+		},
 	); err != nil {
 		return nil, 0, err
 	}
@@ -98,6 +101,9 @@ func (l *listener) Answer(ctx context.Context, body []byte, next dep.Rate) error
 
 func (l *listener) Hear(ctx context.Context) ([]byte, error) {
 	reply, err := l.radio(ctx, tgGetInitiatorCommand)
+	if glitch(err) && !l.exchanging {
+		return nil, recast(err, link.ErrLost) // what a reader that cannot pass raw frames may do
+	}
 	if err != nil {
 		return nil, recast(err, dep.ErrTimeout)
 	}

@@ -12,7 +12,7 @@ type targetState struct {
 	nfcid3, general []byte
 	selected        bool
 	speed           speed
-	inbox           *frame
+	first, inbox    *frame
 	reading         bool // the host is waiting for a frame
 	dropStatus      byte
 	// overflows makes a frame longer than the FIFO vanish unless the host is already reading.
@@ -31,12 +31,11 @@ func (c *Chip) tgInitAsTarget(args []byte, deadline time.Time) []byte {
 		general:   args[36 : 36+general],
 		overflows: c.overflows,
 	}
-	if !c.field.await(deadline, func() bool { return c.inbox != nil }) {
+	if !c.field.await(deadline, func() bool { return c.first != nil }) {
 		c.state = idle
 		return nil
 	}
-	req := *c.inbox
-	c.inbox = nil
+	req := *c.first
 	mode := tuning(req.speed)&0x73 | 0x04
 	return append([]byte{mode}, c.incoming(req)[1:]...)
 }
@@ -66,7 +65,7 @@ func (c *Chip) activate(fr frame) {
 		return // NFCID3i must begin with NFCID2t
 	}
 	c.registers[regTxMode], c.registers[regRxMode] = tuning(fr.speed), tuning(fr.speed)
-	c.state, c.inbox = rawTarget, &fr
+	c.state, c.first = rawTarget, &fr
 	if c.parameters&0x04 != 0 {
 		c.state = firmwareTarget
 		c.registers[regMode] |= 0x40

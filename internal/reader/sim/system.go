@@ -12,14 +12,16 @@ import (
 type Driver int
 
 const (
-	ACSCCID        Driver = iota // ACS's driver for Linux
-	LibCCID                      // with escapes allowed
-	LibCCIDOff                   // as installed
-	MacACS                       // lists no features
-	Windows                      // with EscapeCommandEnable
-	WindowsOff                   // as installed
-	NoEscapesAtAll               // such as vpcd
+	ACSCCID    Driver = iota // ACS's driver for Linux
+	LibCCID                  // with escapes allowed
+	LibCCIDOff               // as installed
+	MacACS                   // lists no features
+	Windows                  // with EscapeCommandEnable
+	WindowsOff               // as installed
 )
+
+// Drivers names those that a real pcscd can stand in front of.
+var Drivers = map[string]Driver{"acsccid": ACSCCID, "libccid": LibCCID, "libccid-locked": LibCCIDOff}
 
 // Control is SCardControl under this driver.
 func (d Driver) Control(slot Slot, code uint32, in []byte) ([]byte, error) {

@@ -35,8 +35,6 @@ and exits with COMMAND's status. If nfcsec is not on PATH, COMMAND gets one buil
 
 `
 
-var drivers = map[string]sim.Driver{"acsccid": sim.ACSCCID, "libccid": sim.LibCCID, "libccid-locked": sim.LibCCIDOff}
-
 func main() {
 	status, err := run()
 	if err != nil {
@@ -62,9 +60,9 @@ func run() (int, error) {
 	if err := flags.Parse(os.Args[1:]); errors.Is(err, flag.ErrHelp) {
 		return 0, nil
 	} else if err != nil {
-		return exitRig, nil //nolint:nilerr // package flag has printed it
+		return exitRig, nil // package flag has printed it
 	}
-	driver, known := drivers[*driverName]
+	driver, known := sim.Drivers[*driverName]
 	if flags.NArg() == 0 || !known {
 		flags.Usage()
 		return exitRig, nil
@@ -72,7 +70,7 @@ func run() (int, error) {
 	field := sim.NewField()
 	var slots []sim.Slot
 	for _, model := range strings.Split(*models, ",") {
-		r, err := sim.NewReader(field, model, "")
+		r, err := sim.NewReader(field, model)
 		if err != nil {
 			return exitRig, err
 		}

@@ -1,0 +1,280 @@
+package session
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"testing"
+	"time"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/pki"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/reader/sim"
+	"nfcsec/internal/sec"
+	"nfcsec/internal/trace"
+)
+
+var channels = []string{"pid1-sch", "pid2-sch", "pid3-sch-ttp", "pid4-sch"}
+
+func (d *desk) checkRestored() {
+	d.tb.Helper()
+	for i, r := range d.readers {
+		switch r := r.(type) {
+		case *sim.ACR122:
+			if r.Parameter() != 0xff || r.FieldOn() {
+				d.tb.Errorf("reader %d is left with parameter %02x, and its field on: %v", i, r.Parameter(), r.FieldOn())
+			}
+		case *sim.Transparent:
+			if r.InSession() {
+				d.tb.Errorf("reader %d is left in its session", i)
+			}
+		}
+	}
+}
+
+func TestEveryPairOfRoutesCarriesEveryPID(t *testing.T) {
+	for _, initiator := range initiators {
+		for _, target := range targets {
+			t.Run(fmt.Sprint(initiator, target), func(t *testing.T) {
+				for i, vector := range channels {
+					inBubble(t, func(t *testing.T) {
+						d := newDesk(t, initiator, target, vector)
+						d.mustMove(i%2, noise(3000))
+						if d.checkRestored(); d.touches != [2]int{} {
+							t.Errorf("%s: the link broke %v times", vector, d.touches)
+						}
+					})
+				}
+			})
+		}
+	}
+}
+
+// establish runs one handshake, and returns each end's view of it.
+func (d *desk) establish() (infos [2]dep.Info) {
+	done := make(chan error)
+	for i, e := range d.ends {
+		go func() {
+			s, err := e.Establish(d.tb.Context())
+			if err == nil {
+				infos[i], err = s.Link(), s.AwaitEnd(d.tb.Context())
+				s.Close(d.tb.Context())
+			}
+			done <- errors.Join(err, e.Close())
+		}()
+	}
+	if err := errors.Join(<-done, <-done); err != nil {
+		d.tb.Fatal(err)
+	}
+	return infos
+}
+
+func TestEitherEndLimitsTheRate(t *testing.T) {
+	for _, target := range []way{raw, firmware} {
+		for limited := range 2 {
+			for _, rate := range []dep.Rate{dep.Rate106, dep.Rate212, dep.Rate424} {
+				inBubble(t, func(t *testing.T) {
+					d := newDesk(t, raw, target, "pid3-sse")
+					d.ends[limited].DEP.MaxRate = rate
+					if infos := d.establish(); infos[0].Rate > rate || infos[1].Rate != infos[0].Rate || target == raw && infos[0].Rate != rate {
+						t.Errorf("%v, end %d limited to %d: rates %d and %d", target, limited, rate, infos[0].Rate, infos[1].Rate)
+					}
+				})
+			}
+		}
+	}
+}
+
+// The raw Target must also serve an Initiator that changes rate, as other programs do.
+func TestPSLOnRawFrames(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		d := newDesk(t, raw, raw, "pid3-sse")
+		d.ends[0].DEP.PSL = true
+		if infos := d.establish(); infos[1].FoundAt != dep.Rate106 || infos[1].Rate != dep.Rate424 {
+			t.Errorf("%+v", infos[1])
+		}
+	})
+}
+
+func TestATargetChangesToFirmwareDEPWhenRawFramesFail(t *testing.T) {
+	for _, command := range []string{"\xd4\x88", "\xd4\x90"} {
+		for _, fault := range []sim.Fault{sim.ChipRejects, sim.ChipSilent} {
+			inBubble(t, func(t *testing.T) {
+				d := newDesk(t, raw, way{model: "acr122u"}, "pid2-sch")
+				d.readers[1].Inject(func(apdu []byte) sim.Fault {
+					if strings.HasPrefix(string(apdu[5:]), command) {
+						return fault
+					}
+					return sim.NoFault
+				})
+				var changed reader.Route
+				d.ends[1].RouteChanged = func(r reader.Route) { changed = r }
+				if d.mustMove(0, noise(1000)); changed != reader.Firmware {
+					t.Errorf("%x: the route changed to %q", command, changed)
+				}
+			})
+		}
+	}
+}
+
+func TestDirtyReadersWorkAndKeepTheirPolling(t *testing.T) {
+	for _, w := range []way{raw, firmware} {
+		inBubble(t, func(t *testing.T) {
+			d := newDesk(t, w, w, "pid2-sch")
+			for _, r := range d.readers {
+				r.(*sim.ACR122).Dirty()
+			}
+			d.ends[0].DEP.MaxRate = dep.Rate106
+			if d.mustMove(0, noise(1000)); d.readers[0].(*sim.ACR122).Parameter() != 0x7f {
+				t.Error("the parameter that was found was not put back")
+			}
+		})
+	}
+}
+
+func TestTheInitiatorLearnsToPauseForASlowTarget(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		d := newDesk(t, raw, raw, "pid2-sch")
+		slow := d.readers[1].(*sim.ACR122)
+		slow.LoseEarlyFrames()
+		slow.SetLatency(5 * time.Millisecond)
+		start := time.Now() // the bubble's clock
+		if d.mustMove(0, noise(20_000)); time.Since(start) > 15*time.Second || d.touches[0] > 0 {
+			t.Errorf("it took %v and %d more touches", time.Since(start), d.touches[0])
+		}
+	})
+}
+
+// Each oddity hits each of the first commands in turn, from the query through set-up to the data.
+func TestOneSpoiledReplyIsSurvived(t *testing.T) {
+	faults := []sim.Fault{sim.Empty, sim.Short, sim.NoStatus, sim.Late, sim.ChipSilent, sim.ChipRejects, sim.BadChecksum}
+	for _, ways := range [][2]way{{raw, raw}, {firmware, firmware}, {targets[2], targets[2]}, {initiators[0], raw}} {
+		t.Run(fmt.Sprint(ways), func(t *testing.T) {
+			t.Parallel()
+			for victim := range 2 {
+				for _, fault := range faults {
+					if fault == sim.Late && ways[victim].route == reader.Transparent {
+						continue // known only of the ACR122U
+					}
+					for at := 1; at < 40; at += 1 + at/16 {
+						inBubble(t, func(t *testing.T) {
+							d, count := newDesk(t, ways[0], ways[1], "pid4-sch"), 0
+							d.readers[victim].Inject(func([]byte) sim.Fault {
+								if count++; count == at {
+									return fault
+								}
+								return sim.NoFault
+							})
+							// A sender whose receipt is spoiled cannot know that all is well.
+							if sendErr, err := d.move(0, noise(4000)); err != nil || !d.arrived() || sendErr != nil && !strings.Contains(sendErr.Error(), "no receipt") {
+								t.Fatalf("fault %d at command %d of end %d: sender: %v; receiver: %v", fault, at, victim, sendErr, err)
+							}
+						})
+					}
+				}
+			}
+		})
+	}
+}
+
+func TestAThousandShakyTransfers(t *testing.T) {
+	const runs, shards = 1000, 4
+	for shard := range shards {
+		t.Run(fmt.Sprint(shard), func(t *testing.T) {
+			t.Parallel()
+			whole, resumed := 0, 0
+			for seed := shard; seed < runs; seed += shards {
+				inBubble(t, func(t *testing.T) {
+					r := rand.New(rand.NewPCG(uint64(seed), 0))
+					d := newDesk(t, initiators[r.IntN(len(initiators))], targets[r.IntN(len(targets))], channels[r.IntN(2)*2+1])
+					from, size, bad, cuts := r.IntN(2), r.IntN(12_000), []int{10, 50, 100, 400}[r.IntN(4)], []int{0, 3, 10}[r.IntN(3)]
+					for _, e := range d.ends {
+						e.Timeout, e.DEP.Timeout = 20*time.Second, 20*time.Second
+					}
+					d.field.SetNoise(func() sim.Fate {
+						switch n := r.IntN(1000); {
+						case n < cuts:
+							return sim.Cut
+						case n < cuts+bad:
+							return sim.Lost + sim.Fate(n%2)
+						}
+						return sim.Arrives
+					})
+					sendErr, receiveErr := d.move(from, noise(size))
+					for _, err := range []error{sendErr, receiveErr} {
+						if err != nil && !errors.Is(err, ErrNoPeer) && !errors.Is(err, link.ErrSilent) && !errors.Is(err, sec.ErrTerminated) {
+							t.Errorf("seed %d: unclear failure: %v", seed, err)
+						}
+					}
+					if arrived := d.arrived(); !arrived && (sendErr == nil || receiveErr == nil) {
+						t.Errorf("seed %d: success without the file: %v, %v", seed, sendErr, receiveErr)
+					} else if arrived {
+						whole, resumed = whole+1, resumed+min(d.touches[0], 1)
+					}
+					d.checkRestored()
+				})
+			}
+			if t.Logf("%d whole, %d of them after a broken link", whole, resumed); whole < runs/shards/2 || resumed < 10 || whole == runs/shards {
+				t.Error("the faults are too mild or too harsh for this test to mean much")
+			}
+		})
+	}
+}
+
+// count returns a Tap that counts what this end sends in a layer.
+func count(layer trace.Layer, n *int) trace.Tap {
+	return func(e trace.Event) {
+		if e.Out && e.Layer == layer {
+			*n++
+		}
+	}
+}
+
+func TestReaderCommandsForEachExchange(t *testing.T) {
+	measure := func(size int) (exchanges int, commands [2]int) {
+		inBubble(t, func(t *testing.T) {
+			d := newDesk(t, raw, raw, "pid2-sch")
+			for i, e := range d.ends {
+				e.DEP.Tap = func(event trace.Event) {
+					count(trace.Reader, &commands[i])(event)
+					if i == 0 {
+						count(trace.Frame, &exchanges)(event)
+					}
+				}
+			}
+			d.mustMove(0, noise(size))
+		})
+		return exchanges, commands
+	}
+	few, fewCommands := measure(0)
+	many, manyCommands := measure(100_000)
+	for i, want := range []int{1, 2} {
+		if got := manyCommands[i] - fewCommands[i]; got != want*(many-few) {
+			t.Errorf("end %d: %d commands for %d exchanges", i, got, many-few)
+		}
+	}
+}
+
+func TestExchangesForAHandshake(t *testing.T) {
+	ca, _ := pki.NewRoot(pki.NewRequest("nfcsec CA", time.Now(), 1))
+	for vector, want := range map[string]int{"pid1-sse": 2, "pid2-sse": 2, "pid4-sse": 2, "pid3-sse": 5} {
+		inBubble(t, func(t *testing.T) {
+			d, frames := newDesk(t, raw, raw, vector), 0
+			for _, e := range d.ends {
+				if id, _ := ca.Issue(pki.NewRequest(strings.Repeat("n", 32), time.Now(), 1)); e.Sec.Certs != nil {
+					e.Sec.Certs.Cert, e.Sec.Certs.Key = id.Cert, id.Key
+					e.Sec.Certs.Validate = func(context.Context, *x509.Certificate, time.Time) error { return nil }
+				}
+			}
+			d.ends[0].DEP.Tap = count(trace.Frame, &frames)
+			if d.establish(); frames-2 != want { // less TMN and RLS
+				t.Errorf("%s: %d exchanges, want %d", vector, frames-2, want)
+			}
+		})
+	}
+}

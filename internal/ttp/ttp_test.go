@@ -1,0 +1,181 @@
+package ttp
+
+import (
+	"bytes"
+	"context"
+	"crypto/x509"
+	"errors"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/pki"
+	"nfcsec/internal/sec/sectest"
+	"nfcsec/internal/trace"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+var quiet = slog.New(slog.DiscardHandler)
+
+func loopback(t testing.TB) *net.UDPConn {
+	conn := must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
+	t.Cleanup(func() { conn.Close() })
+	return conn
+}
+
+func serve(t testing.TB, s *Server, reload <-chan os.Signal) string {
+	conn, stopped := loopback(t), make(chan struct{})
+	go func() { defer close(stopped); s.Serve(t.Context(), conn, reload) }()
+	t.Cleanup(func() { <-stopped })
+	return conn.LocalAddr().String()
+}
+
+func vectorServer(t testing.TB) *Server {
+	path := filepath.Join(t.TempDir(), "ca.der")
+	_ = os.WriteFile(path, sectest.Credential("ca").Cert.Raw, 0o600)
+	return must(NewServer(sectest.Credential("ttp").Key, []string{path}, nil, quiet))
+}
+
+func TestClientAndServerReproduceTheKnownAnswers(t *testing.T) {
+	for _, name := range []string{"pid3-sse-ttp", "pid3-sch-ttp"} {
+		want := sectest.Named(name).Derived
+		var got [][]byte
+		c := &Client{Addresses: []string{serve(t, vectorServer(t), nil)}, Tap: func(e trace.Event) { got = append(got, bytes.Clone(e.Data)) }}
+		must(c.Ask(t.Context(), must(pdu.ParseTAEP(want.TAEPReq)).Fields))
+		if !bytes.Equal(got[0], want.TAEPReq) || !bytes.Equal(got[len(got)-1], want.TAEPRes) {
+			t.Errorf("%s: %x", name, got)
+		}
+	}
+}
+
+// fixture is a CA whose CRL lasts a day, and a device whose certificate lasts two.
+type fixture struct {
+	ca             *pki.CA
+	device, signer *pki.Identity
+	server         *Server
+}
+
+func newFixture(t testing.TB, log *slog.Logger) *fixture {
+	now := time.Now()
+	f := &fixture{ca: must(pki.CreateCA(t.TempDir(), pki.NewRequest("CA", now, 10), now, now.AddDate(0, 0, 1)))}
+	f.device, f.signer = must(f.ca.Issue(pki.NewRequest("device", now, 2))), must(f.ca.Issue(pki.NewRequest("ttp", now, 2)))
+	f.server = must(NewServer(f.signer.Key, []string{f.ca.Path(pki.CAFile)}, []string{f.ca.Path(pki.CRLFile)}, log))
+	return f
+}
+
+func TestACachedVerdictOutlivesNothing(t *testing.T) {
+	f, now := newFixture(t, quiet), time.Now()
+	check := func(when string, hours time.Duration, want error) {
+		t.Helper()
+		time.Sleep(20 * time.Millisecond) // the files are looked at every 10 ms at most
+		if v := f.server.judge.verdict(f.server.trust.Current(), f.device.Cert.Raw, now.Add(hours*time.Hour)); !errors.Is(v.err, want) {
+			t.Errorf("%s: %v", when, v.err)
+		}
+	}
+	check("at first", 0, nil)
+	check("before its start", -2, pki.ErrDates)
+	check("after the CRL's end", 25, pki.ErrStaleCRL)
+	must(f.ca.Revoke(nil, now, now.AddDate(0, 0, 5)))
+	check("with a new CRL", 25, nil)
+	check("after its own end", 49, pki.ErrDates)
+	must(f.ca.Revoke([]*x509.Certificate{f.device.Cert}, now, now.AddDate(0, 0, 5)))
+	check("once revoked", 26, pki.ErrRevoked)
+	_ = os.WriteFile(f.ca.Path(pki.CRLFile), []byte("damaged"), 0o600)
+	check("with a damaged CRL", 26, pki.ErrRevoked)
+	_ = os.Remove(f.ca.Path(pki.CRLFile))
+	check("with no CRL", 26, pki.ErrRevoked)
+}
+
+func TestTheCacheIsBounded(t *testing.T) {
+	f := newFixture(t, quiet)
+	trust := f.server.trust.Current()
+	j := judge{trust: trust, good: map[[32]byte]verdict{}}
+	for i := range maxCached {
+		j.good[[32]byte{byte(i), byte(i >> 8)}] = verdict{}
+	}
+	j.verdict(trust, sectest.Credential("a").Cert.Raw, time.Now())
+	strangerTookAPlace := len(j.good) != maxCached
+	if j.verdict(trust, f.device.Cert.Raw, time.Now()); strangerTookAPlace || len(j.good) > maxCached {
+		t.Errorf("%d verdicts are held", len(j.good))
+	}
+}
+
+// flaky loses the first request, and sends strays before each answer.
+func flaky(t *testing.T, s *Server) string {
+	conn := loopback(t)
+	go func() {
+		buffer := make([]byte, 4096)
+		for count := 0; ; count++ {
+			n, from, err := conn.ReadFromUDPAddrPort(buffer)
+			if err != nil {
+				return
+			}
+			answer := s.answer(context.Background(), buffer[:n], from)
+			for _, at := range []int{0, 1, 3, 5, 21} { // code, Identifier, length, NA, NB
+				stray := bytes.Clone(answer)
+				stray[at]++
+				stray[len(stray)-1]++
+				_, _ = conn.WriteToUDPAddrPort(stray, from)
+			}
+			if count > 0 {
+				_, _ = conn.WriteToUDPAddrPort(answer, from)
+			}
+		}
+	}()
+	return conn.LocalAddr().String()
+}
+
+func TestTheClientRetransmitsIgnoresStraysAndFailsOver(t *testing.T) {
+	f, refusing := newFixture(t, quiet), loopback(t)
+	refusing.Close()
+	silent, good := loopback(t).LocalAddr().String(), flaky(t, f.server)
+	c := &Client{Addresses: []string{refusing.LocalAddr().String(), silent, good}}
+	if valid, err := c.Check(t.Context(), f.signer.Cert, f.device.Cert); !valid || c.Addresses[0] != good {
+		t.Fatalf("%v, %v; the addresses are now %v", valid, err, c.Addresses)
+	}
+	if valid, err := c.Check(t.Context(), f.signer.Cert, sectest.Credential("a").Cert); valid || err != nil {
+		t.Errorf("a stranger: %v, %v", valid, err)
+	}
+	if _, err := c.Check(t.Context(), f.device.Cert, f.device.Cert); !errors.Is(err, ErrForged) {
+		t.Errorf("another pinned certificate: %v", err)
+	}
+	c = &Client{Addresses: []string{silent}, Own: f.device.Cert, Wait: 50 * time.Millisecond}
+	if _, err := c.Check(t.Context(), f.signer.Cert, f.device.Cert); !errors.Is(err, ErrSilent) || c.Available(t.Context()) {
+		t.Errorf("a silent TTP: %v", err)
+	}
+}
+
+func FuzzServer(f *testing.F) {
+	known := sectest.Named("pid3-sse-ttp").Derived
+	f.Add([]byte(known.TAEPReq))
+	f.Add([]byte(known.TAEPRes))
+	s := vectorServer(f)
+	f.Fuzz(func(t *testing.T, packet []byte) {
+		req, err := pdu.ParseTAEP(packet)
+		answer := s.answer(t.Context(), bytes.Clone(packet), netip.AddrPort{})
+		if (answer != nil) != (err == nil && req.Code == pdu.TAEPRequest) || len(answer) > len(packet)+2+pdu.SigSize {
+			t.Fatalf("answered with %d octets: %v", len(answer), err)
+		}
+		if res, err := pdu.ParseTAEP(answer); err == nil {
+			valid, der := res.Fields.Res(pdu.ResA)
+			if cert, err := x509.ParseCertificate(der); valid && (err != nil || sectest.Validate(t.Context(), cert, time.Time{}) != nil) {
+				t.Fatal("a certificate that the CA did not sign is valid")
+			}
+		}
+	})
+}
