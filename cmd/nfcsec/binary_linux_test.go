@@ -1,0 +1,247 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/creack/pty"
+
+	"nfcsec/internal/reader/rig"
+	"nfcsec/internal/reader/sim"
+	"nfcsec/internal/testenv"
+)
+
+// shop is a folder in which the built binary runs, with an air of its own.
+type shop struct {
+	testing.TB
+	dir, air string
+	env      []string
+}
+
+func newShop(tb testing.TB, binary string) *shop {
+	s := &shop{TB: tb, dir: tb.TempDir(), air: "udp:" + freeAddress()}
+	s.env = append(os.Environ(), "PATH="+filepath.Dir(binary)+":"+os.Getenv("PATH"), "NFCSEC_READER="+s.air, "XDG_CONFIG_HOME="+s.dir, "TERM=xterm", "NO_COLOR=")
+	return s
+}
+
+type child struct {
+	*exec.Cmd
+	transcript
+	shop *shop
+}
+
+func (s *shop) command(line string) *child {
+	ctx, cancel := context.WithTimeout(s.Context(), 4*time.Minute)
+	s.Cleanup(cancel)
+	c := &child{Cmd: exec.CommandContext(ctx, "sh", "-c", "exec "+line), shop: s}
+	c.Dir, c.Env, c.Stdout, c.Stderr, c.WaitDelay = s.dir, s.env, &c.transcript, &c.transcript, time.Second
+	return c
+}
+
+func (c *child) start() *child {
+	if err := c.Start(); err != nil {
+		c.shop.Fatal(err)
+	}
+	return c
+}
+
+func (s *shop) start(line string) *child { return s.command(line).start() }
+
+func (c *child) ends(status int, says string) {
+	c.shop.Helper()
+	if _ = c.Wait(); c.ProcessState.ExitCode() != status || !strings.Contains(c.transcript.String(), says) {
+		c.shop.Fatalf("%s: want exit %d with %q, got %v with:\n%.3000s", c.Args[2], status, says, c.ProcessState, &c.transcript)
+	}
+}
+
+func (s *shop) until(what string, holds func() bool) {
+	s.Helper()
+	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(2 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			s.Fatal("gave up waiting for", what)
+		}
+	}
+}
+
+func (c *child) says(text string) {
+	c.shop.Helper()
+	c.shop.until(text, func() bool { return strings.Contains(c.transcript.String(), text) })
+}
+
+func (s *shop) write(name string, content []byte) {
+	if err := os.WriteFile(filepath.Join(s.dir, name), content, 0o600); err != nil {
+		s.Fatal(err)
+	}
+}
+
+// onTerminal starts a command on a pseudo-terminal, whose screen becomes its transcript.
+func (s *shop) onTerminal(line string) (*child, io.Writer) {
+	c := s.command(line)
+	c.Stdout, c.Stderr = nil, nil
+	terminal, err := pty.Start(c.Cmd)
+	if err != nil {
+		s.Fatal(err)
+	}
+	s.Cleanup(func() { terminal.Close() })
+	go func() { _, _ = io.Copy(&c.transcript, terminal) }()
+	return c, terminal
+}
+
+func (s *shop) withPCSCD() (*rig.Rig, [2]*sim.ACR122) {
+	needRig(s)
+	field := sim.NewField()
+	readers := [2]*sim.ACR122{sim.NewACR122U(field, "ACS ACR122U"), sim.NewACR122U(field, "ACS ACR122U")}
+	r, err := rig.Start(sim.ACSCCID, readers[0], readers[1])
+	if err != nil {
+		s.Fatal(err)
+	}
+	s.Cleanup(r.Close)
+	s.env = append(s.env, r.Env())
+	return r, readers
+}
+
+func TestTheBuiltBinary(t *testing.T) {
+	binary := testenv.Binary(t)
+	for name, test := range map[string]func(*shop){
+		"a megabyte through virtual-readers": throughVirtualReaders,
+		"signals restore the polling":        signalsRestorePolling,
+		"a listener outlives pcscd":          listenerOutlivesPCSCD,
+		"kill -9 and resume":                 killedAndResumed,
+		"a full disk":                        fullDisk,
+		"on a terminal":                      onATerminal,
+		"memory does not grow with size":     memoryDoesNotGrow,
+		"ten thousand sessions":              tenThousandSessions,
+		"a flood of the TTP":                 floodOfTheTTP,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(newShop(t, binary))
+		})
+	}
+}
+
+func throughVirtualReaders(s *shop) {
+	needRig(s)
+	s.write("file", noise(1_000_000))
+	s.start(testenv.Root(s)+`/scripts/virtual-readers --passport sh -ec '
+		nfcsec apdu --reader 0 --mrz-file "$PASSPORT_MRZ" --read-file 0102 --out dg2
+		nfcsec recv --reader 1 --out a & nfcsec send --reader 0 file; wait $!
+		nfcsec recv --reader 1 --out b --role initiator & nfcsec send --reader 0 --role target file; wait $!
+		cmp file a/file; cmp file b/file
+		dirname "$PCSCLITE_CSOCK_NAME" >rig; exit 7'`).ends(7, "received b/file (1.0 MB)")
+	dir, _ := os.ReadFile(filepath.Join(s.dir, "rig"))
+	if _, err := os.Stat(string(bytes.TrimSpace(dir))); len(dir) == 0 || !errors.Is(err, os.ErrNotExist) {
+		s.Errorf("%s was not cleaned up", dir)
+	}
+}
+
+func signalsRestorePolling(s *shop) {
+	_, readers := s.withPCSCD()
+	for signal, role := range map[syscall.Signal]string{syscall.SIGINT: "target", syscall.SIGTERM: "initiator", syscall.SIGHUP: "initiator"} {
+		c := s.start("env --default-signal nfcsec recv --reader 0 --role " + role)
+		s.until("the polling to stop", func() bool { return readers[0].Parameter() == 0x7f })
+		time.Sleep(50 * time.Millisecond) // so that a Target is blocked in its reader
+		_ = c.Process.Signal(signal)
+		if c.ends(130, "interrupted"); readers[0].Parameter() != 0xff || readers[0].FieldOn() {
+			s.Errorf("%v left the reader changed", signal)
+		}
+	}
+}
+
+func listenerOutlivesPCSCD(s *shop) {
+	r, _ := s.withPCSCD()
+	listener := s.start("nfcsec recv --reader 1 --role initiator --keep-listening")
+	s.start("nfcsec send --reader 0 --role target --text before").ends(0, "")
+	r.Kill()
+	listener.says("error: ")
+	if err := r.Launch(); err != nil {
+		s.Fatal(err)
+	}
+	s.start("nfcsec send --reader 0 --role target --text after").ends(0, "")
+	listener.says("after")
+}
+
+func (s *shop) names(folder string) (names []string, size int64) {
+	entries, _ := os.ReadDir(filepath.Join(s.dir, folder))
+	for _, entry := range entries {
+		if info, err := entry.Info(); err == nil {
+			names, size = append(names, entry.Name()), size+info.Size()
+		}
+	}
+	return names, size
+}
+
+func killedAndResumed(s *shop) {
+	s.write("file", noise(6_000_000))
+	receiver, sender := s.start("nfcsec recv --out in"), s.start("nfcsec send file")
+	for round, victim := range []**child{&receiver, &sender} {
+		s.until("progress", func() bool { _, size := s.names("in"); return size > int64(round+1)*300_000 })
+		_ = (*victim).Process.Kill()
+		(*victim).ends(-1, "")
+		if names, _ := s.names("in"); len(names) != 1 || !strings.HasSuffix(names[0], ".part") {
+			s.Fatalf("after kill -9 the folder holds %v", names)
+		}
+		*victim = s.start(strings.TrimPrefix((*victim).Args[2], "exec "))
+	}
+	sender.ends(0, "resumed at")
+	receiver.ends(0, "waiting for the next touch")
+	s.start(`sh -c 'cmp file in/file && ls -A in | wc -l'`).ends(0, "1\n")
+}
+
+func fullDisk(s *shop) {
+	needRig(s) // for its namespaces
+	s.write("file", noise(300_000))
+	receiver := s.start(`unshare -Urm sh -c 'mkdir in; mount -t tmpfs -o size=128k full in
+		nfcsec recv --out in; echo "exit $?, with files: [$(ls in)]"
+		mount -o remount,size=1m in; nfcsec recv --out in && cmp file in/file'`)
+	s.start("nfcsec send file").ends(5, "cannot store")
+	receiver.says("exit 1, with files: []")
+	s.start("nfcsec send file").ends(0, "resumed at 131.1 kB")
+	receiver.ends(0, "no space left on device")
+
+	receiver = s.start("nfcsec recv >/dev/full")
+	s.start("nfcsec send --text lost").ends(5, "cannot store")
+	receiver.ends(1, "no space left on device")
+}
+
+func onATerminal(s *shop) {
+	s.write("file", noise(3_000_000))
+	receiver, _ := s.onTerminal("nfcsec recv --keep-listening --out in")
+	sender, _ := s.onTerminal("nfcsec send file")
+	sender.says("sent file")
+	if !regexp.MustCompile(`\d+% \|.*/s\) \[\d+s:\d+s\]`).MatchString(sender.transcript.String()) {
+		s.Errorf("no bar with a rate and the time left:\n%q", &sender.transcript)
+	}
+	sender.ends(0, "")
+	s.start(`nfcsec send --text "$(printf 'a\033[2Jé\r\nb')"`).ends(0, "")
+	receiver.says(`a\x1b[2Jé` + "\r\nb\r\n")
+
+	coloured, _ := s.onTerminal("nfcsec send")
+	coloured.says("\x1b[1;31merror")
+	plain, _ := s.onTerminal("env NO_COLOR=1 nfcsec send")
+	plain.says("nfcsec: error")
+
+	prompted, keyboard := s.onTerminal("nfcsec sm keys --mrz-prompt")
+	for _, field := range [][2]string{{"Document number", "l898902c"}, {"birth", "690806"}, {"expiry", "940623"}} {
+		prompted.says(field[0])
+		fmt.Fprintln(keyboard, field[1])
+	}
+	prompted.says("239AB9CB282DAF66231DC5A4DF6BFBAE")
+
+	s.start(testenv.Need(s, "openssl")+" genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256 -aes256 -pass pass:sesame -out key").ends(0, "")
+	prompted, keyboard = s.onTerminal("nfcsec keys show key </dev/null")
+	prompted.says("Passphrase for key")
+	fmt.Fprintln(keyboard, "sesame")
+	prompted.says("ECDSA P-256")
+}

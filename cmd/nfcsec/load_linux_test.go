@@ -1,0 +1,152 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/pki"
+	"nfcsec/internal/sec"
+	"nfcsec/internal/session"
+	"nfcsec/internal/testenv"
+	"nfcsec/internal/transfer"
+)
+
+// footprint returns a running process's peak memory in KiB, and its open descriptors.
+func (c *child) footprint() (peak, descriptors int) {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.Process.Pid))
+	_, after, _ := strings.Cut(string(status), "VmHWM:")
+	_, _ = fmt.Sscan(after, &peak)
+	open, _ := os.ReadDir(fmt.Sprintf("/proc/%d/fd", c.Process.Pid))
+	return peak, len(open)
+}
+
+// moveFile returns the peak memory of send and recv in KiB, and how long send took.
+func (s *shop) moveFile(size int) (peaks [2]int, took time.Duration) {
+	f, err := os.Create(filepath.Join(s.dir, "file"))
+	if err == nil {
+		_, err = io.CopyN(f, rand.NewChaCha8([32]byte{byte(size >> 20)}), int64(size))
+	}
+	if err := cmp.Or(err, f.Close(), os.RemoveAll(filepath.Join(s.dir, "in"))); err != nil {
+		s.Fatal(err)
+	}
+	// The kernel's own figure for a child of this test would include the test's memory.
+	timed := testenv.Need(s, "time") + " -f 'peak %M' "
+	receiver := s.start(timed + "nfcsec recv --out in")
+	receiver.says("waiting")
+	start := time.Now()
+	for i, c := range []*child{s.start(timed + "nfcsec send file"), receiver} {
+		c.ends(0, "peak ")
+		_, after, _ := strings.Cut(c.transcript.String(), "peak ")
+		_, _ = fmt.Sscan(after, &peaks[i])
+		took = cmp.Or(took, time.Since(start))
+	}
+	return peaks, took
+}
+
+func memoryDoesNotGrow(s *shop) {
+	small, _ := s.moveFile(10e6)
+	large, _ := s.moveFile(30e6)
+	for i := range large {
+		if large[i] == 0 || large[i] > 32<<10 || large[i] > small[i]+4<<10 {
+			s.Errorf("peaks of %v KiB for 10 MB, and %v for 30 MB", small, large)
+		}
+	}
+}
+
+func BenchmarkTransferOverUDP(b *testing.B) {
+	binary := testenv.Binary(b)
+	for _, megabytes := range []int{10, 100} {
+		b.Run(fmt.Sprint(megabytes, "MB"), func(b *testing.B) {
+			for s := newShop(b, binary); b.Loop(); {
+				peaks, took := s.moveFile(megabytes * 1e6)
+				b.ReportMetric(float64(megabytes)/took.Seconds(), "MB/s")
+				b.ReportMetric(float64(peaks[0])/1024, "send-MiB")
+				b.ReportMetric(float64(peaks[1])/1024, "recv-MiB")
+			}
+		})
+	}
+}
+
+// staysFlat compares a process after a fifth of the rounds, and after all.
+func (c *child) staysFlat(rounds int, round func(i int)) {
+	var peak, descriptors int
+	for i := range rounds {
+		if round(i); i == rounds/5 {
+			peak, descriptors = c.footprint()
+		}
+	}
+	endPeak, endDescriptors := c.footprint()
+	if c.shop.Logf("from %d KiB and %d descriptors to %d and %d", peak, descriptors, endPeak, endDescriptors); peak == 0 || endPeak > peak+3<<10 || endDescriptors > descriptors {
+		c.shop.Error("it grew")
+	}
+}
+
+func tenThousandSessions(s *shop) {
+	listener := s.start("nfcsec recv --keep-listening --out in >/dev/null 2>&1")
+	e := &session.Endpoint{Reader: s.air, Role: link.Initiator, Timeout: time.Minute}
+	defer e.Close()
+	listener.staysFlat(10_000, func(i int) {
+		// One in ten is refused, and one in ten breaks off.
+		e.Sec = sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pdu.PID2}}
+		if i%10 == 1 {
+			e.Sec.Service = pdu.SSE
+		}
+		peer, err := e.Establish(s.Context())
+		if err == nil {
+			if i%10 != 2 {
+				err = transfer.NewSender(transfer.FromText("x"), false, transfer.Observer{}).Run(s.Context(), transfer.Peer{Channel: peer, Role: peer.Role})
+			}
+			peer.Close(s.Context())
+		}
+		if (err != nil) != (i%10 == 1) {
+			s.Fatalf("session %d: %v", i, err)
+		}
+	})
+}
+
+func floodOfTheTTP(s *shop) {
+	s.start("sh -c 'nfcsec keys ca && nfcsec keys issue device ttp'").ends(0, "")
+	address := strings.TrimPrefix(s.air, "udp:")
+	server := s.start("nfcsec ttp serve -q --cert ttp.pem --key ttp.key --ca ca/ca.pem --listen " + address)
+	check := "nfcsec ttp check --ttp-cert ttp.pem device.pem --ttp " + address
+	s.start(check).ends(0, "is valid")
+	cert, _ := pki.LoadCert(filepath.Join(s.dir, "device.pem"), nil)
+	conn, err := net.Dial("udp", address)
+	if err != nil {
+		s.Fatal(err)
+	}
+	defer conn.Close()
+	good := pdu.TAEP{Code: pdu.TAEPRequest, Fields: &pdu.Fields{
+		pdu.NA: noise(16), pdu.NB: noise(16), pdu.CertA: pdu.NewCert(pdu.CertA, cert.Raw), pdu.CertB: pdu.NewCert(pdu.CertB, cert.Raw),
+	}}.Marshal()
+	r, junk, answer := rand.New(rand.NewPCG(1, 1)), noise(60_000), make([]byte, 2000)
+	server.staysFlat(1000, func(int) {
+		for range 15 {
+			forged := slices.Clone(good)
+			forged[r.IntN(len(forged))]++
+			for _, packet := range [][]byte{good, forged, junk[:r.IntN(len(junk))>>r.IntN(12)]} {
+				_, _ = conn.Write(packet)
+			}
+		}
+		_ = conn.SetReadDeadline(time.Now().Add(time.Second))
+		for range 5 { // fewer than were asked for, so that the server stays behind
+			_, _ = conn.Read(answer)
+		}
+	})
+	_ = server.Process.Signal(syscall.SIGHUP)
+	s.start(check).ends(0, "is valid")
+	_ = server.Process.Signal(syscall.SIGTERM)
+	server.ends(0, "")
+}

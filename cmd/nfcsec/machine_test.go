@@ -1,0 +1,96 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"testing/fstest"
+	"testing/synctest"
+	"time"
+
+	"nfcsec/internal/reader/sim"
+)
+
+// transcript is an output that a test can read while a command writes it.
+type transcript struct {
+	mu sync.Mutex
+	b  bytes.Buffer
+}
+
+func (t *transcript) Write(p []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.b.Write(p)
+}
+
+func (t *transcript) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.b.String()
+}
+
+// machine is a computer with one modelled reader, on which commands run in this process.
+type machine struct {
+	t      *testing.T
+	field  *sim.Field
+	reader *sim.ACR122
+	system *sim.System
+	files  fstest.MapFS
+}
+
+// twoMachines runs a test with two readers that touch, on a clock that moves only while all wait.
+func twoMachines(t *testing.T, driver sim.Driver, test func(t *testing.T, here, there *machine)) {
+	t.Setenv("XDG_CONFIG_HOME", t.TempDir())
+	synctest.Test(t, func(t *testing.T) {
+		field := sim.NewField()
+		var m [2]*machine
+		for i, d := range []sim.Driver{driver, sim.ACSCCID} {
+			r := sim.NewACR122U(field, "ACS ACR122U PICC Interface 00 00")
+			m[i] = &machine{t: t, field: field, reader: r, system: sim.NewSystem(d, r), files: fstest.MapFS{}}
+		}
+		defer func() {
+			m[0].reader.Unplug()
+			time.Sleep(time.Minute) // for calls that were given up on
+		}()
+		test(t, m[0], m[1])
+	})
+}
+
+// process is a running command, with its two outputs as one.
+type process struct {
+	transcript
+	t         *testing.T
+	interrupt context.CancelFunc
+	status    chan int
+}
+
+func (m *machine) start(command string) *process {
+	ctx, cancel := context.WithCancel(m.t.Context())
+	p := &process{t: m.t, interrupt: cancel, status: make(chan int, 1)}
+	a := &app{console: newConsole(strings.NewReader(""), p, p, false), system: m.system, root: m.files}
+	go func() { p.status <- a.run(ctx, strings.Fields(command)) }()
+	return p
+}
+
+// ends waits for the command, and checks its status and output.
+func (p *process) ends(status int, says ...string) string {
+	p.t.Helper()
+	got := <-p.status
+	if got != status || slices.ContainsFunc(says, func(s string) bool { return !strings.Contains(p.String(), s) }) {
+		p.t.Errorf("want exit %d with %q, got exit %d with:\n%s", status, says, got, p)
+	}
+	return p.String()
+}
+
+// once spoils the first command that holds these octets.
+func once(octets string, fault sim.Fault) func([]byte) sim.Fault {
+	return func(command []byte) (now sim.Fault) {
+		if strings.Contains(string(command), octets) {
+			now, fault = fault, sim.NoFault
+		}
+		return now
+	}
+}

@@ -1,0 +1,207 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+	"testing/fstest"
+	"time"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/reader/sim"
+	"nfcsec/internal/reader/sim/passport"
+)
+
+func (m *machine) attachUSB(vendor, product, module string) {
+	m.reader.Unplug()
+	m.files["sys/bus/usb/devices/1-2/idVendor"] = &fstest.MapFile{Data: []byte(vendor + "\n")}
+	m.files["sys/bus/usb/devices/1-2/idProduct"] = &fstest.MapFile{Data: []byte(product + "\n")}
+	m.files["sys/bus/usb/drivers/"+module+"/1-2:1.0"] = &fstest.MapFile{}
+}
+
+func pairs(here, there *machine) {
+	here.t.Helper()
+	target := here.start("activate --role target")
+	there.start("activate").ends(0)
+	target.ends(0, "fingerprint")
+}
+
+func always(octets string, fault sim.Fault) func([]byte) sim.Fault {
+	return func(command []byte) sim.Fault { return once(octets, fault)(command) }
+}
+
+// Each case is a kind of trouble that owners of these readers have reported in public.
+func TestWhatUsersRunInto(t *testing.T) {
+	for _, tc := range []struct {
+		name   string
+		driver sim.Driver
+		test   func(t *testing.T, here, there *machine)
+	}{
+		{"the kernel holds the reader", sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
+			here.attachUSB("072f", "2200", "pn533_usb")
+			here.start("recv").ends(3, "modprobe -r pn533_usb", "blacklist pn533_usb")
+			here.start("doctor").ends(1, "fail  modules", "modprobe -r pn533_usb")
+		}},
+		{"escapes are off in libccid", sim.LibCCIDOff, func(_ *testing.T, here, _ *machine) {
+			here.start("recv").ends(3, "/etc/libccid_Info.plist", "ifdDriverOptions to 0x0001", "restart pcscd")
+			here.start("doctor").ends(1, "fail  escapes")
+		}},
+		{"it opens only with a tag on it", sim.LibCCIDOff, func(_ *testing.T, here, _ *machine) {
+			here.reader.Place(passport.New())
+			here.start("recv").ends(3, "refuses escape commands", "ifdDriverOptions")
+		}},
+		{"Windows says incorrect function", sim.WindowsOff, func(_ *testing.T, here, _ *machine) {
+			here.start("recv").ends(3, "EscapeCommandEnable", `VID_072F&PID_2200`, "plug the reader in again")
+		}},
+		{"macOS refuses a direct connection with no protocol", sim.MacACS, func(t *testing.T, here, there *machine) {
+			if pairs(here, there); pcsc.Protocols("darwin", pcsc.Direct) != 3 {
+				t.Error("T=0 and T=1 are not offered")
+			}
+		}},
+		{"Windows refuses a direct connection with one", sim.Windows, func(t *testing.T, _, _ *machine) {
+			if pcsc.Protocols("windows", pcsc.Direct) != 0 {
+				t.Error("a protocol is offered")
+			}
+		}},
+		{"the escape code differs by system", sim.Windows, func(_ *testing.T, here, there *machine) { pairs(here, there) }},
+		{"listening returns no bytes", sim.LibCCID, func(_ *testing.T, here, there *machine) {
+			target := here.start("activate --role target")
+			time.Sleep(42 * time.Second)
+			there.start("activate").ends(0)
+			target.ends(0)
+		}},
+		{"a phone activates the Target and drops it", sim.ACSCCID, func(t *testing.T, here, there *machine) {
+			target := here.start("recv --timeout 10s")
+			time.Sleep(time.Second)
+			d, _ := reader.Open(t.Context(), there.system, "0", nil)
+			defer d.Close()
+			if conn, err := d.Connect(t.Context(), link.Initiator, reader.Firmware, dep.Options{}); err == nil {
+				conn.Close()
+			}
+			target.ends(4, "a peer that did not announce NFC-SEC left")
+		}},
+		{"polling stays off", sim.ACSCCID, func(t *testing.T, here, _ *machine) {
+			blocked := here.start("recv")
+			time.Sleep(time.Second)
+			during := here.reader.Parameter()
+			blocked.interrupt()
+			if blocked.ends(130); during != 0x7f || here.reader.Parameter() != 0xff {
+				t.Errorf("the parameter was %02x, and is %02x", during, here.reader.Parameter())
+			}
+			here.reader.Dirty()
+			if here.start("doctor").ends(0, "warn  firmware", "readers --reset"); here.reader.Parameter() != 0x7f {
+				t.Error("doctor changed the reader")
+			}
+			if here.start("readers --reset").ends(0); here.reader.Parameter() != 0xff {
+				t.Error("--reset did not")
+			}
+		}},
+		{"replies do not match commands", sim.ACSCCID, func(_ *testing.T, here, there *machine) {
+			here.reader.Inject(once("\xd4\x12", sim.Late))
+			pairs(here, there)
+		}},
+		{"63 7F is not 61 7F", sim.ACSCCID, func(t *testing.T, here, _ *machine) {
+			here.reader.Inject(always("\xd4", sim.ChipRejects))
+			if out := here.start("recv -v").ends(3, "the chip rejected the command (637F)"); strings.Contains(out, "ffc0") {
+				t.Error("GET RESPONSE was sent")
+			}
+		}},
+		{"it matters which firmware it is", sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
+			here.start("doctor").ends(0, "firmware ACR122U207, chip PN532 v1.4")
+		}},
+		{"it is dead until replugged", sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
+			here.reader.Inject(once("\xd4\x8c", sim.Hang))
+			here.start("recv --timeout 0").ends(3, "has stopped answering", "unplug the reader")
+		}},
+		{"it works only as root", sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
+			here.system.Restart(pcsc.ErrSecurityViolation)
+			here.start("recv").ends(3, "access_pcsc", "access_card", "subject.user")
+			here.start("doctor").ends(1, "pass  daemon", "fail  permission")
+		}},
+		{"Windows stops the service with the last reader", sim.Windows, func(_ *testing.T, here, there *machine) {
+			here.system.Restart(pcsc.ErrServiceStopped)
+			here.start("readers").ends(3, "when no reader is attached")
+			here.system.Restart(nil)
+			pairs(here, there)
+		}},
+		{"an RC-S380 is not seen", sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
+			here.attachUSB("054c", "06c3", "port100")
+			here.start("readers").ends(3, "RC-S380 is attached, and that model is unsupported")
+		}},
+		{"there is no PC/SC library", sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
+			here.system.Restart(pcsc.ErrNoLibrary)
+			here.start("recv").ends(3, "apt install pcscd")
+			here.start("doctor").ends(1, "fail  library", "pass  settings")
+			here.start("demo --pid 2").ends(0)
+		}},
+	} {
+		t.Run(tc.name, func(t *testing.T) { twoMachines(t, tc.driver, tc.test) })
+	}
+}
+
+func TestAListenerOutlivesItsReaderAndItsPeers(t *testing.T) {
+	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+		listener := here.start("recv --keep-listening --timeout 5s --out -")
+		troubles := []func(){
+			func() { here.reader.Unplug(); time.Sleep(time.Minute); here.reader.Replug() },
+			func() { here.system.Restart(pcsc.ErrNoService); time.Sleep(time.Minute); here.system.Restart(nil) },
+			func() { here.reader.Inject(once("\xd4", sim.Hang)); time.Sleep(time.Minute); here.reader.Replug() },
+			func() {
+				here.reader.Inject(always("\xd4", sim.Short))
+				time.Sleep(time.Minute)
+				here.reader.Inject(nil)
+			},
+			func() { here.reader.Inject(once("\xd4\x88", sim.Late)) },
+			func() { there.start("conform -q --pid 2").ends(0) },
+			func() { // a peer that polls for ever
+				d, _ := reader.Open(t.Context(), there.system, "0", nil)
+				defer d.Close()
+				time.Sleep(time.Second)
+				conn, err := d.Connect(t.Context(), link.Initiator, reader.Raw, dep.Options{})
+				if err != nil {
+					t.Fatal(err)
+				}
+				defer conn.Close()
+				_, _ = conn.Receive(t.Context())
+			},
+		}
+		var texts []string
+		for i, trouble := range troubles {
+			time.Sleep(time.Second)
+			trouble()
+			texts = append(texts, fmt.Sprint("survived", i))
+			there.start("send --text " + texts[i]).ends(0)
+		}
+		listener.interrupt()
+		listener.ends(130, texts...)
+	})
+}
+
+func TestTheLinkBreaksAndBothEndsWait(t *testing.T) {
+	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+		t.Chdir(t.TempDir())
+		_ = os.WriteFile("file", noise(100_000), 0o600)
+		cutOnce := func() {
+			frames := 0
+			here.field.SetNoise(func() sim.Fate {
+				if frames++; frames == 600 {
+					return sim.Cut
+				}
+				return sim.Arrives
+			})
+		}
+		cutOnce()
+		receiver := here.start("recv --out in")
+		there.start("send file").ends(0, "waiting for the next touch", "resumed at 4")
+		receiver.ends(0, "waiting for the next touch", "resumed at 4")
+
+		cutOnce()
+		receiver = here.start("recv --out -")
+		there.start("send file").ends(4, "the data is incomplete")
+		receiver.ends(4, "the data is incomplete")
+	})
+}
