@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// A release sets these when it links.
-var version, commit string
+// version is set when a release is linked.
+var version string
 
 type buildInfo struct {
 	Version  string `json:"version"`
@@ -20,12 +20,12 @@ type buildInfo struct {
 }
 
 func buildVersion() buildInfo {
-	b := buildInfo{Version: version, Commit: commit, Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
+	b := buildInfo{Version: version, Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
 	if info, ok := debug.ReadBuildInfo(); ok {
 		b.Version = cmp.Or(b.Version, info.Main.Version)
 		for _, s := range info.Settings {
 			if s.Key == "vcs.revision" {
-				b.Commit = cmp.Or(b.Commit, s.Value)
+				b.Commit = s.Value
 			}
 		}
 	}

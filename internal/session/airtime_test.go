@@ -1,12 +1,14 @@
 package session
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -28,7 +30,7 @@ func frameTime(body int, rate dep.Rate) float64 {
 	if rate == dep.Rate106 {
 		return float64(128 * (2 + 9*(body+4)))
 	}
-	return float64(32 * (64 + 8*(body+3)))
+	return float64(32 * int(dep.Rate424/rate) * (64 + 8*(body+3)))
 }
 
 // ceiling is the octets a second of full frames at 424, each with its ACK.
@@ -47,14 +49,17 @@ func goodput(tb testing.TB, lr, from int, content []byte) float64 {
 			tb.Fatal(err)
 		}
 		free.Close()
-		d.ends[0].Reader, d.ends[1].Reader, rate = reader.UDPPrefix+free.LocalAddr().String(), reader.UDPPrefix+free.LocalAddr().String(), dep.Rate106
+		for _, e := range d.ends {
+			e.Reader = reader.UDPPrefix + free.LocalAddr().String()
+		}
 	}
 	periods := float64(discovery)
 	d.ends[0].DEP.Tap = func(e trace.Event) {
 		if e.Layer == trace.Frame || e.Layer == trace.Link {
-			if periods += frameTime(len(e.Data), rate) + gaps/2; e.Data[1] == 0x05 { // PSL_RES
-				rate = dep.Rate424
-			}
+			periods += frameTime(len(e.Data), rate) + gaps/2
+		} else if lr == 254 && len(e.Data) > 4 { // a datagram begins with its rate
+			n, _ := strconv.Atoi(string(e.Data[:3]))
+			rate = cmp.Or(dep.Rate(n), rate)
 		}
 	}
 	d.mustMove(from, content)
