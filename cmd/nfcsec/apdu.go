@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -143,6 +144,15 @@ func (a *app) apdu(ctx context.Context, o *apduOptions, args []string) error {
 	if err != nil {
 		return err
 	}
+	// Access that this run gains must not outlive it. Otherwise the card keeps its state for the next.
+	if o.hasMRZ() || slices.ContainsFunc(steps, func(s apdu.Step) bool { return s.Command.CarriesPIN() }) {
+		a.cleanup(func() error {
+			ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+			defer cancel()
+			_ = plain.Reset(ctx) // the card may be gone by now
+			return nil
+		})
+	}
 	var card apdu.Transmitter = plain
 	if secure != nil {
 		if card = secure; secure.Channel == nil {
@@ -200,7 +210,7 @@ func (a *app) waitForCard(ctx context.Context) (apdu.Port, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	a.cleanup(func() error { port.Close(); return nil }) // the card may be gone by now
+	a.cleanup(func() error { port.Close(); return nil })
 	return port, nil
 }
 

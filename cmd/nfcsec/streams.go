@@ -49,6 +49,9 @@ var errNoTerminal = errors.New("there is no terminal to ask on")
 func (c *console) ask(ctx context.Context, prompt string) (string, error) {
 	tty, _ := c.stdin.(*os.File)
 	if !c.typing() {
+		if !isTerminal(c.stderr) { // nobody would see the prompt
+			return "", errNoTerminal
+		}
 		name := "/dev/tty"
 		if runtime.GOOS == "windows" {
 			name = "CONIN$"
@@ -61,7 +64,7 @@ func (c *console) ask(ctx context.Context, prompt string) (string, error) {
 	}
 	fd := int(tty.Fd())
 	state, err := term.GetState(fd)
-	if err != nil || !isTerminal(c.stderr) {
+	if err != nil {
 		return "", errNoTerminal
 	}
 	defer term.Restore(fd, state) //nolint:errcheck // for an interrupt; nothing more could be done

@@ -23,7 +23,6 @@ const (
 )
 
 func (a *app) ttpCommand() *cobra.Command {
-	var listen string
 	serve := &cobra.Command{
 		Use:   "serve",
 		Short: "Answer TAEP requests about certificates",
@@ -33,10 +32,9 @@ if the new are bad. Once a CRL has expired, every certificate under it is reject
 		Example:     serveExample + "\n  nfcsec ttp serve --config /etc/nfcsec/ttp.yaml --listen :5111 --json",
 		Args:        cobra.NoArgs,
 		Annotations: marked(ownsHangup),
-		RunE:        func(cmd *cobra.Command, _ []string) error { return a.serveTTP(cmd.Context(), listen) },
+		RunE:        func(cmd *cobra.Command, _ []string) error { return a.serveTTP(cmd.Context()) },
 	}
-	serve.Flags().StringVar(&listen, "listen", "127.0.0.1:5111", "the UDP `address`; :5111 is every address")
-	config.AddFlags(serve, "cert", "key", "passphrase-file", "ca", "crl")
+	config.AddFlags(serve, "listen", "cert", "key", "passphrase-file", "ca", "crl")
 	check := &cobra.Command{
 		Use:     "check [CERTIFICATE...]",
 		Short:   "Ask a TTP about certificates (default: --cert)",
@@ -47,7 +45,7 @@ if the new are bad. Once a CRL has expired, every certificate under it is reject
 	return group("ttp", "Run or question the trusted third party of PID 03", serveExample+"\n"+checkExample, serve, check)
 }
 
-func (a *app) serveTTP(ctx context.Context, listen string) error {
+func (a *app) serveTTP(ctx context.Context) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
@@ -70,9 +68,9 @@ func (a *app) serveTTP(ctx context.Context, listen string) error {
 	if err != nil {
 		return err
 	}
-	address, err := net.ResolveUDPAddr("udp", config.WithPort(listen))
+	address, err := net.ResolveUDPAddr("udp", a.cfg.Listen)
 	if err != nil {
-		return usagef("--listen %q: %v", listen, err)
+		return usagef("--listen %q: %v", a.cfg.Listen, err)
 	}
 	conn, err := net.ListenUDP("udp", address)
 	if err != nil {

@@ -32,7 +32,7 @@ type Config struct {
 	OCSP                               bool
 	PeerName                           string
 	TTPs                               []string
-	TTPCert                            string
+	TTPCert, Listen                    string
 	TTPPolicy                          pdu.Policy
 
 	Out                   string

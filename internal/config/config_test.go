@@ -94,6 +94,13 @@ func TestAnEmptyFlagDropsNoCredential(t *testing.T) {
 	}
 }
 
+func TestAnEmptyValueInAFileIsTheDefault(t *testing.T) {
+	c, err := load(t, "c.toml", "ca = 'x'\nttp-policy = ''\n[profiles.p]\nca = ''\ntimeout = ''", nil, "--profile", "p")
+	if err != nil || c.CAs != nil || c.Source("ca") != FromDefault || c.TTPPolicy != pdu.Never || c.Timeout != time.Minute {
+		t.Errorf("%+v, %v", c, err)
+	}
+}
+
 func TestValues(t *testing.T) {
 	for text, want := range map[string]int64{"0": 0, "5000": 5000, "20MB": 20e6, "1.5 GiB": 3 << 29, "4k": 4000, "7B": 7} {
 		if c, err := load(t, "c.yaml", "", nil, "--max-size", text); err != nil || c.MaxSize != want {

@@ -183,8 +183,5 @@ func (s *setting) fileTexts(v *viper.Viper, key, dir string) ([]string, error) {
 		}
 		texts[i] = t
 	}
-	if len(texts) == 0 {
-		return strings.Fields(s.fallback), nil
-	}
 	return texts, nil
 }

@@ -39,7 +39,7 @@ func Load(cmd *cobra.Command, environ []string) (*Config, error) {
 	for i := range settings {
 		s := &settings[i]
 		v, isStored := stored[s.key]
-		if !isStored {
+		if !isStored || len(v.Texts) == 0 { // a profile can unset a key by leaving it empty
 			v = Value{Texts: strings.Fields(s.fallback), Source: FromDefault}
 		}
 		if text, ok := env[variable(s.key)]; ok {

@@ -105,6 +105,9 @@ var settings = []setting{
 	choice("ttp-policy", "", "the `policy` on using a TTP: require, never or any (default: require with --ttp-cert, else never)",
 		func(c *Config, v string) { c.TTPPolicy = policies[v] }, "require", "never", "any"),
 
+	{key: "listen", fallback: "127.0.0.1:5111", usage: "the TTP's UDP `address`; :5111 is every address",
+		apply: func(c *Config, v string) error { c.Listen = withPort(v); return nil }},
+
 	{key: "out", shape: path, fallback: ".", usage: "the `folder` for received files, or - for standard output",
 		apply: func(c *Config, v string) error { c.Out = v; return nil }},
 	{key: "max-size", fallback: "1GiB", apply: setMaxSize, usage: "the `size` past which a transfer is refused, such as 20MB; 0 is no limit"},
@@ -115,7 +118,7 @@ var settings = []setting{
 	plain("keylog", path, "the `file` for session keys, with which decode can read a trace", func(c *Config) *string { return &c.KeyLog }),
 	onOff("json", "", "print each result as one line of JSON", func(c *Config) *bool { return &c.JSON }),
 	onOff("verbose", "v", "show each command, frame and PDU", func(c *Config) *bool { return &c.Verbose }),
-	onOff("quiet", "q", "show only results, warnings and errors", func(c *Config) *bool { return &c.Quiet }),
+	onOff("quiet", "q", "leave out notices, progress, and the line for each item that went well", func(c *Config) *bool { return &c.Quiet }),
 }
 
 // Keys lists every setting.
@@ -181,8 +184,8 @@ func addPID(c *Config, value string) error {
 	return nil
 }
 
-// WithPort completes HOST[:PORT] with TAEP's port.
-func WithPort(address string) string {
+// withPort completes HOST[:PORT] with TAEP's port.
+func withPort(address string) string {
 	if _, _, err := net.SplitHostPort(address); err == nil {
 		return address
 	}
@@ -190,7 +193,7 @@ func WithPort(address string) string {
 }
 
 func addTTP(c *Config, value string) error {
-	address := WithPort(value)
+	address := withPort(value)
 	if host, port, err := net.SplitHostPort(address); err != nil || host == "" || strings.ContainsAny(host, "/ ") || !validPort(port) {
 		return errors.New("it must be HOST or HOST:PORT")
 	}

@@ -187,7 +187,11 @@ func (b *Bundle) unlock(decrypt func(passphrase string) error) (err error) {
 			err = errPassphrase
 		}
 	}()
-	return decrypt(passphrase)
+	// Windows's echo, and some editors, add a space.
+	if err = decrypt(passphrase); err != nil && passphrase != strings.TrimSpace(passphrase) {
+		return decrypt(strings.TrimSpace(passphrase))
+	}
+	return err
 }
 
 func (b *Bundle) addEncryptedKey(der []byte, passphrase string) error {

@@ -87,8 +87,10 @@ pkcs12 -export -in dev.pem -inkey dev.key -keypbe PBE-SHA1-3DES -certpbe PBE-SHA
 		{"dev.pem", "dev.key"}, {"dev.cer", "sec1.der"}, {"trusted.pem", "p8.key"}, {"dev.pem", "p8.der"}, {"dev.pem", "p8e.key"}, {"dev.pem", "p8e.der"},
 		{"dev.pem", "legacy.key"}, {"dev.p12"}, {"open.p12"}, {"", "old.pfx"}, {"all"}, {"crlf"}, {"indented"}, {"one-line"}, {"glued"}, {"latin-1"}, {"utf-16"},
 	} {
-		if id, err := LoadIdentity(files[0], files[1], passphrase("pässword")); err != nil || !id.Cert.Equal(want) {
-			t.Errorf("%v: %v", files, err)
+		for _, typed := range []string{"pässword", "pässword "} {
+			if id, err := LoadIdentity(files[0], files[1], passphrase(typed)); err != nil || !id.Cert.Equal(want) {
+				t.Errorf("%v with %q: %v", files, typed, err)
+			}
 		}
 	}
 
@@ -177,6 +179,27 @@ func TestOnlyADeviceCertificatePassesForADevice(t *testing.T) {
 		if _, err := NewTrust([]*x509.Certificate{ca.Cert}).Validate(cert, time.Now()); !errors.Is(err, ErrUsage) {
 			t.Errorf("%v: %v", cert.Subject, err)
 		}
+	}
+}
+
+// These names are version 1 of the CA folder, and must keep opening.
+func TestCAFolderVersion1(t *testing.T) {
+	t.Chdir(t.TempDir())
+	now := time.Now()
+	root := must(NewRoot(NewRequest("CA", now, 1)))
+	device := must(root.Issue(NewRequest("device", now, 1)))
+	if err := CreateAll(
+		NewFile{Path: "format", Data: []byte("nfcsec-ca 1\r\n")}, NewFile{Path: "ca.pem", Data: root.CertPEM()}, NewFile{Path: "ca.key", Data: root.KeyPEM()},
+		NewFile{Path: "crl.pem", Data: must(root.NewCRL(big.NewInt(1), nil, now, now))}, NewFile{Path: "issued/1.pem", Data: device.CertPEM()},
+	); err != nil {
+		t.Fatal(err)
+	}
+	if ca := must(OpenCA(".", nil)); must(ca.Revoke(must(ca.Find("device")), now, now)) != 1 {
+		t.Error("nothing was revoked")
+	}
+	write(t, "format", []byte("nfcsec-ca 2"))
+	if _, err := OpenCA(".", nil); !errors.Is(err, ErrFile) || !strings.Contains(err.Error(), "upgrade") {
+		t.Errorf("a later format: %v", err)
 	}
 }
 

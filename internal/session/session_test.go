@@ -1,6 +1,7 @@
 package session
 
 import (
+	"bytes"
 	"context"
 	"crypto/x509"
 	"errors"
@@ -15,6 +16,7 @@ import (
 	"nfcsec/internal/pki"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/sim"
+	"nfcsec/internal/reader/sim/passport"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/trace"
 )
@@ -52,6 +54,34 @@ func TestEveryPairOfRoutesCarriesEveryPID(t *testing.T) {
 				}
 			})
 		}
+	}
+}
+
+// phone offers LLCP in its ATR.
+type phone struct{ sim.Slot }
+
+func (p phone) Escape(apdu []byte) ([]byte, error) {
+	if at := bytes.Index(apdu, []byte("\xd4\x90\x12\xd5\x01")); at >= 0 {
+		apdu = append(bytes.Clone(apdu[:len(apdu)-1]), "\x22Ffm"...)
+		apdu[4], apdu[at+2] = apdu[4]+3, apdu[at+2]+3
+	}
+	return p.Slot.Escape(apdu)
+}
+
+func TestWhatIsNotAPeerIsNamed(t *testing.T) {
+	for _, initiator := range []way{raw, firmware, {"rc-s300", reader.Transparent}} {
+		inBubble(t, func(t *testing.T) {
+			d := newDesk(t, initiator, raw, "pid2-sch")
+			d.ends[1].System = sim.NewSystem(sim.ACSCCID, phone{d.readers[1]})
+			if err, _ := d.move(0, nil); !errors.Is(err, ErrLLCP) {
+				t.Errorf("%v with a phone: %v", initiator, err)
+			}
+			d.readers[0].Place(passport.New())
+			defer d.ends[0].Close()
+			if _, err := d.ends[0].Establish(t.Context()); !errors.Is(err, ErrNoPeer) || !strings.Contains(err.Error(), "bank card") {
+				t.Errorf("%v with a card: %v", initiator, err)
+			}
+		})
 	}
 }
 

@@ -143,6 +143,20 @@ func TestHostileSenders(t *testing.T) {
 	}
 }
 
+func TestBreakingTheLinkGainsNoRoom(t *testing.T) {
+	b := newBench(t, nil)
+	b.to.MaxSize = 5
+	r := b.receiver()
+	for i, name := range []string{"a", "b", "c"} {
+		whole := content(record(recData, 'h', 'i'))
+		peer := &script{turns: [][]byte{[]byte("nfcsec\x01s"), offer(file(name)), whole[:len(whole)-4]}}
+		if err := r.Run(t.Context(), Peer{Channel: peer, Role: link.Target}); errors.Is(err, ErrTooLarge) != (i == 2) {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+	b.want(tree{"a": "hi", "b": "hi"})
+}
+
 func FuzzReceiver(f *testing.F) {
 	f.Add(offer(file("f")), content(record(recData, 'h', 'i')))
 	f.Add(offer(Item{Kind: Folder, Name: "d"}, file("d/f")), content(record(recDeflate, deflated([]byte("hi"))...)))

@@ -43,8 +43,10 @@ func (d Destination) checkSize(size int64) error {
 type Receiver struct {
 	meter
 	to       Destination
-	final    bool            // something has gone to Output, which cannot be taken back
-	reported map[string]bool // in an earlier session
+	final    bool              // something has gone to Output, which cannot be taken back
+	reported map[string]Digest // in an earlier session
+	// admitted has the size of each item that any session has let in, by peer and name.
+	admitted map[[2]string]int64
 
 	w        *wire
 	store    *store
@@ -55,7 +57,7 @@ type Receiver struct {
 
 func NewReceiver(to Destination, o Observer) *Receiver {
 	return &Receiver{
-		meter: meter{Observer: o}, to: to, reported: map[string]bool{},
+		meter: meter{Observer: o}, to: to, reported: map[string]Digest{}, admitted: map[[2]string]int64{},
 		block: make([]byte, encSize), packed: bufio.NewReader(nil), unpacker: flate.NewReader(nil),
 	}
 }
@@ -129,6 +131,9 @@ func (r *Receiver) consider(ctx context.Context, peer Peer) ([]Item, []place, er
 	if objection == nil && len(m.items) == 0 {
 		return nil, nil, violation("it offers nothing")
 	}
+	if objection == nil {
+		objection = r.admit(peer.Identity, m.items)
+	}
 	r.store = nil
 	if objection == nil && r.to.Folder != nil && m.items[0].named() {
 		r.store = &store{root: r.to.Folder, peer: peer.Identity, overwrite: r.to.Overwrite}
@@ -141,6 +146,21 @@ func (r *Receiver) consider(ctx context.Context, peer Peer) ([]Item, []place, er
 		return nil, nil, r.refuse(objection)
 	}
 	return m.items, places, r.accept(m.items, places)
+}
+
+// admit applies the limits to all sessions together, so that breaking the link gains a peer no room.
+func (r *Receiver) admit(peer string, items []Item) error {
+	for _, item := range items {
+		r.admitted[[2]string{peer, item.Name}] = item.Size
+	}
+	if len(r.admitted) > MaxItems {
+		return errTooMany
+	}
+	var total int64
+	for _, size := range r.admitted {
+		total += size
+	}
+	return r.to.checkSize(total)
 }
 
 func (r *Receiver) refuse(why error) error {
@@ -178,8 +198,8 @@ func (r *Receiver) receiveItem(ctx context.Context, item Item, p place) (err err
 	case r.store != nil:
 		err = r.store.makeFolder(item)
 	}
-	if key := fmt.Sprint(item.Name, item.Digest); err == nil && !r.reported[key] {
-		r.reported[key] = true
+	if before, ok := r.reported[item.Name]; err == nil && (!ok || before != item.Digest) {
+		r.reported[item.Name] = item.Digest
 		r.report(result)
 	}
 	return err

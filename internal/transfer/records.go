@@ -90,6 +90,8 @@ func checkName(name string) error {
 	return fmt.Errorf("%w %q: %s", ErrName, name, why)
 }
 
+var errTooMany = fmt.Errorf("%w: a transfer is limited to %d items and %d octets of names", ErrTooLarge, MaxItems, MaxNames)
+
 // manifest is a list of items that is checked as it grows, at either end.
 type manifest struct {
 	items []Item
@@ -101,7 +103,7 @@ type manifest struct {
 func (m *manifest) add(it Item) error {
 	m.names, m.size = m.names+len(it.Name), m.size+it.Size
 	if len(m.items) == MaxItems || m.names > MaxNames {
-		return fmt.Errorf("%w: a transfer is limited to %d items and %d octets of names", ErrTooLarge, MaxItems, MaxNames)
+		return errTooMany
 	}
 	if len(m.items) > 0 && (!it.named() || !m.items[0].named()) {
 		return violation("a stream or a text must travel alone")

@@ -26,7 +26,7 @@ var (
 	ErrName      = errors.New("unsafe file name")
 	ErrExists    = errors.New("already exists")
 	ErrStore     = errors.New("cannot store")
-	ErrTooLarge  = errors.New("more data than this end accepts")
+	ErrTooLarge  = errors.New("too much for one transfer")
 	ErrDigest    = errors.New("the file is not the one that was offered")
 	ErrChanged   = errors.New("changed while it was being sent")
 	ErrOtherPeer = errors.New("another peer came than the one that this transfer began with")

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"nfcsec/internal/pki"
+	"nfcsec/internal/text"
 )
 
 const maxCached = 4096
@@ -22,7 +23,7 @@ type verdict struct {
 func (v verdict) attr(key string) slog.Attr {
 	attrs := []slog.Attr{slog.String("subject", v.subject), slog.String("serial", v.serial), slog.Bool("valid", v.err == nil)}
 	if v.err != nil {
-		attrs = append(attrs, slog.String("reason", fmt.Sprintf("%.400s", v.err)))
+		attrs = append(attrs, slog.String("reason", text.Escape(fmt.Sprintf("%.400s", v.err))))
 	}
 	return slog.GroupAttrs(key, attrs...)
 }
@@ -51,7 +52,7 @@ func (j *judge) verdict(trust *pki.Trust, der []byte, now time.Time) verdict {
 	}
 	result, err := trust.Validate(cert, now)
 	v = verdict{
-		subject: fmt.Sprintf("%.200s", cert.Subject), serial: fmt.Sprintf("%.40s", cert.SerialNumber.Text(16)),
+		subject: text.Escape(fmt.Sprintf("%.200s", cert.Subject)), serial: fmt.Sprintf("%.40s", cert.SerialNumber.Text(16)),
 		since: now, until: result.Until, err: err,
 	}
 	if err == nil {

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -18,6 +19,7 @@ import (
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/sec/sectest"
+	"nfcsec/internal/text"
 	"nfcsec/internal/trace"
 )
 
@@ -112,6 +114,15 @@ func TestTheCacheIsBounded(t *testing.T) {
 	strangerTookAPlace := len(j.good) != maxCached
 	if j.verdict(trust, f.device.Cert.Raw, time.Now()); strangerTookAPlace || len(j.good) > maxCached {
 		t.Errorf("%d verdicts are held", len(j.good))
+	}
+}
+
+func TestAStrangersNameStaysTextInTheLog(t *testing.T) {
+	var log bytes.Buffer
+	f, stranger := newFixture(t, slog.New(slog.NewJSONHandler(&log, nil))), must(pki.NewRoot(pki.NewRequest("a\u009b\u202e\n", time.Now(), 1)))
+	f.server.answer(t.Context(), pdu.TAEP{Code: pdu.TAEPRequest, Fields: question(stranger.Cert)}.Marshal(), netip.AddrPort{})
+	if line := strings.TrimSuffix(log.String(), "\n"); !strings.Contains(line, `"valid":false`) || text.Escape(line) != line {
+		t.Errorf("%q", line)
 	}
 }
 

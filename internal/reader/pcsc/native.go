@@ -152,14 +152,10 @@ func (h *nativeHandle) Reset() error {
 	return check(h.reconnect(h.card, dword(h.mode), h.protocols(), resetCard, &h.protocol))
 }
 
-// Close resets a card that was held exclusively, so that its access rights do not outlive this program.
 func (h *nativeHandle) Close() error {
 	defer h.abandon()
 	if h.lock != nil {
 		h.lock.Close() // first, as the rest waits for a call that may never return
-	}
-	if h.mode == Exclusive {
-		return check(h.disconnect(h.card, resetCard))
 	}
 	return check(h.disconnect(h.card, leaveCard))
 }

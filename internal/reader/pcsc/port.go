@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"nfcsec/internal/pause"
 	"nfcsec/internal/trace"
 )
 
@@ -74,8 +75,17 @@ type Port struct {
 	last   *call[[]byte]
 }
 
-// Open is System.Connect within a limit.
+// Open is System.Connect within a limit. It waits a moment for a reader that is held, since
+// programs that only list readers hold each one briefly.
 func Open(ctx context.Context, sys System, name string, mode Mode) (*Port, error) {
+	p, err := open(ctx, sys, name, mode)
+	for tries := 0; tries < 5 && errors.Is(err, ErrSharingViolation) && pause.For(ctx, 60*time.Millisecond) == nil; tries++ {
+		p, err = open(ctx, sys, name, mode)
+	}
+	return p, err
+}
+
+func open(ctx context.Context, sys System, name string, mode Mode) (*Port, error) {
 	c := start(CallLimit, func() (Handle, error) { return sys.Connect(name, mode) })
 	h, err := c.wait(ctx)
 	if err != nil {

@@ -150,9 +150,6 @@ func (h *handle) Reset() error {
 }
 
 func (h *handle) Close() error {
-	if h.mode == pcsc.Exclusive {
-		h.slot.ResetCard()
-	}
 	h.system.mu.Lock()
 	defer h.system.mu.Unlock()
 	if h.system.holders[h.slot] == h {
