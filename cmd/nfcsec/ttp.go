@@ -72,7 +72,11 @@ func (a *app) serveTTP(ctx context.Context) error {
 	if err != nil {
 		return usagef("--listen %q: %v", a.cfg.Listen, err)
 	}
-	conn, err := net.ListenUDP("udp", address)
+	network := "udp"
+	if address.IP.To4() != nil {
+		network = "udp4" // or Go would take 0.0.0.0 to mean IPv6 too
+	}
+	conn, err := net.ListenUDP(network, address)
 	if err != nil {
 		return explainedError{err, diagnosis{exitOther, "listen", "stop what has that port, or choose another address with --listen"}}
 	}
