@@ -105,7 +105,7 @@ func suggestFlag(cmd *cobra.Command, err error) error {
 	var known []string
 	cmd.Flags().VisitAll(func(f *pflag.Flag) { known = append(known, f.Name) })
 	if meant := config.Closest(name, known); unknown && meant != "" {
-		return fmt.Errorf("%w; did you mean --%s?", err, meant) //nolint:staticcheck // it is a question
+		return fmt.Errorf("%w; did you mean --%s?", err, meant)
 	}
 	return err
 }

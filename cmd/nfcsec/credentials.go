@@ -136,23 +136,32 @@ func (a *app) certs(ctx context.Context, initiator bool) (*sec.Certs, error) {
 	case len(c.CAs) == 0 && (len(c.CRLs) > 0 || c.OCSP):
 		return nil, usagef("--crl and --ocsp need --ca")
 	}
-	if c.PeerName != "" {
-		certs.Pin = func(peer *x509.Certificate) error { return pki.CheckName(peer, c.PeerName) }
-	}
 	if c.TTPCert != "" {
 		if certs.TTPCert, err = a.pinnedTTP(); err != nil {
 			return nil, err
 		}
 	}
-	if len(c.CAs) > 0 {
-		trust, err := pki.Watch(c.CAs, c.CRLs, func(_ *pki.Trust, err error) {
-			if err != nil {
-				a.warn("keeping the old CAs and CRLs: %v", err)
-			}
-		})
+	trust, err := pki.Watch(c.CAs, c.CRLs, func(_ *pki.Trust, err error) {
 		if err != nil {
-			return nil, err
+			a.warn("keeping the old CAs and CRLs: %v", err)
 		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	certs.Pin = func(peer *x509.Certificate) error {
+		// This end's own CRL may be newer than the TTP's.
+		if c.TTPCert != "" && len(c.CRLs) > 0 {
+			if _, err := trust.Current().Validate(peer, time.Now()); errors.Is(err, pki.ErrRevoked) {
+				return err
+			}
+		}
+		if c.PeerName != "" {
+			return pki.CheckName(peer, c.PeerName)
+		}
+		return nil
+	}
+	if len(c.CAs) > 0 {
 		certs.Validate = func(ctx context.Context, peer *x509.Certificate, now time.Time) error {
 			verdict, err := trust.Current().Validate(peer, now)
 			if err == nil && c.OCSP {

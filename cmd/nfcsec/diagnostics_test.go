@@ -41,7 +41,7 @@ func withCredentials(m *machine) (a, b string) {
 }
 
 func TestConformPassesAgainstNfcsec(t *testing.T) {
-	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, there *machine) {
 		a, b := withCredentials(here)
 		against := func(peer, flags string, says ...string) {
 			p := there.start(peer + " --keep-listening -q" + b)

@@ -94,7 +94,7 @@ var diagnoses = []struct {
 	{transfer.ErrName, diagnosis{exitSecurity, "unsafe_name", "nothing was stored; have the peer rename it"}},
 	{transfer.ErrDigest, diagnosis{exitSecurity, "digest", "it was discarded; send it again"}},
 	{transfer.ErrFraming, diagnosis{exitSecurity, "framing", "check that both ends run a current nfcsec"}},
-	{transfer.ErrOtherPeer, diagnosis{exitSecurity, "other_peer", "run the command again if you do want to send to this peer"}},
+	{transfer.ErrOtherPeer, diagnosis{exitSecurity, "other_peer", "run the command again if you do want this peer"}},
 
 	{sm.ErrNeedsPACE, diagnosis{exitSecurity, "needs_pace", "the MRZ is not to blame; run PACE with another tool, and give its keys with --sm-keys"}},
 	{sm.ErrWrongMRZ, diagnosis{exitSecurity, "wrong_mrz", "check that the MRZ is this document's; nothing is retried, as cards count failures"}},
@@ -111,7 +111,7 @@ var diagnoses = []struct {
 	{dep.ErrCarriage, diagnosis{exitNoPeer, "carriage", "leave out --carriage protected; the cryptography is the same in information PDUs"}},
 	{conform.ErrNothingAccepted, diagnosis{exitOther, "nothing_accepted", `"nfcsec probe" shows what the peer accepts; check --pid, --service and the credentials`}},
 	{session.ErrNoPeer, diagnosis{exitNoPeer, "no_peer", "start the other end in the opposite --role, and hold the readers flat together; --timeout 0 waits for ever"}},
-	{sec.ErrTerminated, diagnosis{exitNoPeer, "terminated", "the peer was interrupted or could not go on; its own message says why"}},
+	{sec.ErrTerminated, diagnosis{exitNoPeer, "terminated", "the peer was done, or could not go on; its own message says why"}},
 	{link.ErrSilent, diagnosis{exitNoPeer, "silent", "check the other end, or allow it more time with --timeout"}},
 	{link.ErrLost, diagnosis{exitNoPeer, "link_lost", "hold the readers still and try again; a file resumes where it broke off"}},
 	{sec.ErrExhausted, diagnosis{exitOther, "exhausted", "one session carries 16 million messages; start another"}},

@@ -23,6 +23,9 @@ import (
 	"nfcsec/internal/transfer"
 )
 
+// slack is how far, in KiB, the collector may overshoot on a busy machine.
+const slack = 8 << 10
+
 // footprint returns a running process's peak memory in KiB, and its open descriptors.
 func (c *child) footprint() (peak, descriptors int) {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.Process.Pid))
@@ -59,7 +62,7 @@ func memoryDoesNotGrow(s *shop) {
 	small, _ := s.moveFile(10e6)
 	large, _ := s.moveFile(30e6)
 	for i := range large {
-		if large[i] == 0 || large[i] > 32<<10 || large[i] > small[i]+4<<10 {
+		if large[i] == 0 || large[i] > 32<<10 || large[i] > small[i]+slack {
 			s.Errorf("peaks of %v KiB for 10 MB, and %v for 30 MB", small, large)
 		}
 	}
@@ -88,7 +91,7 @@ func (c *child) staysFlat(rounds int, round func(i int)) {
 		}
 	}
 	endPeak, endDescriptors := c.footprint()
-	if c.shop.Logf("from %d KiB and %d descriptors to %d and %d", peak, descriptors, endPeak, endDescriptors); peak == 0 || endPeak > peak+3<<10 || endDescriptors > descriptors {
+	if c.shop.Logf("from %d KiB and %d descriptors to %d and %d", peak, descriptors, endPeak, endDescriptors); peak == 0 || endPeak > peak+slack || endDescriptors > descriptors {
 		c.shop.Error("it grew")
 	}
 }

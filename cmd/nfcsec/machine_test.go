@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"io"
 	"slices"
 	"strings"
 	"sync"
@@ -39,6 +40,7 @@ type machine struct {
 	reader *sim.ACR122
 	system *sim.System
 	files  fstest.MapFS
+	stdin  io.Reader
 }
 
 // twoMachines runs a test with two readers that touch, on a clock that moves only while all wait.
@@ -70,7 +72,7 @@ type process struct {
 func (m *machine) start(command string) *process {
 	ctx, cancel := context.WithCancel(m.t.Context())
 	p := &process{t: m.t, interrupt: cancel, status: make(chan int, 1)}
-	a := &app{console: newConsole(strings.NewReader(""), p, p, false), system: m.system, root: m.files}
+	a := &app{console: newConsole(m.stdin, p, p, false), system: m.system, root: m.files}
 	go func() { p.status <- a.run(ctx, strings.Fields(command)) }()
 	return p
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"strings"
 	"testing"
@@ -179,6 +180,26 @@ func TestAListenerOutlivesItsReaderAndItsPeers(t *testing.T) {
 		listener.interrupt()
 		listener.ends(130, texts...)
 	})
+}
+
+func TestRawDataEndsOnlyAtItsEnd(t *testing.T) {
+	for _, roles := range [][2]string{{"initiator", "target"}, {"target", "initiator"}} {
+		twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, there *machine) {
+			idle, w := io.Pipe()
+			defer w.Close()
+			there.stdin = idle
+			for _, senderLeaves := range []bool{true, false} {
+				sender, receiver := there.start("send --raw - --role "+roles[0]), here.start("recv --raw --role "+roles[1])
+				time.Sleep(10 * time.Second)
+				if !senderLeaves {
+					sender, receiver = receiver, sender
+				}
+				sender.interrupt()
+				sender.ends(130)
+				receiver.ends(4)
+			}
+		})
+	}
 }
 
 func TestTheLinkBreaksAndBothEndsWait(t *testing.T) {

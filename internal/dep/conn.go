@@ -33,14 +33,15 @@ type Conn struct {
 	info    Info
 	stats   *stats
 	timeout time.Duration
+	early   []byte // a PDU that Await took
 }
 
 // end is what differs between the roles.
 type end interface {
 	Send(ctx context.Context, pdu []byte) error
-	// ReceiveWithin is Receive with a timeout of its own, after which the link is still up.
-	ReceiveWithin(ctx context.Context, timeout time.Duration) ([]byte, error)
-	Pending() bool
+	// receive fails with link.ErrSilent after timeout, and the link is then still up.
+	receive(ctx context.Context, timeout time.Duration) ([]byte, error)
+	pending() bool
 	// Close ends the link in bounded time. It leaves the reader open.
 	Close() error
 }
@@ -60,7 +61,24 @@ func newStats(partSize int) *stats {
 	return s
 }
 
-func (c *Conn) Receive(ctx context.Context) ([]byte, error) { return c.ReceiveWithin(ctx, c.timeout) }
+func (c *Conn) Receive(ctx context.Context) (pdu []byte, err error) {
+	if pdu, c.early = c.early, nil; pdu != nil {
+		return pdu, nil
+	}
+	return c.receive(ctx, c.timeout)
+}
+
+func (c *Conn) Await(ctx context.Context, d time.Duration) (err error) {
+	if c.early == nil {
+		c.early, err = c.receive(ctx, d)
+	}
+	if err == link.ErrSilent { //nolint:errorlint // when wrapped, it is a stalled exchange, which ends the link
+		return nil
+	}
+	return err
+}
+
+func (c *Conn) Pending() bool { return c.early != nil || c.pending() }
 
 func (c *Conn) PartSize() int { return int(c.stats.partSize.Load()) }
 

@@ -39,9 +39,9 @@ func (e *initiatorEnd) Send(ctx context.Context, pdu []byte) error {
 	return e.exchange(ctx, pdu, &p)
 }
 
-func (e *initiatorEnd) ReceiveWithin(ctx context.Context, timeout time.Duration) ([]byte, error) {
+func (e *initiatorEnd) receive(ctx context.Context, timeout time.Duration) ([]byte, error) {
 	polling, p := newPatience(timeout), newPatience(e.timeout)
-	for gap := time.Duration(0); !e.Pending(); gap = min(2*gap+time.Millisecond, maxPollGap) {
+	for gap := time.Duration(0); !e.pending(); gap = min(2*gap+time.Millisecond, maxPollGap) {
 		if err := pause.For(ctx, gap); err != nil {
 			return nil, err
 		}
@@ -57,7 +57,7 @@ func (e *initiatorEnd) ReceiveWithin(ctx context.Context, timeout time.Duration)
 	return pdu, nil
 }
 
-func (e *initiatorEnd) Pending() bool { return len(e.inbox) > 0 }
+func (e *initiatorEnd) pending() bool { return len(e.inbox) > 0 }
 
 // exchange sends a PDU, which may be empty, and keeps the answer unless that is.
 func (e *initiatorEnd) exchange(ctx context.Context, pdu []byte, p *patience) error {

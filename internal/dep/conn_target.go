@@ -124,7 +124,7 @@ func (e *targetEnd) choose(ctx context.Context, delivered int, poll bool) (outgo
 			}
 		case <-timer.C:
 			peer, canExtend := e.peer.(extender)
-			if poll || !canExtend || extensions >= maxExtensions && !e.Pending() {
+			if poll || !canExtend || extensions >= maxExtensions && !e.pending() {
 				return outgoing{}, nil
 			}
 			granted, err := peer.extend(ctx)
@@ -192,7 +192,7 @@ func (e *targetEnd) Send(ctx context.Context, pdu []byte) error {
 	}
 }
 
-func (e *targetEnd) ReceiveWithin(ctx context.Context, timeout time.Duration) ([]byte, error) {
+func (e *targetEnd) receive(ctx context.Context, timeout time.Duration) ([]byte, error) {
 	p := newPatience(timeout)
 	timer := time.NewTimer(p.left())
 	defer timer.Stop()
@@ -209,7 +209,7 @@ func (e *targetEnd) ReceiveWithin(ctx context.Context, timeout time.Duration) ([
 			e.silent = timeout == e.timeout
 			return nil, link.ErrSilent
 		case <-e.done:
-			if !e.Pending() {
+			if !e.pending() {
 				return nil, e.err
 			}
 		case <-ctx.Done():
@@ -218,7 +218,7 @@ func (e *targetEnd) ReceiveWithin(ctx context.Context, timeout time.Duration) ([
 	}
 }
 
-func (e *targetEnd) Pending() bool { return len(e.inbox) > 0 }
+func (e *targetEnd) pending() bool { return len(e.inbox) > 0 }
 
 // Close stays a little for the Initiator to release the link: it may yet ask for the last answer again.
 func (e *targetEnd) Close() error {
@@ -226,7 +226,7 @@ func (e *targetEnd) Close() error {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second+2*e.rwt)
 		defer cancel()
 		for ctx.Err() == nil {
-			if _, err := e.ReceiveWithin(ctx, 0); err != nil {
+			if _, err := e.receive(ctx, 0); err != nil {
 				break
 			}
 		}

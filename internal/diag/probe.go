@@ -144,7 +144,7 @@ func Equipped(cfg sec.Config, pid pdu.PID) bool {
 }
 
 func handshake(ctx context.Context, l link.Link, info dep.Info, cfg sec.Config) error {
-	h, err := sec.Prepare(ctx, cfg, link.Initiator)
+	h, err := sec.Prepare(cfg, link.Initiator)
 	if err != nil {
 		return err
 	}

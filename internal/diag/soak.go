@@ -26,7 +26,7 @@ func Repeat(ctx context.Context, e *session.Endpoint, count int, progress func(d
 	s := new(Soak)
 	defer func() { slices.Sort(s.Latencies) }()
 	for s.Attempts < count {
-		h, err := sec.Prepare(ctx, e.Sec, link.Initiator)
+		h, err := sec.Prepare(e.Sec, link.Initiator)
 		if err != nil {
 			return s, err
 		}

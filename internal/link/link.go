@@ -4,6 +4,7 @@ package link
 import (
 	"context"
 	"errors"
+	"time"
 )
 
 // MaxPDU is the most octets that a link carries in one PDU.
@@ -25,6 +26,8 @@ type Link interface {
 	// Receive waits for the peer's next PDU. PDUs that arrived before a failure come first.
 	// After ErrSilent it may be called again, to wait some more.
 	Receive(ctx context.Context) ([]byte, error)
+	// Await keeps the link going until a PDU is pending or d has passed. Silence is no failure.
+	Await(ctx context.Context, d time.Duration) error
 	// Pending reports whether a PDU has arrived that Receive would return at once.
 	Pending() bool
 	// PartSize is how many octets of a PDU fill one frame.

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"nfcsec/internal/testenv"
@@ -212,6 +213,44 @@ func TestADamagedCRLIsNeverReplaced(t *testing.T) {
 		if _, err := ca.Revoke(nil, now, now); !errors.Is(err, ErrFile) || !bytes.Equal(must(os.ReadFile(ca.Path(CRLFile))), content) {
 			t.Error(err)
 		}
+	}
+}
+
+func TestAFailedReloadIsTriedAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		now := time.Now()
+		ca := must(CreateCA(t.TempDir(), NewRequest("CA", now, 1), now, now.AddDate(0, 0, 1)))
+		device, path := must(ca.Issue(NewRequest("device", now, 1))).Cert, ca.Path(CRLFile)
+		var outcomes []error
+		w := must(Watch([]string{ca.Path(CAFile)}, []string{path}, func(_ *Trust, err error) { outcomes = append(outcomes, err) }))
+		must(ca.Revoke([]*x509.Certificate{device}, now, now.AddDate(0, 0, 1)))
+		good := must(os.ReadFile(path))
+		// The file is unreadable and then not, with no change to its size or time.
+		for _, content := range [][]byte{make([]byte, len(good)), make([]byte, len(good)), good} {
+			_ = os.Chtimes(write(t, path, content), now, now)
+			time.Sleep(retryAfter)
+			w.Current()
+		}
+		if _, err := w.Current().Validate(device, now); !errors.Is(err, ErrRevoked) || len(outcomes) != 2 {
+			t.Errorf("%v, after %v", err, outcomes)
+		}
+	})
+}
+
+func TestWithoutARootOnlyTheTopCAIsAnAnchor(t *testing.T) {
+	t.Chdir(t.TempDir())
+	now := time.Now()
+	under := func(parent *Identity, name string) *Identity {
+		ca := must(sign(parent, NewRequest(name, now, 1), &x509.Certificate{IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign | x509.KeyUsageCRLSign}))
+		write(t, name, ca.CertPEM())
+		return ca
+	}
+	top := under(under(nil, "root"), "top")
+	middle := under(top, "middle")
+	write(t, "crl", must(top.NewCRL(big.NewInt(1), []x509.RevocationListEntry{{SerialNumber: middle.Cert.SerialNumber, RevocationTime: now}}, now, now.Add(time.Hour))))
+	device := must(middle.Issue(NewRequest("device", now, 1))).Cert
+	if _, err := must(LoadTrust([]string{"middle", "top"}, []string{"crl"})).Validate(device, now); !errors.Is(err, ErrRevoked) {
+		t.Error(err)
 	}
 }
 

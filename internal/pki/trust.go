@@ -34,12 +34,13 @@ type Trust struct {
 
 func selfSigned(c *x509.Certificate) bool { return issued(c, c) }
 
-// NewTrust makes the self-signed CAs the anchors; if there are none, all are.
+// NewTrust makes the self-signed CAs the anchors; if there are none, those that no other one issued.
 func NewTrust(cas []*x509.Certificate) *Trust {
 	t := &Trust{CAs: cas, roots: x509.NewCertPool(), intermediates: x509.NewCertPool(), byIssuer: map[string][]*CRL{}}
 	anchored := slices.ContainsFunc(cas, selfSigned)
 	for _, ca := range cas {
-		if !anchored || selfSigned(ca) {
+		issuedHere := slices.ContainsFunc(cas, func(parent *x509.Certificate) bool { return issued(parent, ca) })
+		if selfSigned(ca) || !anchored && !issuedHere {
 			t.roots.AddCert(ca)
 		} else {
 			t.intermediates.AddCert(ca)

@@ -12,6 +12,8 @@ import (
 // attempt, and a flood of requests does not turn into a flood of system calls.
 const staleAfter = 10 * time.Millisecond
 
+const retryAfter = time.Second
+
 // Watcher keeps a Trust in step with its files. If they go bad, it keeps the last good one.
 type Watcher struct {
 	caPaths, crlPaths []string
@@ -21,9 +23,12 @@ type Watcher struct {
 	trust   *Trust
 	seen    []fs.FileInfo // nil for a file that is missing, or a pipe
 	checked time.Time
+	// failure is that of the last load, which is tried again: the cure may be a mere chown.
+	failure error
+	tried   time.Time
 }
 
-// Watch reads the files. reloaded is told of each later attempt, and given the Trust then in force.
+// Watch reads the files. reloaded is told of each later change, and given the Trust then in force.
 func Watch(caPaths, crlPaths []string, reloaded func(*Trust, error)) (*Watcher, error) {
 	w := &Watcher{caPaths: caPaths, crlPaths: crlPaths, reloaded: reloaded}
 	return w, w.load()
@@ -51,7 +56,7 @@ func unchanged(a, b fs.FileInfo) bool {
 func (w *Watcher) load() error {
 	w.seen = w.stat()
 	trust, err := LoadTrust(w.caPaths, w.crlPaths)
-	if err == nil {
+	if w.failure, w.tried = err, time.Now(); err == nil {
 		w.trust = trust
 	}
 	return err
@@ -61,10 +66,13 @@ func (w *Watcher) load() error {
 func (w *Watcher) Current() *Trust {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if time.Since(w.checked) >= staleAfter {
-		if w.checked = time.Now(); !slices.EqualFunc(w.seen, w.stat(), unchanged) {
-			w.reload()
-		}
+	if time.Since(w.checked) < staleAfter {
+		return w.trust
+	}
+	if w.checked = time.Now(); !slices.EqualFunc(w.seen, w.stat(), unchanged) {
+		w.reload()
+	} else if w.failure != nil && time.Since(w.tried) >= retryAfter && w.load() == nil {
+		w.reloaded(w.trust, nil)
 	}
 	return w.trust
 }

@@ -45,7 +45,7 @@ func newAgreement(r io.Reader, prf PRF, scalarSize, nonceSize int, parse func([]
 	return agreement{}, errors.New("the source of randomness gives no valid private key")
 }
 
-func (a *agreement) actReq(x *exchange) *pdu.Fields {
+func (a *agreement) actReq(_ context.Context, x *exchange) *pdu.Fields {
 	x.na = a.nonce
 	return &pdu.Fields{pdu.QA: a.own, pdu.NA: x.na}
 }

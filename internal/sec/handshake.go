@@ -19,7 +19,7 @@ import (
 // the KDF and the exchange of MacTags.
 type mechanism interface {
 	// actReq and vfyReq are the Sender's steps. vfyReq ends by calling x.agree.
-	actReq(x *exchange) *pdu.Fields
+	actReq(ctx context.Context, x *exchange) *pdu.Fields
 	vfyReq(ctx context.Context, x *exchange, actRes *pdu.Fields) (*pdu.Fields, error)
 	// actRes and accept are the Recipient's steps. One of them calls x.agree.
 	actRes(ctx context.Context, x *exchange, actReq *pdu.Fields) (*pdu.Fields, error)
@@ -32,7 +32,7 @@ type mechanism interface {
 }
 
 // A maker draws all that a mechanism needs at random, its nonce last.
-type maker func(ctx context.Context, cfg *Config, role link.Role) (mechanism, error)
+type maker func(cfg *Config, role link.Role) (mechanism, error)
 
 var makers = map[pdu.PID]maker{pdu.PID1: newPID1, pdu.PID2: newPID2, pdu.PID3: newPID3, pdu.PID4: newPID4}
 
@@ -44,7 +44,7 @@ type Handshake struct {
 }
 
 // Prepare does the work that needs no peer, so that none of it delays a touch.
-func Prepare(ctx context.Context, cfg Config, role link.Role) (*Handshake, error) {
+func Prepare(cfg Config, role link.Role) (*Handshake, error) {
 	if len(cfg.PIDs) == 0 {
 		return nil, errors.New("no PID is configured")
 	}
@@ -61,7 +61,7 @@ func Prepare(ctx context.Context, cfg Config, role link.Role) (*Handshake, error
 		if !ok {
 			return nil, fmt.Errorf("%v is not supported", pid)
 		}
-		m, err := newMechanism(ctx, &h.cfg, role)
+		m, err := newMechanism(&h.cfg, role)
 		if err != nil {
 			return nil, err
 		}
@@ -112,7 +112,7 @@ func (h *Handshake) Run(ctx context.Context, l link.Link, local, peer link.ID) (
 func (h *Handshake) asSender(ctx context.Context, x *exchange) error {
 	x.begin(h.cfg.PIDs[0])
 	m := h.mechanisms[x.pid]
-	if err := x.sendFields(ctx, pdu.ActReq, m.actReq(x)); err != nil {
+	if err := x.sendFields(ctx, pdu.ActReq, m.actReq(ctx, x)); err != nil {
 		return err
 	}
 	actRes, err := x.expect(ctx, pdu.ActRes)

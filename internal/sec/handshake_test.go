@@ -64,7 +64,8 @@ func wantCheck(t *testing.T, err error, check sec.Check, detail string) {
 //     Recipient that has no preference, from "any" to "never";
 //   - the last 4 octets of a nonce in PID 01, and the last 8 in PID 02, which the KDF leaves out.
 //
-// Either way the fingerprints differ, and a changed nonce breaks the channel's first message.
+// Either way the fingerprints differ, and after a changed nonce the channel's first message fails
+// its tag, or in PID 01 decrypts to noise.
 func TestEveryOctetOfEveryHandshakePDUMatters(t *testing.T) {
 	for _, name := range []string{"pid1-sch", "pid2-sch", "pid3-sch", "pid3-sch-ttp", "pid4-sch"} {
 		t.Run(name, func(t *testing.T) {
@@ -93,6 +94,12 @@ func TestEveryOctetOfEveryHandshakePDUMatters(t *testing.T) {
 					}
 					if survived && p.a.session.Fingerprint == p.b.session.Fingerprint {
 						t.Errorf("%v octet %d: the fingerprints agree", msg, at)
+					}
+					if nonceTail {
+						_ = p.a.session.Send(t.Context(), []byte("first message"))
+						if data, err := p.b.session.Receive(t.Context()); string(data) == "first message" || (err == nil) != (c.PID == pdu.PID1) {
+							t.Errorf("%v octet %d: then got %q, %v", msg, at, data, err)
+						}
 					}
 				}
 			}
@@ -149,7 +156,7 @@ func TestErrorAndTMNAreNeverAnswered(t *testing.T) {
 
 func TestAHandshakeWorksOnce(t *testing.T) {
 	c := sectest.Named("pid2-sse")
-	h, err := sec.Prepare(t.Context(), c.Config(link.Initiator), link.Initiator)
+	h, err := sec.Prepare(c.Config(link.Initiator), link.Initiator)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -191,6 +198,15 @@ func TestUnavailableTTP(t *testing.T) {
 	p.a.cfg.Certs.TTP = sectest.TTP(nil)
 	if p.run(t); p.a.err != nil || p.a.session.ViaTTP {
 		t.Errorf("any did not become never: %v", p.a.err)
+	}
+	ttp := new(sectest.TTP)
+	cfg := p.c.Config(link.Initiator)
+	cfg.Certs.TTP = ttp
+	h, _ := sec.Prepare(cfg, link.Initiator)
+	*ttp = sectest.Answer
+	peer := new(script)
+	if _, _ = h.Run(t.Context(), peer, link.ID{}, link.ID{}); pdu.Policy(peer.last()[2]) != pdu.Any {
+		t.Error("a TTP that came up while waiting for the peer was skipped")
 	}
 	for _, ttp := range []sec.TTP{nil, sectest.TTP(nil)} {
 		p = newPair("pid3-sse-ttp")

@@ -1,7 +1,6 @@
 package sec
 
 import (
-	"context"
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/subtle"
@@ -16,7 +15,7 @@ import (
 // pid1 is ECMA-386: ECDH on P-192, AES-XCBC and AES-CTR.
 type pid1 struct{ agreement }
 
-func newPID1(_ context.Context, cfg *Config, _ link.Role) (mechanism, error) {
+func newPID1(cfg *Config, _ link.Role) (mechanism, error) {
 	a, err := newAgreement(cfg.Rand, aesmac.XCBC, p192.Size, part1.PID1NonceSize, func(d []byte) (keyPair, error) {
 		return p192.NewPrivateKey(d)
 	})

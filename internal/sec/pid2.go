@@ -1,7 +1,6 @@
 package sec
 
 import (
-	"context"
 	"crypto/cipher"
 	"crypto/ecdh"
 	"crypto/elliptic"
@@ -21,7 +20,7 @@ var cmac PRF = aesmac.CMAC
 // pid2 is ECMA-409: ECDH on P-256, AES-CMAC and AES-GCM.
 type pid2 struct{ agreement }
 
-func newPID2(_ context.Context, cfg *Config, _ link.Role) (mechanism, error) {
+func newPID2(cfg *Config, _ link.Role) (mechanism, error) {
 	a, err := newP256Agreement(cfg)
 	return &pid2{a}, err
 }

@@ -19,11 +19,11 @@ type pid3 struct {
 	policy pdu.Policy
 }
 
-func newPID3(ctx context.Context, cfg *Config, role link.Role) (mechanism, error) {
+func newPID3(cfg *Config, role link.Role) (mechanism, error) {
 	if cfg.Certs == nil {
 		return nil, errors.New("PID 03 needs a certificate and its key")
 	}
-	policy, err := cfg.Certs.workablePolicy(ctx, role)
+	policy, err := cfg.Certs.workablePolicy(role)
 	if err != nil {
 		return nil, err
 	}
@@ -31,14 +31,10 @@ func newPID3(ctx context.Context, cfg *Config, role link.Role) (mechanism, error
 	return &pid3{pid2: pid2{a}, certs: cfg.Certs, policy: policy}, err
 }
 
-// workablePolicy narrows the policy to what this end can carry out. It includes the rule of
-// 8.3.2 for a TTP that is unavailable.
-func (c *Certs) workablePolicy(ctx context.Context, role link.Role) (pdu.Policy, error) {
-	with := c.Policy != pdu.Never && c.TTPCert != nil
+// workablePolicy narrows the policy to what this end is equipped to carry out.
+func (c *Certs) workablePolicy(role link.Role) (pdu.Policy, error) {
+	with := c.Policy != pdu.Never && c.TTPCert != nil && (c.TTP != nil || role == link.Target)
 	without := c.Policy != pdu.Require && c.Validate != nil
-	if with && role == link.Initiator {
-		with = c.TTP != nil && (!without || c.TTP.Available(ctx))
-	}
 	switch {
 	case with && without:
 		return pdu.Any, nil
@@ -61,7 +57,11 @@ func (m *pid3) negotiate(x *exchange, peer pdu.Policy) error {
 	return nil
 }
 
-func (m *pid3) actReq(x *exchange) *pdu.Fields {
+func (m *pid3) actReq(ctx context.Context, x *exchange) *pdu.Fields {
+	// The rule of 8.3.2. It is asked only now, as the wait for a peer may have been long.
+	if m.policy == pdu.Any && !m.certs.TTP.Available(ctx) {
+		m.policy = pdu.Never
+	}
 	x.na = m.nonce
 	return &pdu.Fields{pdu.TTP: {byte(m.policy)}, pdu.NA: x.na, pdu.CertA: pdu.NewCert(pdu.CertA, m.certs.Cert.Raw)}
 }

@@ -18,7 +18,7 @@ type pid4 struct {
 	v           Key         // the source of all three IVs (9.6.1)
 }
 
-func newPID4(_ context.Context, cfg *Config, _ link.Role) (mechanism, error) {
+func newPID4(cfg *Config, _ link.Role) (mechanism, error) {
 	if len(cfg.PSK) < MinPSK {
 		return nil, fmt.Errorf("PID 04 needs a pre-shared key of at least %d octets", MinPSK)
 	}
@@ -75,7 +75,7 @@ func (m *pid4) openSeed(x *exchange, msg pdu.Msg, f *pdu.Fields) error {
 	return nil
 }
 
-func (m *pid4) actReq(x *exchange) *pdu.Fields {
+func (m *pid4) actReq(_ context.Context, x *exchange) *pdu.Fields {
 	x.na = m.nonce
 	return &pdu.Fields{pdu.NA: x.na}
 }

@@ -7,6 +7,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"time"
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -100,9 +101,15 @@ func (s *Session) Receive(ctx context.Context) ([]byte, error) {
 	return nil, s.fail(ctx, CheckSequence.errorf("the peer repeated SN %d more than %d times", s.snv, maxDuplicates))
 }
 
-// Poll is Receive for what has already arrived: without waiting, it reports whether there is data.
+// Poll is Receive for what arrives within wait, which may be zero, and reports whether that is data.
 // A writer calls it between messages to learn of a refusal.
-func (s *Session) Poll(ctx context.Context) (data []byte, fresh bool, err error) {
+func (s *Session) Poll(ctx context.Context, wait time.Duration) (data []byte, fresh bool, err error) {
+	if wait > 0 && s.err == nil {
+		if err := s.wire.link.Await(ctx, wait); err != nil {
+			s.wire.over = true
+			s.drop(linkError(err))
+		}
+	}
 	for !fresh && s.err == nil && s.wire.link.Pending() {
 		data, fresh, _ = s.next(ctx)
 	}

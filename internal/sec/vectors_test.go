@@ -9,6 +9,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 
@@ -39,6 +40,8 @@ func (s *script) Receive(context.Context) ([]byte, error) {
 	return p, nil
 }
 
+func (s *script) Await(context.Context, time.Duration) error { return nil }
+
 func (s *script) Pending() bool { return len(s.in) > 0 }
 func (s *script) PartSize() int { return 251 }
 func (s *script) last() []byte  { return s.out[len(s.out)-1] }
@@ -52,7 +55,7 @@ func handshakePDUs(c sectest.Case, role link.Role) [][]byte {
 }
 
 func run(ctx context.Context, c sectest.Case, role link.Role, cfg sec.Config, l link.Link) (*sec.Session, error) {
-	h, err := sec.Prepare(ctx, cfg, role)
+	h, err := sec.Prepare(cfg, role)
 	if err != nil {
 		return nil, err
 	}

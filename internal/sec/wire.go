@@ -34,7 +34,7 @@ func (w *wire) send(ctx context.Context, p pdu.PDU) error {
 		if last := w.lastWord(ctx); last != nil {
 			return last
 		}
-		w.over = ctx.Err() == nil
+		w.over = true
 		return linkError(err)
 	}
 	return nil
@@ -44,7 +44,7 @@ func (w *wire) send(ctx context.Context, p pdu.PDU) error {
 func (w *wire) receive(ctx context.Context, want pdu.Msg) (pdu.PDU, error) {
 	raw, err := w.link.Receive(ctx)
 	if err != nil {
-		w.over = ctx.Err() == nil && !errors.Is(err, link.ErrSilent)
+		w.over = !errors.Is(err, link.ErrSilent)
 		return pdu.PDU{}, linkError(err)
 	}
 	w.tap.Received(trace.PDU, raw)
@@ -88,7 +88,7 @@ func (w *wire) fail(ctx context.Context, err error) error {
 	switch failed, ok := errors.AsType[*CheckError](err); {
 	case ok:
 		w.farewell(ctx, pdu.NewError(w.service, failed.Check.publicText()))
-	case errors.Is(err, link.ErrSilent): // nobody is listening
+	case errors.Is(err, link.ErrSilent), ctx.Err() != nil: // after an interrupt, TMN would pass for a normal end
 		w.over = true
 	default: // the peer did nothing wrong
 		w.farewell(ctx, pdu.PDU{Service: w.service, Msg: pdu.Tmn})
@@ -96,17 +96,17 @@ func (w *wire) fail(ctx context.Context, err error) error {
 	return err
 }
 
-// farewell is end for a session that is failing, perhaps because ctx is done.
+// farewell is end for a session that is failing.
 func (w *wire) farewell(ctx context.Context, last pdu.PDU) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), farewellWait)
+	ctx, cancel := context.WithTimeout(ctx, farewellWait)
 	defer cancel()
 	_ = w.end(ctx, last)
 }
 
 // end sends the session's last PDU. It fails if the peer has refused an earlier one meanwhile.
 func (w *wire) end(ctx context.Context, last pdu.PDU) error {
-	if w.over {
-		return nil
+	if w.over || ctx.Err() != nil {
+		return ctx.Err()
 	}
 	err := w.send(ctx, last)
 	if late := w.lastWord(ctx); err == nil && !errors.Is(late, ErrTerminated) {

@@ -184,7 +184,7 @@ func (e *Endpoint) establish(ctx context.Context, w *waiting) (*Session, error) 
 		if err := e.Open(ctx); err != nil {
 			return nil, err
 		}
-		handshake, err := sec.Prepare(ctx, e.Sec, e.Role)
+		handshake, err := sec.Prepare(e.Sec, e.Role)
 		if err != nil {
 			return nil, err
 		}

@@ -14,7 +14,7 @@ import (
 	"nfcsec/internal/sec"
 )
 
-// farewellWait bounds the ending of a session, which goes ahead even after an interrupt.
+// farewellWait bounds the ending of a session.
 const farewellWait = 3 * time.Second
 
 // Session is a confirmed handshake and the link under it.
@@ -68,9 +68,9 @@ func Refused(err error) bool {
 	return here || there
 }
 
-// Close ends the session with TMN, if it has not ended, and then the link.
+// Close ends the session with TMN, unless it has ended or ctx has, and then the link.
 func (s *Session) Close(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), farewellWait)
+	ctx, cancel := context.WithTimeout(ctx, farewellWait)
 	defer cancel()
 	_ = s.Session.Close(ctx)
 	s.conn.Close()
@@ -98,13 +98,10 @@ func (e *Endpoint) Do(ctx context.Context, job Job, broke func(error)) error {
 			s.Close(ctx)
 			err = e.readerFailed(err)
 		}
-		progressed := job.Progress() > before
-		// A peer that is interrupted in the middle sends TMN, and may well be started again.
-		broken := errors.Is(err, link.ErrLost) || errors.Is(err, sec.ErrTerminated) && progressed
-		if !broken || errors.Is(err, ErrNoPeer) || !job.Resumable() {
+		if !errors.Is(err, link.ErrLost) || errors.Is(err, ErrNoPeer) || !job.Resumable() {
 			return err
 		}
-		if progressed {
+		if job.Progress() > before {
 			w = e.startWaiting()
 		}
 		w.last = err

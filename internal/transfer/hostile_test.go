@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/sec"
@@ -36,9 +37,9 @@ func (s *script) Receive(context.Context) ([]byte, error) {
 	return data, nil
 }
 
-func (*script) Poll(context.Context) ([]byte, bool, error) { return nil, false, nil }
-func (*script) Fit(size int) int                           { return size }
-func (*script) Abort(context.Context, string)              {}
+func (*script) Poll(context.Context, time.Duration) ([]byte, bool, error) { return nil, false, nil }
+func (*script) Fit(size int) int                                          { return size }
+func (*script) Abort(context.Context, string)                             {}
 
 func record(kind recordType, payload ...byte) []byte {
 	return append([]byte{byte(kind), byte(len(payload) >> 16), byte(len(payload) >> 8), byte(len(payload))}, payload...)
@@ -153,6 +154,9 @@ func TestBreakingTheLinkGainsNoRoom(t *testing.T) {
 		if err := r.Run(t.Context(), Peer{Channel: peer, Role: link.Target}); errors.Is(err, ErrTooLarge) != (i == 2) {
 			t.Errorf("%s: %v", name, err)
 		}
+		// Nor does offering the name again as an empty file.
+		r.to.Overwrite, peer.turns = true, [][]byte{[]byte("nfcsec\x01s"), offer(Item{Name: name})}
+		_ = r.Run(t.Context(), Peer{Channel: peer, Role: link.Target})
 	}
 	b.want(tree{"a": "hi", "b": "hi"})
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"time"
 
 	"nfcsec/internal/sec"
 )
@@ -29,9 +30,13 @@ func (x *Raw) Send(ctx context.Context, ch Channel, r io.Reader) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	for chunks := readAhead(ctx, r); ; {
-		c, _ := nextChunk(ctx, chunks, flushDelay)
+		c, ready := nextChunk(ctx, chunks, flushDelay)
+		wait := time.Duration(0)
+		if !ready {
+			wait = 5 * time.Millisecond // with no input, listen for the peer, and notice if it has gone
+		}
 		for data := range slices.Chunk(c.data, ch.Fit(encSize)) {
-			if err := x.collect(ctx, ch); err != nil {
+			if err := x.collect(ctx, ch, 0); err != nil {
 				return err
 			}
 			if err := ch.Send(ctx, data); err != nil {
@@ -40,7 +45,7 @@ func (x *Raw) Send(ctx context.Context, ch Channel, r io.Reader) error {
 			x.Sent += int64(len(data))
 			x.advance(len(data))
 		}
-		err := cmp.Or(ctx.Err(), x.collect(ctx, ch))
+		err := cmp.Or(ctx.Err(), x.collect(ctx, ch, wait))
 		switch {
 		case errors.Is(c.err, io.EOF) && (err == nil || errors.Is(err, sec.ErrTerminated)):
 			return outputError(x.To.Output.Flush())
@@ -54,9 +59,9 @@ func (x *Raw) Send(ctx context.Context, ch Channel, r io.Reader) error {
 }
 
 // collect takes the data that has arrived.
-func (x *Raw) collect(ctx context.Context, ch Channel) error {
-	for {
-		data, fresh, err := ch.Poll(ctx)
+func (x *Raw) collect(ctx context.Context, ch Channel, wait time.Duration) error {
+	for ; ; wait = 0 {
+		data, fresh, err := ch.Poll(ctx, wait)
 		if err != nil || !fresh {
 			return err
 		}

@@ -45,8 +45,9 @@ type Receiver struct {
 	to       Destination
 	final    bool              // something has gone to Output, which cannot be taken back
 	reported map[string]Digest // in an earlier session
-	// admitted has the size of each item that any session has let in, by peer and name.
-	admitted map[[2]string]int64
+	// admitted has the largest size that any session has let in under each name, all from peer.
+	admitted map[string]int64
+	peer     string
 
 	w        *wire
 	store    *store
@@ -57,7 +58,7 @@ type Receiver struct {
 
 func NewReceiver(to Destination, o Observer) *Receiver {
 	return &Receiver{
-		meter: meter{Observer: o}, to: to, reported: map[string]Digest{}, admitted: map[[2]string]int64{},
+		meter: meter{Observer: o}, to: to, reported: map[string]Digest{}, admitted: map[string]int64{},
 		block: make([]byte, encSize), packed: bufio.NewReader(nil), unpacker: flate.NewReader(nil),
 	}
 }
@@ -69,7 +70,7 @@ func (r *Receiver) Resumable() bool { return !r.final }
 func (r *Receiver) Run(ctx context.Context, peer Peer) error {
 	err := r.run(ctx, peer)
 	// It is the sender's turn, so only ERROR can stop it. That is in the clear, and names no file.
-	for _, cause := range []error{ErrStore, ErrExists, ErrTooLarge, ErrDigest, ErrName, ErrFraming} {
+	for _, cause := range []error{ErrStore, ErrExists, ErrTooLarge, ErrDigest, ErrName, ErrFraming, ErrOtherPeer} {
 		if errors.Is(err, cause) {
 			peer.Abort(ctx, publicText(cause))
 			break
@@ -89,6 +90,10 @@ func publicText(cause error) string {
 }
 
 func (r *Receiver) run(ctx context.Context, peer Peer) (err error) {
+	if len(r.admitted) > 0 && peer.Identity != r.peer {
+		return ErrOtherPeer
+	}
+	r.peer = peer.Identity
 	if r.w, err = greet(ctx, peer, receives); err != nil {
 		return err
 	}
@@ -132,7 +137,7 @@ func (r *Receiver) consider(ctx context.Context, peer Peer) ([]Item, []place, er
 		return nil, nil, violation("it offers nothing")
 	}
 	if objection == nil {
-		objection = r.admit(peer.Identity, m.items)
+		objection = r.admit(m.items)
 	}
 	r.store = nil
 	if objection == nil && r.to.Folder != nil && m.items[0].named() {
@@ -149,9 +154,9 @@ func (r *Receiver) consider(ctx context.Context, peer Peer) ([]Item, []place, er
 }
 
 // admit applies the limits to all sessions together, so that breaking the link gains a peer no room.
-func (r *Receiver) admit(peer string, items []Item) error {
+func (r *Receiver) admit(items []Item) error {
 	for _, item := range items {
-		r.admitted[[2]string{peer, item.Name}] = item.Size
+		r.admitted[item.Name] = max(r.admitted[item.Name], item.Size)
 	}
 	if len(r.admitted) > MaxItems {
 		return errTooMany

@@ -144,7 +144,14 @@ func (s *Sender) sendItem(ctx context.Context, i int, had holding) (err error) {
 		return nil
 	case File:
 		s.resumed[i], err = s.sendFile(ctx, *item, from.path, had)
-	default:
+	case Text:
+		err = s.start(0)
+		for block := range slices.Chunk([]byte(from.text), maxRecord) {
+			if err == nil {
+				err = s.sendBlock(block)
+			}
+		}
+	case Stream:
 		if err = s.start(0); err == nil {
 			err = s.sendStream(ctx, from.reader)
 		}

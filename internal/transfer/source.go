@@ -11,9 +11,9 @@ import (
 	"os"
 	"path"
 	"path/filepath"
-	"strings"
 	"time"
 
+	"nfcsec/internal/pause"
 	"nfcsec/internal/safefile"
 )
 
@@ -29,7 +29,8 @@ type Source struct {
 type origin struct {
 	path     string
 	modified time.Time
-	reader   io.Reader // of a stream or a text
+	reader   io.Reader // of a stream
+	text     string
 }
 
 // FromStream sends what r yields, as it comes.
@@ -39,7 +40,7 @@ func FromStream(r io.Reader) *Source {
 
 func FromText(s string) *Source {
 	item := Item{Kind: Text, Size: int64(len(s)), Digest: sha256.Sum256([]byte(s))}
-	return &Source{manifest: manifest{items: []Item{item}}, origins: []origin{{reader: strings.NewReader(s)}}}
+	return &Source{manifest: manifest{items: []Item{item}}, origins: []origin{{text: s}}}
 }
 
 // FromPaths lists and hashes files and folders, so that whatever is wrong with them shows before
@@ -151,6 +152,9 @@ func measure(ctx context.Context, r io.Reader) (holding, error) {
 	return holding{size: size, digest: Digest(h.Sum(nil))}, err
 }
 
+// interruptLag is how much later than its producer this process may learn of a signal.
+const interruptLag = 100 * time.Millisecond
+
 // A chunk is one read from a stream.
 type chunk struct {
 	data []byte
@@ -166,6 +170,10 @@ func readAhead(ctx context.Context, r io.Reader) <-chan chunk {
 		for err := error(nil); err == nil; {
 			var n int
 			n, err = r.Read(buffer)
+			// Ctrl-C ends a whole pipeline. The end of its output must not pass for the end of the data.
+			if errors.Is(err, io.EOF) && pause.For(ctx, interruptLag) != nil {
+				return
+			}
 			select {
 			case chunks <- chunk{bytes.Clone(buffer[:n]), err}:
 			case <-ctx.Done():

@@ -7,6 +7,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"time"
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/text"
@@ -38,7 +39,7 @@ var (
 type Channel interface {
 	Send(ctx context.Context, data []byte) error
 	Receive(ctx context.Context) ([]byte, error)
-	Poll(ctx context.Context) (data []byte, fresh bool, err error)
+	Poll(ctx context.Context, wait time.Duration) (data []byte, fresh bool, err error)
 	Fit(size int) int
 	Abort(ctx context.Context, reason string)
 }

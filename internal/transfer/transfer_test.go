@@ -128,7 +128,7 @@ func (b *bench) touch(send, receive runner) (sendErr, receiveErr error) {
 	run := func(end *linktest.End, role link.Role, f runner) error {
 		defer end.Close()
 		c := sectest.Named("pid2-sch")
-		h, _ := sec.Prepare(b.t.Context(), c.Config(role), role)
+		h, _ := sec.Prepare(c.Config(role), role)
 		local, peer := c.IDs(role)
 		s, err := h.Run(b.t.Context(), end, local, peer)
 		if err != nil {
@@ -252,14 +252,16 @@ func TestResume(t *testing.T) {
 	}
 }
 
-func TestASenderResumesOnlyWithItsPeer(t *testing.T) {
+func TestAWaitingEndGoesOnOnlyWithItsPeer(t *testing.T) {
 	b := newBench(t, tree{"big": noise(100_000)})
-	s := b.sender("big")
+	s, r := b.sender("big"), b.receiver()
 	b.identity, b.cutAfter = "alice", 4
-	_, _ = b.touch(s.Run, b.receiver().Run)
+	_, _ = b.touch(s.Run, r.Run)
 	b.identity, b.cutAfter = "mallory", 0
-	if err, _ := b.touch(s.Run, b.receiver().Run); !errors.Is(err, ErrOtherPeer) {
-		t.Error(err)
+	sendErr, _ := b.touch(s.Run, b.receiver().Run)
+	_, receiveErr := b.touch(b.sender("big").Run, r.Run)
+	if !errors.Is(sendErr, ErrOtherPeer) || !errors.Is(receiveErr, ErrOtherPeer) {
+		t.Errorf("sender: %v; receiver: %v", sendErr, receiveErr)
 	}
 }
 
@@ -303,6 +305,24 @@ func TestAQuietStreamStaysAliveAndIsNotHeldBack(t *testing.T) {
 		sendErr, err := b.touch(NewSender(FromStream(r), true, Observer{}).Run, receiver.Run)
 		if sendErr != nil || err != nil || b.output.String() != "early late" || receiver.Resumable() {
 			t.Errorf("got %q; sender: %v; receiver: %v", &b.output, sendErr, err)
+		}
+	})
+}
+
+func TestAnInterruptedPipelineIsNotAWholeStream(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench(t, nil)
+		r, w := io.Pipe()
+		ctx, interrupt := context.WithCancel(t.Context())
+		go func() {
+			_, _ = w.Write([]byte("half"))
+			w.Close() // the producer dies of the signal first
+			time.Sleep(10 * time.Millisecond)
+			interrupt()
+		}()
+		s := NewSender(FromStream(r), true, Observer{})
+		if sendErr, err := b.touch(func(_ context.Context, p Peer) error { return s.Run(ctx, p) }, b.receiver().Run); sendErr == nil || err == nil {
+			t.Errorf("sender: %v; receiver: %v", sendErr, err)
 		}
 	})
 }

@@ -130,7 +130,7 @@ func (w *wire) drain(least int) error {
 	rest := w.out
 	for len(rest) >= least {
 		// A refusal or a stray ENC may have come in answer to the last one.
-		if _, fresh, err := w.peer.Poll(w.ctx); err != nil {
+		if _, fresh, err := w.peer.Poll(w.ctx, 0); err != nil {
 			return err
 		} else if fresh || len(w.in) > 0 {
 			return errOutOfTurn

@@ -57,7 +57,7 @@ func (l *buggyLink) Receive(ctx context.Context) ([]byte, error) {
 func serve(ctx context.Context, e *session.Endpoint, b bug) {
 	defer e.Close()
 	for ctx.Err() == nil {
-		h, _ := sec.Prepare(ctx, e.Sec, e.Role)
+		h, _ := sec.Prepare(e.Sec, e.Role)
 		conn, err := e.Link(ctx)
 		if err != nil {
 			continue

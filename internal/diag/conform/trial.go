@@ -38,7 +38,6 @@ type trial struct {
 	session *sec.Session
 	viaTTP  bool
 	seen    pdu.Fields // the handshake's fields so far, from both ends
-	early   []byte     // a PDU that await took from the link
 	over    bool       // either end has said ERROR or TMN
 
 	// intercept, if set, is given each PDU from package sec, and returns what to send in its place, if anything.
@@ -105,10 +104,8 @@ func (t *trial) Send(_ context.Context, raw []byte) (err error) {
 	return t.send(raw)
 }
 
-func (t *trial) Receive(ctx context.Context) (raw []byte, err error) {
-	if raw, t.early = t.early, nil; raw == nil {
-		raw, err = t.conn.Receive(ctx)
-	}
+func (t *trial) Receive(ctx context.Context) ([]byte, error) {
+	raw, err := t.conn.Receive(ctx)
 	if err == nil {
 		t.suite.Endpoint.Sec.Tap.Received(trace.PDU, raw)
 		t.note(raw)
@@ -118,9 +115,11 @@ func (t *trial) Receive(ctx context.Context) (raw []byte, err error) {
 
 // await reports whether a PDU comes within wait. Receive then returns it.
 func (t *trial) await(wait time.Duration) bool {
-	t.early, _ = t.conn.ReceiveWithin(t.ctx, wait)
-	return t.early != nil
+	_ = t.Await(t.ctx, wait)
+	return t.conn.Pending()
 }
+
+func (t *trial) Await(ctx context.Context, d time.Duration) error { return t.conn.Await(ctx, d) }
 
 // Pending hides what has arrived from package sec, which would otherwise take it while it fails.
 func (t *trial) Pending() bool { return false }
@@ -187,7 +186,7 @@ func (t *trial) handshake() (err error) {
 	cfg.PIDs, cfg.Service, cfg.Tap = []pdu.PID{t.PID}, t.Service, nil
 	ctx, cancel := context.WithTimeout(t.ctx, 2*patience+sec.TTPWait)
 	defer cancel()
-	h, err := sec.Prepare(ctx, cfg, t.role())
+	h, err := sec.Prepare(cfg, t.role())
 	if err == nil {
 		t.session, err = h.Run(ctx, t, info.Local.ID, info.Peer.ID)
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/pause"
 )
 
 // End is one end of a Pipe. Set its fields before use.
@@ -69,6 +70,13 @@ func (e *End) Receive(ctx context.Context) ([]byte, error) {
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
+}
+
+func (e *End) Await(ctx context.Context, d time.Duration) error {
+	if e.Pending() {
+		return nil
+	}
+	return pause.For(ctx, d)
 }
 
 func (e *End) Pending() bool { return len(e.in) > 0 }
