@@ -3,9 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -38,21 +35,6 @@ hold the same 16-octet secret, which is shown or saved only if you ask.`,
 	cmd.Flags().BoolVar(&o.keepListening, "keep-listening", false, "run handshakes until interrupted")
 	addSessionFlags(cmd, "service", "role")
 	return cmd
-}
-
-// checkNew fails early for a file that could not be created later.
-func checkNew(path string) error {
-	if _, err := os.Lstat(path); err == nil {
-		return fmt.Errorf("cannot write %s: %w", path, fs.ErrExist)
-	}
-	return checkFolderOf(path)
-}
-
-func checkFolderOf(path string) error {
-	if info, err := os.Stat(filepath.Dir(path)); err != nil || !info.IsDir() {
-		return usagef("cannot write %s: there is no folder %s", path, filepath.Dir(path))
-	}
-	return nil
 }
 
 func (a *app) activate(ctx context.Context, o activateOptions) error {

@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"slices"
 	"strings"
@@ -119,7 +120,9 @@ func (a *app) checkRead(o *apduOptions) (id [2]byte, err error) {
 	case o.out != "" && a.cfg.Overwrite:
 		err = checkFolderOf(o.out)
 	case o.out != "":
-		err = checkNew(o.out)
+		if err = checkNew(o.out); errors.Is(err, fs.ErrExist) {
+			err = explainedError{err, diagnosis{exitUsage, "exists", "choose another name, or pass --overwrite"}}
+		}
 	}
 	return [2]byte(b), err
 }

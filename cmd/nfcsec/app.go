@@ -110,9 +110,12 @@ func suggestFlag(cmd *cobra.Command, err error) error {
 	return err
 }
 
-func (a *app) prepare(cmd *cobra.Command, _ []string) error {
+func (a *app) prepare(cmd *cobra.Command, args []string) error {
 	a.cfg, a.cfgErr = config.Load(cmd, a.environ)
 	a.json, a.quiet, a.verbose = a.cfg.JSON, a.cfg.Quiet, a.cfg.Verbose
+	if _, _, err := cmd.Root().Find(args); cmd.Name() == "help" && err != nil {
+		return usagef("there is no command %q", args[0])
+	}
 	if cmd.Name() == "help" || cmd.Name() == cobra.ShellCompRequestCmd {
 		return nil
 	}

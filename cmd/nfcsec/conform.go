@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/xml"
 	"errors"
 	"fmt"
 	"regexp"
@@ -16,9 +15,7 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/reader"
-	"nfcsec/internal/safefile"
 	"nfcsec/internal/session"
-	"nfcsec/internal/text"
 )
 
 type conformOptions struct {
@@ -76,7 +73,7 @@ func (a *app) conform(ctx context.Context, o conformOptions) error {
 		}
 		return nil
 	case o.junit != "" && o.junit != "-":
-		if err := checkFolderOf(o.junit); err != nil {
+		if err := checkReport(o.junit); err != nil {
 			return err
 		}
 	}
@@ -131,56 +128,4 @@ func (a *app) showCase(r conform.Result) {
 		Expected string          `json:"expected"`
 		Seen     string          `json:"seen,omitempty"`
 	}{r.Name, r.Group, r.Outcome, r.Clause, r.Basis, r.Sent, r.Expected, r.Seen}, row(strings.TrimSpace(summary)))
-}
-
-type junitNote struct {
-	Message string `xml:"message,attr"`
-}
-
-type junitCase struct {
-	Name    string     `xml:"name,attr"`
-	Class   string     `xml:"classname,attr"`
-	Seconds string     `xml:"time,attr"`
-	Failure *junitNote `xml:"failure"`
-	Error   *junitNote `xml:"error"`
-	Skipped *junitNote `xml:"skipped"`
-	Out     string     `xml:"system-out,omitempty"`
-}
-
-type junitSuite struct {
-	XMLName  xml.Name    `xml:"testsuite"`
-	Name     string      `xml:"name,attr"`
-	Tests    int         `xml:"tests,attr"`
-	Failures int         `xml:"failures,attr"`
-	Errors   int         `xml:"errors,attr"`
-	Skipped  int         `xml:"skipped,attr"`
-	Cases    []junitCase `xml:"testcase"`
-}
-
-// writeJUnit adds a case for stopped, if the run ended early, so that the report cannot look green.
-func (a *app) writeJUnit(path string, results []conform.Result, stopped error) error {
-	suite := junitSuite{Name: "nfcsec conform"}
-	for _, r := range results {
-		seen := text.Escape(r.Seen)
-		c := junitCase{Name: r.Name, Class: r.Group, Seconds: fmt.Sprintf("%.3f", r.Took.Seconds()),
-			Out: fmt.Sprintf("%s (%s); sent %s; expected %s; saw %s", r.Clause, r.Basis, r.Sent, r.Expected, seen)}
-		switch r.Outcome {
-		case conform.Fail:
-			c.Failure, suite.Failures = &junitNote{fmt.Sprintf("expected %s; saw %s", r.Expected, seen)}, suite.Failures+1
-		case conform.Skip:
-			c.Skipped, suite.Skipped = &junitNote{seen}, suite.Skipped+1
-		}
-		suite.Cases = append(suite.Cases, c)
-	}
-	if stopped != nil {
-		suite.Cases, suite.Errors = append(suite.Cases, junitCase{Name: "run", Class: "run", Seconds: "0", Error: &junitNote{text.Escape(stopped.Error())}}), 1
-	}
-	suite.Tests = len(suite.Cases)
-	body, err := xml.MarshalIndent(suite, "", "  ")
-	if body = slices.Concat([]byte(xml.Header), body, []byte("\n")); err == nil && path == "-" {
-		_, err = a.stdout.Write(body)
-	} else if err == nil {
-		err = safefile.Replace(path, body, 0o666)
-	}
-	return err
 }

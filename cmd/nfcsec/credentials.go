@@ -19,7 +19,7 @@ var credentialFlags = []string{"psk-file", "cert", "key", "passphrase-file", "ca
 
 func (a *app) warnIfExposed(path string) {
 	if pki.Exposed(path) {
-		a.warn("other users can read the secret file %s; run: chmod 600 %[1]s", path)
+		a.warn("other users can read the secret file %s; run: chmod 600 %s", path, quoted(path))
 	}
 }
 
@@ -135,6 +135,9 @@ func (a *app) certs(ctx context.Context, initiator bool) (*sec.Certs, error) {
 		return nil, usagef("without a TTP, PID 03 needs --ca to validate the peer")
 	case len(c.CAs) == 0 && (len(c.CRLs) > 0 || c.OCSP):
 		return nil, usagef("--crl and --ocsp need --ca")
+	}
+	if c.OCSP && c.TTPPolicy != pdu.Never {
+		a.warn("--ocsp is not asked in sessions that use the TTP")
 	}
 	if c.TTPCert != "" {
 		if certs.TTPCert, err = a.pinnedTTP(); err != nil {

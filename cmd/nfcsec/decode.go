@@ -55,12 +55,15 @@ func (a *app) events(ctx context.Context, args []string) (func() (trace.Event, e
 		case err == nil && len(args) == 1:
 			a.cleanup(f.Close)
 			name, in = args[0], f
+		case err == nil && notHex != nil:
+			f.Close()
+			return nil, usagef("decode reads one file at a time")
 		case err != nil && notHex != nil:
 			return nil, usagef("%.80s is not hex, and not a file that can be read: %v", args[0], safefile.Cause(err))
 		case slices.ContainsFunc(args, func(arg string) bool { return len(strings.Trim(strings.TrimPrefix(arg, "0x"), ",")) > 2 }):
-			name, in = "the arguments", strings.NewReader(strings.Join(args, "\n"))
+			name, in = "the input", strings.NewReader(strings.Join(args, "\n"))
 		default: // one PDU, whose spaces were not quoted
-			name, in = "the arguments", strings.NewReader(strings.Join(args, " "))
+			name, in = "the input", strings.NewReader(strings.Join(args, " "))
 		}
 	} else if a.typing() {
 		a.notice("paste one PDU on each line, and end with Ctrl-D (on Windows, Ctrl-Z)")

@@ -80,6 +80,9 @@ func (d *doctor) fail(check string, err error) {
 
 // machine checks from the library up. What lies behind a failure cannot be checked, and is left out.
 func (d *doctor) machine(ctx context.Context) {
+	if d.cfg.Source("trace") != config.FromFlag {
+		d.cfg.Trace = "" // it holds the session that just failed
+	}
 	tap, err := d.tap()
 	if err != nil {
 		d.fail("trace", err)

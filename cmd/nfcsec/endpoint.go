@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -82,7 +81,7 @@ func (a *app) endpoint(ctx context.Context, role link.Role, service pdu.Service,
 	if err != nil {
 		return nil, err
 	}
-	if c.KeyLog != "" && filepath.Clean(c.KeyLog) == filepath.Clean(c.Trace) {
+	if sameFile(c.KeyLog, c.Trace) {
 		return nil, usagef("--keylog and --trace must be different files")
 	}
 	if c.KeyLog != "" {

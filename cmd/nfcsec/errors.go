@@ -68,13 +68,13 @@ var diagnoses = []struct {
 	kind error
 	diagnosis
 }{
-	{context.Canceled, diagnosis{exitInterrupted, "interrupted", ""}},
+	{context.Canceled, diagnosis{exitInterrupted, "interrupted", "run it again to go on"}},
 	{config.ErrInvalid, diagnosis{exitUsage, "settings", "correct it there; a flag beats a variable, which beats the settings file"}},
 	{pki.ErrFile, diagnosis{exitUsage, "credentials", `"nfcsec keys show FILE" tells what a file holds, and "nfcsec keys --help" how to make new ones`}},
 	{trace.ErrFile, diagnosis{exitUsage, "file", "check the name given"}},
 	{sm.ErrMRZ, diagnosis{exitUsage, "mrz", "compare it with the document; 0 and O, 1 and I, and the number of < are the usual slips"}},
 	{apdu.ErrCommand, diagnosis{exitUsage, "apdu", "a command is CLA INS P1 P2, then Lc and data if any, then Le if any"}},
-	{transfer.ErrSource, diagnosis{exitUsage, "source", "check the path and its permissions, or rename the file"}},
+	{transfer.ErrSource, diagnosis{exitUsage, "source", "nothing was sent; check the path and its permissions, or if the name is at fault, rename it or send its folder"}},
 
 	{pki.ErrUnknownCA, diagnosis{exitSecurity, "unknown_ca", "add the peer's CA and any intermediates with --ca, if you trust them"}},
 	{pki.ErrDates, diagnosis{exitSecurity, "expired", "check this machine's clock; if it is right, issue a new certificate"}},
@@ -87,8 +87,9 @@ var diagnoses = []struct {
 	{ttp.ErrSilent, diagnosis{exitNoPeer, "ttp_silent", `check that "nfcsec ttp serve" runs there and that UDP gets through; "nfcsec ttp check" tests it`}},
 
 	{transfer.ErrSameSide, diagnosis{exitOther, "same_side", `run "nfcsec send" on one end and "nfcsec recv" on the other`}},
-	{transfer.ErrExists, diagnosis{exitOther, "exists", "move it away, receive into another folder with --out, or pass --overwrite"}},
+	{transfer.ErrExists, diagnosis{exitOther, "exists", "move it away, or receive into another folder with --out; --overwrite lets a file replace a file"}},
 	{transfer.ErrTooLarge, diagnosis{exitOther, "too_large", "raise --max-size if you expect that much"}},
+	{syscall.EPIPE, diagnosis{exitOther, "store", "the program that reads standard output ended before the data did"}},
 	{transfer.ErrStore, diagnosis{exitOther, "store", "check the space and permissions there; the same two commands then resume a file"}},
 	{transfer.ErrChanged, diagnosis{exitOther, "changed", "send it again once nothing writes to it"}},
 	{transfer.ErrName, diagnosis{exitSecurity, "unsafe_name", "nothing was stored; have the peer rename it"}},
@@ -113,13 +114,13 @@ var diagnoses = []struct {
 	{session.ErrNoPeer, diagnosis{exitNoPeer, "no_peer", "start the other end in the opposite --role, and hold the readers flat together; --timeout 0 waits for ever"}},
 	{sec.ErrTerminated, diagnosis{exitNoPeer, "terminated", "the peer was done, or could not go on; its own message says why"}},
 	{link.ErrSilent, diagnosis{exitNoPeer, "silent", "check the other end, or allow it more time with --timeout"}},
-	{link.ErrLost, diagnosis{exitNoPeer, "link_lost", "hold the readers still and try again; a file resumes where it broke off"}},
+	{link.ErrLost, diagnosis{exitNoPeer, "link_lost", "hold the readers still and try again, and check that the other end is still running"}},
 	{sec.ErrExhausted, diagnosis{exitOther, "exhausted", "one session carries 16 million messages; start another"}},
 	{fs.ErrExist, diagnosis{exitUsage, "exists", "nothing was changed; choose another name, or move that file away"}},
 }
 
 var checkHints = map[sec.Check]string{
-	sec.CheckPID:        "give both ends the same --pid, and the credentials for it",
+	sec.CheckPID:        "give both ends the same --pid, and the credentials for it; an Initiator uses only its first",
 	sec.CheckService:    "give both ends the same --service; send and recv use sch",
 	sec.CheckStartVar:   "give both ends the same --startvar; fixed is unsafe, and only for peers that need it",
 	sec.CheckPSK:        `give both ends the same --psk-file; "nfcsec keys show" prints an ID to compare`,
@@ -214,8 +215,8 @@ func (a *app) report(err error) int {
 		}{failure{d.code, message, d.hint}})
 	default:
 		a.labelled("error", 31, line("%s", message))
-		for hint := range strings.Lines(d.hint) {
-			a.labelled("hint", 36, line("%s", strings.TrimSuffix(hint, "\n")))
+		for _, hint := range hintLines(d.hint) {
+			a.labelled("hint", 36, line("%s", hint))
 		}
 	}
 	return d.exit

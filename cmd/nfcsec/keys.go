@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -41,7 +42,7 @@ func (a *app) keysPSKCommand() *cobra.Command {
 				return err
 			}
 			result(a.console, madeReport{PSK: path}, row("wrote "+path))
-			a.notice("copy it to the other end by a safe way, and pass --psk-file %s on both", path)
+			a.notice("copy it to the other end by a safe way, and pass --psk-file %s on both", quoted(path))
 			return nil
 		},
 	}
@@ -101,7 +102,7 @@ list (crl.pem). Devices need ca.pem and crl.pem, and never the key.`,
 			r := made(ca.Cert, ca.Path(pki.CAFile), ca.KeyPath())
 			r.CRL = ca.Path(pki.CRLFile)
 			result(a.console, r, row(fmt.Sprintf("wrote %s, %s and %s", r.Cert, r.Key, r.CRL)))
-			a.notice("next, for each device: nfcsec keys issue --dir %s NAME", dir)
+			a.notice("next, for each device: nfcsec keys issue --dir %s NAME", quoted(dir))
 			return nil
 		},
 	}
@@ -157,9 +158,11 @@ func (a *app) issue(ctx context.Context, o issueOptions, names []string) error {
 	}
 	var files []pki.NewFile
 	var reports []madeReport
-	for _, name := range names {
+	for i, name := range names {
 		if err := checkCommonName(name); err != nil {
 			return err
+		} else if slices.Contains(names[:i], name) {
+			return usagef("%q is named twice", name)
 		}
 		request := pki.NewRequest(name, time.Now(), o.days)
 		request.TTP = o.ttp
@@ -181,7 +184,8 @@ func (a *app) issue(ctx context.Context, o issueOptions, names []string) error {
 	if o.ttp {
 		command = "nfcsec ttp serve "
 	}
-	a.notice("use with: %s--cert %s --key %s --ca %s --crl %s", command, reports[0].Cert, reports[0].Key, ca.Path(pki.CAFile), ca.Path(pki.CRLFile))
+	a.notice("use with: %s--cert %s --key %s --ca %s --crl %s", command,
+		quoted(reports[0].Cert), quoted(reports[0].Key), quoted(ca.Path(pki.CAFile)), quoted(ca.Path(pki.CRLFile)))
 	return nil
 }
 

@@ -99,7 +99,7 @@ func (a *app) probe(ctx context.Context, count int) error {
 			DEP    bool   `json:"dep"`
 			Device string `json:"device"`
 		}{false, stranger.What}, row("device", stranger.What), row("NFC-DEP", "no"))
-		return statusError(exitNoPeer)
+		return stranger
 	} else if err != nil {
 		return err
 	}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -66,7 +67,12 @@ func (a *app) recv(ctx context.Context, raw, keepListening bool) error {
 		}
 		// A listener resumes from what is on disk, and needs no job to outlive its session.
 		job := &transferJob{app: a, verb: "received", folder: folder, oneShot: keepListening}
-		job.mover = transfer.NewReceiver(to, job.observer())
-		return job.do(ctx, e)
+		receiver := transfer.NewReceiver(to, job.observer())
+		job.mover = receiver
+		err := job.do(ctx, e)
+		if left := receiver.Unfinished(); err == nil && len(left) > 0 {
+			return explainedError{fmt.Errorf("another transfer came in place of the one that broke off, so %q is missing", left[0]), resumeLater}
+		}
+		return err
 	})
 }

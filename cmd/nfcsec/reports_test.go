@@ -221,6 +221,12 @@ func TestTheLinkBreaksAndBothEndsWait(t *testing.T) {
 		receiver.ends(0, "waiting for the next touch", "resumed at 4")
 
 		cutOnce()
+		receiver = here.start("recv --out other")
+		there.start("send file --timeout 500ms").ends(4, "run the same two commands again")
+		there.start("send --text instead").ends(0)
+		receiver.ends(4, `"file" is missing`)
+
+		cutOnce()
 		receiver = here.start("recv --out -")
 		there.start("send file").ends(4, "the data is incomplete")
 		receiver.ends(4, "the data is incomplete")

@@ -35,6 +35,8 @@ next touch, or when both commands are run again.`,
 			switch isText := cmd.Flags().Changed("text"); {
 			case isText == (len(paths) > 0) || slices.Contains(paths, "-") && len(paths) > 1:
 				return usagef("name files and folders to send, or - for standard input, or --text; one kind at a time")
+			case slices.ContainsFunc(paths, func(path string) bool { return sameFile(path, a.cfg.Trace) }):
+				return usagef("%s is to be sent, and --trace would replace it", a.cfg.Trace)
 			case isText && raw:
 				stream = strings.NewReader(text)
 			case isText:

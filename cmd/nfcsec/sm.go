@@ -194,6 +194,9 @@ func unprotectMessage(c *sm.Channel, b []byte) ([]byte, error) {
 		return nil, fmt.Errorf("%w: it has no status word", sm.ErrMalformed)
 	}
 	response, err = c.Unprotect(response)
+	if command, notCommand := apdu.ParseCommand(b); err != nil && notCommand == nil && command.CLA&0x0c == 0x0c {
+		err = explainedError{err, diagnosis{exitSecurity, "malformed", "this looks like a protected command, and unprotect takes only responses"}}
+	}
 	return response.Marshal(), err
 }
 

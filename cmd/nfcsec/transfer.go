@@ -49,6 +49,8 @@ func (j *transferJob) Run(ctx context.Context, s *session.Session) error {
 
 func (j *transferJob) Resumable() bool { return !j.oneShot && j.mover.Resumable() }
 
+var resumeLater = diagnosis{exitNoPeer, "link_lost", "run the same two commands again: the transfer goes on where it broke off"}
+
 func (j *transferJob) do(ctx context.Context, e *session.Endpoint) error {
 	err := e.Do(ctx, j, func(why error) { j.app.notice("%v; waiting for the next touch", why) })
 	broken := errors.Is(err, link.ErrLost) || errors.Is(err, link.ErrSilent) || errors.Is(err, sec.ErrTerminated)
@@ -56,7 +58,7 @@ func (j *transferJob) do(ctx context.Context, e *session.Endpoint) error {
 	case !broken || j.Progress() == 0:
 		return err
 	case j.mover.Resumable():
-		return explainedError{err, diagnosis{exitNoPeer, "link_lost", "run the same two commands again: the transfer goes on where it broke off"}}
+		return explainedError{err, resumeLater}
 	}
 	return explainedError{fmt.Errorf("the data is incomplete: %w", err), diagnosis{exitNoPeer, "link_lost", "only files that go to a folder can resume; send it again"}}
 }

@@ -101,6 +101,14 @@ func TestAnEmptyValueInAFileIsTheDefault(t *testing.T) {
 	}
 }
 
+func TestYAMLValuesStayAsTyped(t *testing.T) {
+	for _, value := range []string{"007", "0x10", "1.10", "1e3", "2026-12-20", "no"} {
+		if c, err := load(t, "c.yaml", "profiles:\n  a: &a {peer-name: "+value+"}\n  b: {<<: *a}", nil, "--profile", "b"); err != nil || c.PeerName != value {
+			t.Errorf("%s became %s: %v", value, c.PeerName, err)
+		}
+	}
+}
+
 func TestValues(t *testing.T) {
 	for text, want := range map[string]int64{"0": 0, "5000": 5000, "20MB": 20e6, "1.5 GiB": 3 << 29, "4k": 4000, "7B": 7} {
 		if c, err := load(t, "c.yaml", "", nil, "--max-size", text); err != nil || c.MaxSize != want {

@@ -92,7 +92,9 @@ func parseFile(name string) (*viper.Viper, error) {
 	if ext := strings.ToLower(filepath.Ext(name)); ext == ".toml" || ext != ".yaml" && ext != ".yml" && looksLikeTOML.MatchString(content) {
 		format = "toml"
 	}
-	v := viper.NewWithOptions(viper.KeyDelimiter(nesting))
+	codecs := viper.NewCodecRegistry()
+	_ = codecs.RegisterCodec("yaml", asTyped{}) // it cannot fail
+	v := viper.NewWithOptions(viper.KeyDelimiter(nesting), viper.WithDecoderRegistry(codecs))
 	v.SetConfigType(format)
 	// Text that is pasted from a web page is often spaced with no-break spaces.
 	if err := v.ReadConfig(strings.NewReader(strings.ReplaceAll(content, "\u00a0", " "))); err != nil {

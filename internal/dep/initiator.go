@@ -46,14 +46,22 @@ func Initiate(ctx context.Context, air Poller, opts Options) (*Conn, error) {
 	if opts.PSL {
 		slices.Reverse(rates)
 	}
+	rates = slices.DeleteFunc(rates, func(rate Rate) bool { return rate > opts.MaxRate })
 	failure := ErrNobody
-	for _, rate := range rates {
-		if rate > opts.MaxRate {
-			continue
-		}
-		conn, err := activate(ctx, air, opts, rate)
+	for i, mayRestart := 0, !opts.PSL; i < len(rates); i++ {
+		found, err := air.Poll(ctx, rates[i])
 		if err == nil {
-			return conn, nil
+			err = found.Check()
+		}
+		if err == nil && mayRestart && i > 0 {
+			// It may have arrived only now, and would be stuck at this rate.
+			i, mayRestart, err = -1, false, ErrNobody
+		} else if err == nil {
+			var conn *Conn
+			if conn, err = activate(ctx, air, opts, found); err == nil {
+				return conn, nil
+			}
+			mayRestart = false
 		}
 		if offErr := air.FieldOff(ctx); !Passing(err) || offErr != nil {
 			return nil, cmp.Or(offErr, err)
@@ -71,14 +79,8 @@ func Passing(err error) bool {
 	return notPeer || errors.Is(err, ErrNobody) || errors.Is(err, link.ErrLost)
 }
 
-func activate(ctx context.Context, air Poller, opts Options, rate Rate) (*Conn, error) {
-	found, err := air.Poll(ctx, rate)
-	if err != nil {
-		return nil, err
-	}
-	if err := found.Check(); err != nil {
-		return nil, err
-	}
+func activate(ctx context.Context, air Poller, opts Options, found Found) (_ *Conn, err error) {
+	rate := found.Rate
 	info := Info{Role: link.Initiator, FoundAt: rate, Rate: rate}
 	info.Local = ATR{LR: opts.LR, Secure: opts.Carriage != Information}
 	if info.Local.ID, err = opts.NewID(); err != nil {

@@ -120,6 +120,18 @@ func TestEitherEndLimitsTheRate(t *testing.T) {
 	}
 }
 
+func TestTheHighestRateWheneverTheTargetArrives(t *testing.T) {
+	for delay := time.Duration(0); delay < 120*time.Millisecond; delay += 3 * time.Millisecond {
+		inBubble(t, func(t *testing.T) {
+			d := newDesk(t, raw, raw, "pid2-sse")
+			d.ends[1].Waiting = func(reader.Info) { time.Sleep(delay) }
+			if rate := d.establish()[0].Rate; rate != dep.Rate424 {
+				t.Errorf("after %v: %d", delay, rate)
+			}
+		})
+	}
+}
+
 // The raw Target must also serve an Initiator that changes rate, as other programs do.
 func TestPSLOnRawFrames(t *testing.T) {
 	inBubble(t, func(t *testing.T) {

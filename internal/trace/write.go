@@ -31,6 +31,9 @@ var ErrFile = errors.New("unusable file")
 
 // openOurs opens a file for writing, unless it holds something that does not begin with magic.
 func openOurs(path, magic, what string, flag int) (*os.File, error) {
+	if path == "-" {
+		return nil, fmt.Errorf("%w: a %s cannot go to standard output", ErrFile, what)
+	}
 	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Size() > 0 {
 		start := make([]byte, 64)
 		if f, err := os.Open(path); err == nil {

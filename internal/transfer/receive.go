@@ -10,7 +10,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
+	"slices"
 
 	"nfcsec/internal/safefile"
 	"nfcsec/internal/sec"
@@ -65,6 +67,14 @@ func NewReceiver(to Destination, o Observer) *Receiver {
 
 // Resumable reports whether another session could go on where the last one broke off.
 func (r *Receiver) Resumable() bool { return !r.final }
+
+// Unfinished lists the items that an earlier session began, and that the last one did not bring.
+func (r *Receiver) Unfinished() []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(r.admitted)), func(name string) bool {
+		_, stored := r.reported[name]
+		return stored || name == ""
+	})
+}
 
 // Run returns nil once everything is stored, whether or not the receipt gets through.
 func (r *Receiver) Run(ctx context.Context, peer Peer) error {

@@ -24,7 +24,7 @@ var (
 	ErrNotFramed = errors.New("the peer does not use nfcsec's transfer framing")
 	ErrFraming   = errors.New("the peer broke the rules of the transfer framing")
 	ErrSameSide  = errors.New("both ends want to do the same")
-	ErrName      = errors.New("unsafe file name")
+	ErrName      = errors.New("unusable file name")
 	ErrExists    = errors.New("already exists")
 	ErrStore     = errors.New("cannot store")
 	ErrTooLarge  = errors.New("too much for one transfer")
