@@ -111,6 +111,26 @@ func TestTheFirstProblemIsFound(t *testing.T) {
 	}
 }
 
+func TestAnyPDUMayBeMissingOrUnreadable(t *testing.T) {
+	for _, c := range sectest.Cases() {
+		for victim := 2; victim < 6; victim++ {
+			for _, missing := range []bool{true, false} {
+				events, keys := recording(c)
+				for i := range events {
+					events[i].Time = time.Time{} // as if pasted, where a gap is no fault
+				}
+				if events[victim].Data = events[victim].Data[:3]; missing {
+					events = slices.Delete(events, victim, victim+1)
+				}
+				problem, values := explain(events, keys)
+				if !missing && !strings.HasPrefix(problem, fmt.Sprint(victim+1, ": malformed")) || values["does not verify"] != nil {
+					t.Errorf("%s, PDU %d: %s; %v do not verify", c.Name, victim, problem, values["does not verify"])
+				}
+			}
+		}
+	}
+}
+
 func TestPastedSpellings(t *testing.T) {
 	for _, line := range []string{"1f6100", "1F 61 00", "> 1f:61:00", "<- 0x1F, 0x61, 0x00", `b'\x1f\x61\x00'`, "{0x1f,0x61,0x00};", "ERROR: 1f6100", "A->B: 1f-61-00 # why", "B: 1f6100"} {
 		if e, err := Paste(line); err != nil || len(e) != 1 || string(e[0].Data) != "\x1fa\x00" {

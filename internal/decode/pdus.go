@@ -14,10 +14,10 @@ import (
 
 // session is what has been seen since an ACT_REQ.
 type session struct {
-	pid       pdu.PID
-	service   pdu.Service
-	viaTTP    bool
-	due, last pdu.Msg
+	pid         pdu.PID
+	service     pdu.Service
+	viaTTP, gap bool
+	due, last   pdu.Msg
 	// seen holds each handshake field as it first came.
 	seen    pdu.Fields
 	actReq  []byte
@@ -79,7 +79,7 @@ func (d *Decoder) follow(e *Entry, p pdu.PDU) {
 	case p.Service != s.service || p.Msg == pdu.Enc && s.service == pdu.SSE:
 		e.fault("this %v does not belong in a session for service %v", p.Msg, s.service)
 	}
-	layout := pdu.LayoutOf(s.pid, p.Msg, s.viaTTP)
+	layout, misplaced := pdu.LayoutOf(s.pid, p.Msg, s.viaTTP), e.Problem != "" && p.Msg != pdu.ActReq
 	if layout == nil {
 		e.add("payload", p.Payload, "")
 		e.fault("%v is unknown", s.pid)
@@ -90,13 +90,17 @@ func (d *Decoder) follow(e *Entry, p pdu.PDU) {
 	if err != nil {
 		e.fault("%v", err)
 	}
-	if e.Problem != "" {
+	if err != nil || misplaced {
 		return
+	}
+	// Once a handshake PDU is missing or unreadable, nothing that depends on it can be checked.
+	if s.gap = s.gap || p.Msg != s.due; s.gap {
+		s.active = false
 	}
 	s.due, s.last = follows[p.Msg], p.Msg
 	if p.Msg == pdu.Enc {
 		s.sequence(e, f)
-	} else {
+	} else if !s.gap {
 		d.handshake(e, p.Msg, f)
 	}
 }
