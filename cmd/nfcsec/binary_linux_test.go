@@ -183,10 +183,11 @@ func (s *shop) names(folder string) (names []string, size int64) {
 }
 
 func killedAndResumed(s *shop) {
-	s.write("file", noise(6_000_000))
+	s.write("file", noise(12_000_000))
 	receiver, sender := s.start("nfcsec recv --out in"), s.start("nfcsec send file")
-	for round, victim := range []**child{&receiver, &sender} {
-		s.until("progress", func() bool { _, size := s.names("in"); return size > int64(round+1)*300_000 })
+	for _, victim := range []**child{&receiver, &sender} {
+		_, before := s.names("in")
+		s.until("progress", func() bool { _, size := s.names("in"); return size > before+200_000 })
 		_ = (*victim).Process.Kill()
 		(*victim).ends(-1, "")
 		if names, _ := s.names("in"); len(names) != 1 || !strings.HasSuffix(names[0], ".part") {

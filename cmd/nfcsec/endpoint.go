@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -129,7 +130,7 @@ func (a *app) serve(ctx context.Context, e *session.Endpoint, keepListening bool
 		switch {
 		case a.stdoutErr != nil:
 			return err
-		case err == nil || ctx.Err() != nil:
+		case err == nil || errors.Is(err, context.Canceled):
 			lastFault = ""
 		case reader.Faulty(err):
 			if err.Error() != lastFault {
