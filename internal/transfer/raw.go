@@ -29,11 +29,13 @@ func NewRaw(to Destination, o Observer) *Raw {
 func (x *Raw) Send(ctx context.Context, ch Channel, r io.Reader) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	for chunks := readAhead(ctx, r); ; {
-		c, ready := nextChunk(ctx, chunks, flushDelay)
+	// Listening costs an empty DEP PDU, which some Targets cannot answer, so it starts only once
+	// the input has gone quiet.
+	for chunks, patience := readAhead(ctx, r), keepAlive; ; {
+		c, ready := nextChunk(ctx, chunks, patience)
 		wait := time.Duration(0)
-		if !ready {
-			wait = 5 * time.Millisecond // with no input, listen for the peer, and notice if it has gone
+		if patience = keepAlive; !ready {
+			patience, wait = flushDelay, 5*time.Millisecond
 		}
 		for data := range slices.Chunk(c.data, ch.Fit(encSize)) {
 			if err := x.collect(ctx, ch, 0); err != nil {
