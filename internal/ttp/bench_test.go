@@ -15,23 +15,27 @@ import (
 )
 
 // BenchmarkAnswers compares a server that logs each verdict with bare signing on every core.
-// The load comes from the same cores.
+// The load comes from the same cores, one client on each: a single client leaves the others idle.
 func BenchmarkAnswers(b *testing.B) {
 	null := must(os.OpenFile(os.DevNull, os.O_WRONLY, 0))
 	defer null.Close()
 	f := newFixture(b, slog.New(slog.NewTextHandler(null, nil)))
-	conn := must(net.Dial("udp", serve(b, f.server, nil)))
-	defer conn.Close()
-	request, buffer := pdu.TAEP{Code: pdu.TAEPRequest, Fields: question(f.device.Cert)}.Marshal(), make([]byte, 2048)
-	const inFlight = 32
-	for range inFlight {
-		must(conn.Write(request))
-	}
-	_ = conn.SetReadDeadline(time.Now().Add(time.Minute))
-	for b.Loop() {
-		must(conn.Read(buffer))
-		must(conn.Write(request))
-	}
+	address, request := serve(b, f.server, nil), pdu.TAEP{Code: pdu.TAEPRequest, Fields: question(f.device.Cert)}.Marshal()
+	b.ResetTimer()
+	b.RunParallel(func(pb *testing.PB) {
+		conn, buffer := must(net.Dial("udp", address)), make([]byte, 2048)
+		defer conn.Close()
+		const inFlight = 32
+		for range inFlight {
+			must(conn.Write(request))
+		}
+		_ = conn.SetReadDeadline(time.Now().Add(time.Minute))
+		for pb.Next() {
+			must(conn.Read(buffer))
+			must(conn.Write(request))
+		}
+	})
+	b.StopTimer()
 	answers, start, cores := float64(b.N)/b.Elapsed().Seconds(), time.Now(), runtime.GOMAXPROCS(0)
 	var signers sync.WaitGroup
 	for range cores {
