@@ -38,7 +38,10 @@ func (a *app) keysPSKCommand() *cobra.Command {
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			path := append(args, "nfcsec.psk")[0]
-			if err := cmp.Or(checkFolderOf(path), safefile.Create(path, pki.NewPSK(), 0o600)); err != nil {
+			if err := checkNew(path); err != nil {
+				return err
+			}
+			if err := safefile.Create(path, pki.NewPSK(), 0o600); err != nil {
 				return err
 			}
 			result(a.console, madeReport{PSK: path}, row("wrote "+path))
