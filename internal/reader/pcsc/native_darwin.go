@@ -3,7 +3,7 @@ package pcsc
 import "io"
 
 type (
-	dword  = uint32
+	dword  uint32
 	handle = uint32
 )
 

@@ -12,7 +12,7 @@ import (
 
 // pcsc-lite makes both a C long.
 type (
-	dword  = uint
+	dword  uint
 	handle = uint
 )
 

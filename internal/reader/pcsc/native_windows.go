@@ -8,7 +8,7 @@ import (
 )
 
 type (
-	dword  = uint32
+	dword  uint32
 	handle = uintptr
 	char   = uint16
 )
