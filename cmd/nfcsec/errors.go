@@ -153,7 +153,7 @@ func (a *app) diagnoseKind(err error) diagnosis {
 		return diagnosis{exitNoPeer, "not_a_peer", `take it off the reader; "nfcsec apdu" is the command for cards`}
 	}
 	for _, d := range diagnoses {
-		if errors.Is(err, d.kind) && (d.exit == exitSecurity || !session.Refused(err)) {
+		if errors.Is(err, d.kind) && (d.exit == exitSecurity || !sec.Refused(err)) {
 			return d.diagnosis
 		}
 	}

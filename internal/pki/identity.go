@@ -49,6 +49,14 @@ func checkP256(key crypto.PublicKey) error {
 	return nil
 }
 
+// checkFit fails for a certificate that NFC-SEC cannot carry or use.
+func checkFit(cert *x509.Certificate) error {
+	if len(cert.Raw) > pdu.MaxCert {
+		return fmt.Errorf("the certificate has %d octets, and the limit is %d", len(cert.Raw), pdu.MaxCert)
+	}
+	return checkP256(cert.PublicKey)
+}
+
 // LoadIdentity reads a key and picks its certificate from a file that may hold a chain in any
 // order. If one path is empty, the other file has both.
 func LoadIdentity(certPath, keyPath string, ask Passphrase) (*Identity, error) {
@@ -75,8 +83,8 @@ func LoadIdentity(certPath, keyPath string, ask Passphrase) (*Identity, error) {
 			if !private.PublicKey.Equal(cert.PublicKey) {
 				continue
 			}
-			if len(cert.Raw) > pdu.MaxCert {
-				return nil, fileError(certPath, "the certificate has %d octets, and the limit is %d", len(cert.Raw), pdu.MaxCert)
+			if err := checkFit(cert); err != nil {
+				return nil, fileError(certPath, "%w", err)
 			}
 			return &Identity{Cert: cert, Key: private}, nil
 		}
@@ -117,10 +125,7 @@ func LoadCert(path string, ask Passphrase) (*x509.Certificate, error) {
 	if len(found) != 1 {
 		return nil, fileError(path, "it must hold one certificate besides its CAs, and holds %d", len(found))
 	}
-	if len(found[0].Raw) > pdu.MaxCert {
-		return nil, fileError(path, "the certificate has %d octets, and the limit is %d", len(found[0].Raw), pdu.MaxCert)
-	}
-	if err := checkP256(found[0].PublicKey); err != nil {
+	if err := checkFit(found[0]); err != nil {
 		return nil, fileError(path, "%w", err)
 	}
 	return found[0], nil

@@ -55,6 +55,13 @@ func Failed(err error, check Check) bool {
 	return ok && e.Check == check
 }
 
+// Refused reports whether a check failed at either end.
+func Refused(err error) bool {
+	_, here := errors.AsType[*CheckError](err)
+	_, there := errors.AsType[*PeerError](err)
+	return here || there
+}
+
 func (c Check) errorf(format string, args ...any) error {
 	return &CheckError{Check: c, Err: fmt.Errorf(format, args...)}
 }

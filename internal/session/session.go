@@ -52,20 +52,13 @@ func (s *Session) AwaitEnd(ctx context.Context) error {
 	defer cancel()
 	for {
 		_, err := s.Receive(ctx)
-		if Refused(err) {
+		if sec.Refused(err) {
 			return err
 		}
 		if err != nil {
 			return nil // TMN, silence and a lost link all leave the session confirmed
 		}
 	}
-}
-
-// Refused reports whether a check failed at either end.
-func Refused(err error) bool {
-	_, here := errors.AsType[*sec.CheckError](err)
-	_, there := errors.AsType[*sec.PeerError](err)
-	return here || there
 }
 
 // Close ends the session with TMN, unless it has ended or ctx has, and then the link.

@@ -10,7 +10,7 @@ import (
 type Card struct {
 	Plain   apdu.Transmitter
 	Channel *Channel
-	// Renew, if set, starts a new channel. Only ReadFile calls it by itself.
+	// Renew, if set, starts a new channel. Only a FileReader calls it by itself.
 	Renew func(ctx context.Context) (*Channel, error)
 }
 

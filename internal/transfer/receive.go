@@ -254,11 +254,7 @@ func (r *Receiver) receiveData(ctx context.Context, item Item, p place) (Result,
 	return result, err
 }
 
-func suspect(err error) bool {
-	_, failed := errors.AsType[*sec.CheckError](err)
-	_, refused := errors.AsType[*sec.PeerError](err)
-	return failed || refused || errors.Is(err, ErrFraming)
-}
+func suspect(err error) bool { return sec.Refused(err) || errors.Is(err, ErrFraming) }
 
 // outputWriter marks the point of no return.
 type outputWriter struct{ *Receiver }

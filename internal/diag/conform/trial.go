@@ -205,7 +205,8 @@ func (t *trial) hold(msg pdu.Msg, step func() error) (held *pdu.PDU, err error) 
 		return p.Marshal(), nil
 	}
 	defer func() { t.intercept = nil }()
-	return held, step()
+	err = step()
+	return held, err
 }
 
 // confirm runs a good handshake. It lets a Sender speak first, as both ends share one SN.
