@@ -134,13 +134,19 @@ func (a *app) prepare(cmd *cobra.Command, args []string) error {
 // cleanup adds a step for the end of the run. The last one added comes first.
 func (a *app) cleanup(step func() error) { a.cleanups = append(a.cleanups, step) }
 
+func asksForJSON(variable string) bool {
+	name, value, _ := strings.Cut(variable, "=")
+	on, _ := config.ParseBool(strings.TrimSpace(value))
+	return name == "NFCSEC_JSON" && on
+}
+
 func (a *app) run(ctx context.Context, args []string) int {
 	root := a.command()
 	root.SetArgs(append([]string{}, args...))
 	cmd, err := root.ExecuteContextC(ctx)
 	a.endProgress()
 	if err != nil && a.cfg == nil { // the command line could not be read
-		a.json = slices.Contains(args, "--json") || slices.Contains(a.environ, "NFCSEC_JSON=true") || slices.Contains(a.environ, "NFCSEC_JSON=1")
+		a.json = slices.Contains(args, "--json") || slices.ContainsFunc(a.environ, asksForJSON)
 		err = usagef("%s", strings.Join(strings.Fields(strings.Replace(err.Error(), "\n\nDid you mean this?", "; did you mean:", 1)), " "))
 	}
 	if err != nil && ctx.Err() != nil {
