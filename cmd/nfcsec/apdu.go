@@ -14,11 +14,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"nfcsec/internal/apdu"
+	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/sm"
 	"nfcsec/internal/config"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/safefile"
-	"nfcsec/internal/sm"
 	"nfcsec/internal/text"
 )
 

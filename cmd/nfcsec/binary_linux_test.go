@@ -17,8 +17,8 @@ import (
 
 	"github.com/creack/pty"
 
-	"nfcsec/internal/reader/rig"
-	"nfcsec/internal/reader/sim"
+	"nfcsec/internal/sim"
+	"nfcsec/internal/sim/rig"
 	"nfcsec/internal/testenv"
 )
 

@@ -17,7 +17,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nfcsec/internal/config"
-	"nfcsec/internal/decode"
+	"nfcsec/internal/diag/decode"
 	"nfcsec/internal/safefile"
 	"nfcsec/internal/trace"
 )

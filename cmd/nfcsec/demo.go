@@ -13,18 +13,18 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"nfcsec/internal/apdu"
+	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/sm"
 	"nfcsec/internal/config"
 	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/reader"
-	"nfcsec/internal/reader/sim"
-	"nfcsec/internal/reader/sim/passport"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
-	"nfcsec/internal/sm"
+	"nfcsec/internal/sim"
+	"nfcsec/internal/sim/passport"
 	"nfcsec/internal/trace"
 	"nfcsec/internal/transfer"
 )

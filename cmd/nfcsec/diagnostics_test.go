@@ -16,16 +16,16 @@ import (
 	"testing"
 	"unicode"
 
-	"nfcsec/internal/decode"
 	"nfcsec/internal/dep"
+	"nfcsec/internal/diag/decode"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
-	"nfcsec/internal/reader/sim"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/sec/aesmac"
 	"nfcsec/internal/sec/sectest"
 	"nfcsec/internal/session"
+	"nfcsec/internal/sim"
 	"nfcsec/internal/testenv"
 	"nfcsec/internal/trace"
 )

@@ -9,7 +9,8 @@ import (
 	"strings"
 	"syscall"
 
-	"nfcsec/internal/apdu"
+	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/sm"
 	"nfcsec/internal/config"
 	"nfcsec/internal/dep"
 	"nfcsec/internal/diag/conform"
@@ -19,7 +20,6 @@ import (
 	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
-	"nfcsec/internal/sm"
 	"nfcsec/internal/trace"
 	"nfcsec/internal/transfer"
 	"nfcsec/internal/ttp"

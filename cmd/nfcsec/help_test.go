@@ -72,14 +72,14 @@ func TestCommandsInTheDocsParse(t *testing.T) {
 // A package may import only those in rows below its own.
 var layers = [][]string{
 	{"cmd/nfcsec"},
-	{"config", "diag", "diag/conform", "decode", "reader/rig/virtual-readers"},
-	{"session", "transfer", "ttp", "reader/rig", "reader/sim/passport"},
-	{"reader", "reader/sim", "pki", "sm", "sec/sectest"},
-	{"reader/acr122", "reader/transparent", "reader/udp", "sec", "apdu"},
+	{"config", "diag", "diag/conform", "diag/decode", "sim/rig/virtual-readers"},
+	{"session", "transfer", "ttp", "sim/rig", "sim/passport"},
+	{"reader", "sim", "pki", "card/sm", "sec/sectest"},
+	{"reader/acr122", "reader/transparent", "reader/udp", "sec", "card/apdu"},
 	{"reader/pn532", "reader/pcsc"},
 	{"dep", "pdu", "link/linktest"},
 	{"trace"},
-	{"text", "link", "part1", "ber", "pause", "sec/aesmac", "sec/p192", "testenv"},
+	{"text", "link", "pdu/part1", "ber", "pause", "sec/aesmac", "sec/p192", "testenv"},
 	{"safefile"},
 }
 

@@ -12,7 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"nfcsec/internal/reader/sim"
+	"nfcsec/internal/sim"
 )
 
 // transcript is an output that a test can read while a command writes it.

@@ -13,8 +13,8 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/pcsc"
-	"nfcsec/internal/reader/sim"
-	"nfcsec/internal/reader/sim/passport"
+	"nfcsec/internal/sim"
+	"nfcsec/internal/sim/passport"
 )
 
 func (m *machine) attachUSB(vendor, product, module string) {

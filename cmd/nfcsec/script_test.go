@@ -16,9 +16,9 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"nfcsec/internal/pki"
-	"nfcsec/internal/reader/rig"
-	"nfcsec/internal/reader/sim"
-	"nfcsec/internal/reader/sim/passport"
+	"nfcsec/internal/sim"
+	"nfcsec/internal/sim/passport"
+	"nfcsec/internal/sim/rig"
 	"nfcsec/internal/testenv"
 )
 

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"nfcsec/internal/apdu"
-	"nfcsec/internal/sm"
+	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/sm"
 	"nfcsec/internal/text"
 )
 

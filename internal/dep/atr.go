@@ -9,7 +9,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 
 	"nfcsec/internal/link"
-	"nfcsec/internal/part1"
+	"nfcsec/internal/pdu/part1"
 )
 
 // The first octet of a body.

@@ -7,7 +7,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 
 	"nfcsec/internal/link"
-	"nfcsec/internal/part1"
+	"nfcsec/internal/pdu/part1"
 )
 
 // Kind is bits 7 to 4 of a PFB; in a data frame, without the MI bit.

@@ -5,7 +5,7 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 
-	"nfcsec/internal/part1"
+	"nfcsec/internal/pdu/part1"
 )
 
 // A Layout lists the fields of one payload in order.

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 
-	"nfcsec/internal/part1"
+	"nfcsec/internal/pdu/part1"
 )
 
 // Limits, in octets.

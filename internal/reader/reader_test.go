@@ -12,7 +12,7 @@ import (
 	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader/pcsc"
-	"nfcsec/internal/reader/sim"
+	"nfcsec/internal/sim"
 	"nfcsec/internal/trace"
 )
 

@@ -6,8 +6,8 @@ import (
 	"crypto/subtle"
 
 	"nfcsec/internal/link"
-	"nfcsec/internal/part1"
 	"nfcsec/internal/pdu"
+	"nfcsec/internal/pdu/part1"
 	"nfcsec/internal/sec/aesmac"
 	"nfcsec/internal/sec/p192"
 )

@@ -15,8 +15,8 @@ import (
 	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader"
-	"nfcsec/internal/reader/sim"
 	"nfcsec/internal/sec/sectest"
+	"nfcsec/internal/sim"
 	"nfcsec/internal/transfer"
 )
 

@@ -15,9 +15,9 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/reader"
-	"nfcsec/internal/reader/sim"
-	"nfcsec/internal/reader/sim/passport"
 	"nfcsec/internal/sec"
+	"nfcsec/internal/sim"
+	"nfcsec/internal/sim/passport"
 	"nfcsec/internal/trace"
 )
 

@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"nfcsec/internal/link"
-	"nfcsec/internal/part1"
 	"nfcsec/internal/pdu"
+	"nfcsec/internal/pdu/part1"
 	"nfcsec/internal/sec"
 )
 

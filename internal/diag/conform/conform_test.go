@@ -12,10 +12,10 @@ import (
 	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
-	"nfcsec/internal/reader/sim"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/sec/sectest"
 	"nfcsec/internal/session"
+	"nfcsec/internal/sim"
 )
 
 // bug is a way in which a peer is broken. Each field may be nil.

@@ -7,7 +7,7 @@ import (
 	"net"
 
 	"nfcsec/internal/reader/pcsc"
-	"nfcsec/internal/reader/sim"
+	"nfcsec/internal/sim"
 )
 
 // The kinds of call in ifd/handler.c.

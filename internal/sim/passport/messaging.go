@@ -7,8 +7,8 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 
-	"nfcsec/internal/apdu"
 	"nfcsec/internal/ber"
+	"nfcsec/internal/card/apdu"
 )
 
 // The card's half of secure messaging. It takes only the ciphers from package sm.

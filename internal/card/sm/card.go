@@ -3,7 +3,7 @@ package sm
 import (
 	"context"
 
-	"nfcsec/internal/apdu"
+	"nfcsec/internal/card/apdu"
 )
 
 // Card is an apdu.Transmitter that never sends a command in the clear.

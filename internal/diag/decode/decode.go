@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"time"
 
-	"nfcsec/internal/apdu"
+	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/trace"

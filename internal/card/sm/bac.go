@@ -8,7 +8,7 @@ import (
 	"io"
 	"slices"
 
-	"nfcsec/internal/apdu"
+	"nfcsec/internal/card/apdu"
 )
 
 var (

@@ -10,10 +10,10 @@ import (
 	"strings"
 	"testing"
 
-	"nfcsec/internal/apdu"
 	"nfcsec/internal/ber"
-	"nfcsec/internal/reader/sim/passport"
-	"nfcsec/internal/sm"
+	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/sm"
+	"nfcsec/internal/sim/passport"
 )
 
 var dg2 = [2]byte{0x01, 0x02}

@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 
-	"nfcsec/internal/apdu"
 	"nfcsec/internal/ber"
+	"nfcsec/internal/card/apdu"
 )
 
 const (

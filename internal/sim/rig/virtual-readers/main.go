@@ -14,9 +14,9 @@ import (
 	"strings"
 	"syscall"
 
-	"nfcsec/internal/reader/rig"
-	"nfcsec/internal/reader/sim"
-	"nfcsec/internal/reader/sim/passport"
+	"nfcsec/internal/sim"
+	"nfcsec/internal/sim/passport"
+	"nfcsec/internal/sim/rig"
 )
 
 // As env(1) and timeout(1) do.

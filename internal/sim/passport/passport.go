@@ -13,9 +13,9 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 
-	"nfcsec/internal/apdu"
 	"nfcsec/internal/ber"
-	"nfcsec/internal/sm"
+	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/sm"
 )
 
 const (

@@ -16,7 +16,7 @@ import (
 	"sync"
 	"time"
 
-	"nfcsec/internal/reader/sim"
+	"nfcsec/internal/sim"
 )
 
 //go:embed ifd/handler.c

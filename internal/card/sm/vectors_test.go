@@ -11,10 +11,10 @@ import (
 	"strings"
 	"testing"
 
-	"nfcsec/internal/apdu"
-	"nfcsec/internal/reader/sim/passport"
+	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/sm"
 	"nfcsec/internal/sec/sectest"
-	"nfcsec/internal/sm"
+	"nfcsec/internal/sim/passport"
 )
 
 type hex = sectest.Hex
