@@ -16,7 +16,6 @@ import (
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/card/sm"
 	"nfcsec/internal/config"
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
@@ -144,7 +143,7 @@ func (d *demo) transfer(ctx context.Context, pid pdu.PID) error {
 	end := func(i int, role link.Role) error {
 		e := &session.Endpoint{
 			System: d.system, Reader: strconv.Itoa(i), Role: role, Sec: configs[i], Timeout: time.Minute,
-			DEP: dep.Options{Timeout: time.Minute, Tap: configs[i].Tap},
+			Link: link.Options{Timeout: time.Minute, Tap: configs[i].Tap},
 		}
 		defer e.Close()
 		s, err := e.Establish(ctx)

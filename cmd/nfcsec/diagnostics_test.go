@@ -117,7 +117,7 @@ func TestPeerTextStaysText(t *testing.T) {
 		go func() {
 			e := &session.Endpoint{System: there.system, Role: link.Target}
 			defer e.Close()
-			for conn, err := e.Link(ctx); err == nil; conn, err = e.Link(ctx) {
+			for conn, err := e.Connect(ctx); err == nil; conn, err = e.Connect(ctx) {
 				if _, err := conn.Receive(ctx); err == nil {
 					_ = conn.Send(ctx, pdu.NewError(pdu.SCH, hostile).Marshal())
 				}

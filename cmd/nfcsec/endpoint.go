@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"nfcsec/internal/config"
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pause"
 	"nfcsec/internal/pdu"
@@ -103,7 +102,7 @@ func (a *app) endpoint(ctx context.Context, role link.Role, service pdu.Service,
 	}
 	e := &session.Endpoint{
 		System: a.system, Reader: c.Reader, Role: role, Route: c.Route, Sec: security, Timeout: c.Timeout,
-		DEP: dep.Options{MaxRate: c.Bitrate, Carriage: c.Carriage, Timeout: c.Timeout, Tap: security.Tap},
+		Link: link.Options{MaxRate: c.Bitrate, Carriage: c.Carriage, Timeout: c.Timeout, Tap: security.Tap},
 	}
 	e.Stranger = func(what error) { a.notice("%v; still waiting", what) }
 	e.RouteChanged = func(route reader.Route) {

@@ -12,7 +12,6 @@ import (
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/card/sm"
 	"nfcsec/internal/config"
-	"nfcsec/internal/dep"
 	"nfcsec/internal/diag/conform"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -109,7 +108,7 @@ var diagnoses = []struct {
 	{apdu.ErrResponse, diagnosis{exitOther, "card_response", "lay the card flat on the reader and try again"}},
 
 	{session.ErrLLCP, diagnosis{exitNoPeer, "llcp_only", "phones do not run NFC-SEC; if this peer does despite its ATR, pass --carriage information"}},
-	{dep.ErrCarriage, diagnosis{exitNoPeer, "carriage", "leave out --carriage protected; the cryptography is the same in information PDUs"}},
+	{link.ErrCarriage, diagnosis{exitNoPeer, "carriage", "leave out --carriage protected; the cryptography is the same in information PDUs"}},
 	{conform.ErrNothingAccepted, diagnosis{exitOther, "nothing_accepted", `"nfcsec probe" shows what the peer accepts; check --pid, --service and the credentials`}},
 	{session.ErrNoPeer, diagnosis{exitNoPeer, "no_peer", "start the other end in the opposite --role, and hold the readers flat together; --timeout 0 waits for ever"}},
 	{sec.ErrTerminated, diagnosis{exitNoPeer, "terminated", "the peer was done, or could not go on; its own message says why"}},
@@ -149,7 +148,7 @@ func (a *app) diagnoseKind(err error) diagnosis {
 		code, hint := a.readerFix(err)
 		return diagnosis{exitReader, code, hint}
 	}
-	if _, ok := errors.AsType[*dep.NotPeerError](err); ok {
+	if _, ok := errors.AsType[*link.NotPeerError](err); ok {
 		return diagnosis{exitNoPeer, "not_a_peer", `take it off the reader; "nfcsec apdu" is the command for cards`}
 	}
 	for _, d := range diagnoses {

@@ -78,8 +78,9 @@ var layers = [][]string{
 	{"reader/acr122", "reader/transparent", "reader/udp", "sec", "card/apdu"},
 	{"reader/pn532", "reader/pcsc"},
 	{"dep", "pdu", "link/linktest"},
+	{"link"},
 	{"trace"},
-	{"text", "link", "pdu/part1", "ber", "pause", "sec/aesmac", "sec/p192", "testenv"},
+	{"text", "pdu/part1", "ber", "pause", "sec/aesmac", "sec/p192", "testenv"},
 	{"safefile"},
 }
 

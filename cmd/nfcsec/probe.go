@@ -13,7 +13,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"nfcsec/internal/config"
-	"nfcsec/internal/dep"
 	"nfcsec/internal/diag"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -94,7 +93,7 @@ func (a *app) probe(ctx context.Context, count int) error {
 	defer found(nil)
 	e.Stranger = found
 	survey, err := diag.Probe(looking, e, offers)
-	if stranger, ok := errors.AsType[*dep.NotPeerError](context.Cause(looking)); ok {
+	if stranger, ok := errors.AsType[*link.NotPeerError](context.Cause(looking)); ok {
 		result(a.console, struct {
 			DEP    bool   `json:"dep"`
 			Device string `json:"device"`
@@ -125,7 +124,7 @@ type probeReport struct {
 	DEP          bool              `json:"dep"`
 	Technology   string            `json:"technology"`
 	NFCID3       octets            `json:"nfcid3"`
-	Rates        []dep.Rate        `json:"rates"`
+	Rates        []link.Rate       `json:"rates"`
 	LR           int               `json:"lr"`
 	WT           int               `json:"wt"`
 	RWT          float64           `json:"rwt_ms"`
@@ -142,12 +141,12 @@ type probeReport struct {
 func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
 
 func describeSurvey(s *diag.Survey) probeReport {
-	peer := s.Link.Peer
+	peer := s.ATR
 	r := probeReport{
-		DEP: true, Technology: "NFC-F", NFCID3: peer.ID[:], Rates: s.Rates, LR: peer.LR, WT: peer.WT, RWT: milliseconds(dep.RWT(peer.WT)),
+		DEP: true, Technology: "NFC-F", NFCID3: peer.ID[:], Rates: s.Rates, LR: peer.LR, WT: peer.WT, RWT: milliseconds(s.Link.ResponseTime),
 		GeneralBytes: peer.General, LLCP: peer.LLCP(), Announced: peer.Secure, PIDs: []pdu.PID{}, Services: []string{},
 	}
-	if s.Link.FoundAt == dep.Rate106 {
+	if s.Link.FoundAt == link.Rate106 {
 		r.Technology = "NFC-A"
 	}
 	for _, o := range s.Offers {

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"strings"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
@@ -20,27 +19,27 @@ var pidNames = map[pdu.PID]string{
 
 // sessionReport is what every result of a session begins with.
 type sessionReport struct {
-	PID           pdu.PID      `json:"pid"`
-	Service       string       `json:"service"`
-	Role          link.Role    `json:"role"`
-	Carriage      dep.Carriage `json:"carriage"`
-	Bitrate       dep.Rate     `json:"bitrate"`
-	Reader        string       `json:"reader"`
-	Route         reader.Route `json:"route"`
-	LocalID       octets       `json:"local_id"`
-	PeerID        octets       `json:"peer_id"`
-	Authenticated bool         `json:"authenticated"`
-	Fingerprint   octets       `json:"fingerprint"`
-	PeerSubject   string       `json:"peer_subject,omitempty"`
-	PeerNames     []string     `json:"peer_names,omitempty"`
-	TTP           *bool        `json:"ttp,omitempty"`
+	PID           pdu.PID       `json:"pid"`
+	Service       string        `json:"service"`
+	Role          link.Role     `json:"role"`
+	Carriage      link.Carriage `json:"carriage"`
+	Bitrate       link.Rate     `json:"bitrate"`
+	Reader        string        `json:"reader"`
+	Route         reader.Route  `json:"route"`
+	LocalID       octets        `json:"local_id"`
+	PeerID        octets        `json:"peer_id"`
+	Authenticated bool          `json:"authenticated"`
+	Fingerprint   octets        `json:"fingerprint"`
+	PeerSubject   string        `json:"peer_subject,omitempty"`
+	PeerNames     []string      `json:"peer_names,omitempty"`
+	TTP           *bool         `json:"ttp,omitempty"`
 }
 
 func describe(s *session.Session) sessionReport {
 	l := s.Link()
 	r := sessionReport{
 		PID: s.PID, Service: s.Service.String(), Role: s.Role, Carriage: l.Carriage, Bitrate: l.Rate, Reader: s.Reader, Route: s.Route,
-		LocalID: l.Local.ID[:], PeerID: l.Peer.ID[:], Authenticated: s.Authenticated, Fingerprint: s.Fingerprint[:],
+		LocalID: l.LocalID[:], PeerID: l.PeerID[:], Authenticated: s.Authenticated, Fingerprint: s.Fingerprint[:],
 	}
 	if s.PeerCert != nil {
 		r.PeerSubject, r.PeerNames, r.TTP = s.PeerCert.Subject.String(), pki.Names(s.PeerCert), &s.ViaTTP
@@ -78,7 +77,7 @@ func (r sessionReport) rows() [][]string {
 
 // caution gives the notices that a new session calls for.
 func (a *app) caution(r sessionReport) {
-	if a.cfg.Carriage == dep.Auto && r.Carriage == dep.Information {
+	if a.cfg.Carriage == link.Auto && r.Carriage == link.Information {
 		a.notice("one end cannot announce NFC-SEC, so its PDUs travel in information PDUs; the cryptography is the same")
 	}
 	if !r.Authenticated {

@@ -9,7 +9,6 @@ import (
 	"testing/fstest"
 	"time"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/pcsc"
@@ -80,7 +79,7 @@ func TestWhatUsersRunInto(t *testing.T) {
 			time.Sleep(time.Second)
 			d, _ := reader.Open(t.Context(), there.system, "0", nil)
 			defer d.Close()
-			if conn, err := d.Connect(t.Context(), link.Initiator, reader.Firmware, dep.Options{}); err == nil {
+			if conn, err := d.Connect(t.Context(), link.Initiator, reader.Firmware, link.Options{}); err == nil {
 				conn.Close()
 			}
 			target.ends(4, "a peer that did not announce NFC-SEC left")
@@ -162,7 +161,7 @@ func TestAListenerOutlivesItsReaderAndItsPeers(t *testing.T) {
 				d, _ := reader.Open(t.Context(), there.system, "0", nil)
 				defer d.Close()
 				time.Sleep(time.Second)
-				conn, err := d.Connect(t.Context(), link.Initiator, reader.Raw, dep.Options{})
+				conn, err := d.Connect(t.Context(), link.Initiator, reader.Raw, link.Options{})
 				if err != nil {
 					t.Fatal(err)
 				}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/reader"
@@ -19,8 +18,8 @@ type Config struct {
 	Reader   string
 	Role     link.Role
 	Route    reader.Route
-	Bitrate  dep.Rate
-	Carriage dep.Carriage
+	Bitrate  link.Rate
+	Carriage link.Carriage
 	Timeout  time.Duration
 
 	Service       pdu.Service

@@ -11,7 +11,6 @@ import (
 	"strings"
 	"time"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/reader"
@@ -80,9 +79,9 @@ var settings = []setting{
 	choice("route", "auto", "the `route` by which the reader runs DEP: auto, raw, firmware or transparent",
 		func(c *Config, v string) { c.Route = reader.Route(strings.TrimPrefix(v, "auto")) }, "auto", "raw", "firmware", "transparent"),
 	choice("bitrate", "424", "the highest `rate` to use, in kbit/s: 106, 212 or 424",
-		func(c *Config, v string) { n, _ := strconv.Atoi(v); c.Bitrate = dep.Rate(n) }, "106", "212", "424"),
+		func(c *Config, v string) { n, _ := strconv.Atoi(v); c.Bitrate = link.Rate(n) }, "106", "212", "424"),
 	choice("carriage", "auto", "the `kind` of DEP PDU that carries NFC-SEC: auto, protected or information",
-		func(c *Config, v string) { c.Carriage = dep.Carriage(v) }, "auto", "protected", "information"),
+		func(c *Config, v string) { c.Carriage = link.Carriage(v) }, "auto", "protected", "information"),
 	{key: "timeout", fallback: "60s", apply: setTimeout, usage: "the `time` to wait for a peer, and for a silent one; 0 is for ever"},
 
 	choice("service", "sse", "the `service`: sse for a shared secret, or sch for a secure channel",

@@ -10,44 +10,20 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"nfcsec/internal/link"
 )
-
-// Rate is a bit rate in kbit/s.
-type Rate int
-
-const (
-	Rate106 Rate = 106
-	Rate212 Rate = 212
-	Rate424 Rate = 424
-)
-
-// Code is the rate as BRS and chip registers spell it: 0, 1 or 2.
-func (r Rate) Code() byte { return byte(r / Rate212) }
-
-// RateOf is the inverse of Code.
-func RateOf(code byte) (Rate, bool) {
-	return Rate106 << (code & 3), code <= 2
-}
 
 var (
-	// ErrNobody means that one attempt to find a peer found none.
-	ErrNobody = errors.New("no peer in the field")
 	// ErrTimeout means that a frame went unanswered.
 	ErrTimeout = errors.New("no answer to a frame")
 	// ErrDamaged means that a frame arrived with a CRC, parity or framing error.
 	ErrDamaged = errors.New("damaged frame")
 )
 
-// A NotPeerError means that something answered discovery, but it does not speak NFC-DEP.
-type NotPeerError struct {
-	What string // such as "a MIFARE Classic card"
-}
-
-func (e *NotPeerError) Error() string { return "found " + e.What + ", which is not an NFC-DEP peer" }
-
 // Found is a Target's answer to discovery.
 type Found struct {
-	Rate    Rate
+	Rate    link.Rate
 	SensRes [2]byte // at 106, in the order of the air; zero if the reader does not tell
 	SelRes  byte    // at 106
 	NFCID2  [8]byte // at 212 and 424
@@ -57,7 +33,7 @@ type Found struct {
 func (f Found) Check() error {
 	what := "an NFC-A tag"
 	switch {
-	case f.Rate != Rate106:
+	case f.Rate != link.Rate106:
 		if f.NFCID2[0] == 0x01 && f.NFCID2[1] == 0xfe {
 			return nil
 		}
@@ -73,19 +49,19 @@ func (f Found) Check() error {
 	case f.SelRes == 0:
 		what = "a Type 2 tag (NTAG or MIFARE Ultralight)"
 	}
-	return &NotPeerError{What: what}
+	return &link.NotPeerError{What: what}
 }
 
 // A Poller is a radio on which the host runs the Initiator's side.
 type Poller interface {
 	// Poll switches the field on and looks once for a device at rate, which the radio then keeps.
 	// It returns whatever answered, or ErrNobody.
-	Poll(ctx context.Context, rate Rate) (Found, error)
+	Poll(ctx context.Context, rate link.Rate) (Found, error)
 	// Exchange sends a body and waits for the answer. It fails with ErrTimeout or ErrDamaged,
 	// which DEP recovers from; any other error ends the link.
 	Exchange(ctx context.Context, body []byte, wait time.Duration) ([]byte, error)
 	// SetRate changes the rate and framing after PSL.
-	SetRate(ctx context.Context, rate Rate) error
+	SetRate(ctx context.Context, rate link.Rate) error
 	// FieldOff resets whatever is in the field.
 	FieldOff(ctx context.Context) error
 }
@@ -100,9 +76,9 @@ type Lingerer interface {
 type Listener interface {
 	// Listen answers discovery, with nfcid2 at 212 and 424, and returns the first ATR_REQ body and
 	// its rate, which should not exceed limit. It may give up with ErrNobody at any time.
-	Listen(ctx context.Context, nfcid2 [8]byte, limit Rate) (atrReq []byte, rate Rate, err error)
+	Listen(ctx context.Context, nfcid2 [8]byte, limit link.Rate) (atrReq []byte, rate link.Rate, err error)
 	// Answer sends a body. If next is not zero the body is PSL_RES, and the radio changes to that rate.
-	Answer(ctx context.Context, body []byte, next Rate) error
+	Answer(ctx context.Context, body []byte, next link.Rate) error
 	// Hear waits for the next body. After ErrDamaged or ErrTimeout it is called again.
 	// It fails with link.ErrLost when the field goes off.
 	Hear(ctx context.Context) ([]byte, error)
@@ -111,17 +87,17 @@ type Listener interface {
 const startByte = 0xf0
 
 // Wrap puts LEN before a body, and at 106 the start byte before that.
-func Wrap(body []byte, rate Rate) []byte {
+func Wrap(body []byte, rate link.Rate) []byte {
 	frame := make([]byte, 0, len(body)+2)
-	if rate == Rate106 {
+	if rate == link.Rate106 {
 		frame = append(frame, startByte)
 	}
 	return append(append(frame, byte(len(body)+1)), body...)
 }
 
 // Unwrap is the inverse of Wrap. It fails with ErrDamaged.
-func Unwrap(frame []byte, rate Rate) ([]byte, error) {
-	if rate == Rate106 {
+func Unwrap(frame []byte, rate link.Rate) ([]byte, error) {
+	if rate == link.Rate106 {
 		if len(frame) == 0 || frame[0] != startByte {
 			return nil, fmt.Errorf("%w: no start byte", ErrDamaged)
 		}

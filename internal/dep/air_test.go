@@ -36,7 +36,7 @@ type air struct {
 	toTarget, toInitiator chan []byte
 	off                   chan struct{}
 	fate                  func() fate
-	foundAt               Rate
+	foundAt               link.Rate
 }
 
 func newAir() *air {
@@ -71,7 +71,7 @@ func (a *air) wait(ctx context.Context, from chan []byte, limit time.Duration, o
 	}
 }
 
-func (a *air) Poll(_ context.Context, rate Rate) (Found, error) {
+func (a *air) Poll(_ context.Context, rate link.Rate) (Found, error) {
 	a.foundAt = rate
 	return Found{Rate: rate, SelRes: 0x40, NFCID2: [8]byte{1, 0xfe, 3}}, nil
 }
@@ -81,7 +81,7 @@ func (a *air) Exchange(ctx context.Context, body []byte, wait time.Duration) ([]
 	return a.wait(ctx, a.toInitiator, wait, nil)
 }
 
-func (a *air) SetRate(context.Context, Rate) error { return nil }
+func (a *air) SetRate(context.Context, link.Rate) error { return nil }
 
 func (a *air) FieldOff(context.Context) error {
 	select {
@@ -91,12 +91,12 @@ func (a *air) FieldOff(context.Context) error {
 	return nil
 }
 
-func (a *air) Listen(ctx context.Context, _ [8]byte, _ Rate) ([]byte, Rate, error) {
+func (a *air) Listen(ctx context.Context, _ [8]byte, _ link.Rate) ([]byte, link.Rate, error) {
 	body, err := a.Hear(ctx)
-	return body, cmp.Or(a.foundAt, Rate106), err
+	return body, cmp.Or(a.foundAt, link.Rate106), err
 }
 
-func (a *air) Answer(_ context.Context, body []byte, _ Rate) error {
+func (a *air) Answer(_ context.Context, body []byte, _ link.Rate) error {
 	a.carry(a.toInitiator, body)
 	return nil
 }
@@ -106,11 +106,11 @@ func (a *air) Hear(ctx context.Context) ([]byte, error) {
 }
 
 // connect activates both ends, and closes them when the test ends.
-func (a *air) connect(t *testing.T, initiator, target Options) (i, tg *Conn) {
+func (a *air) connect(t *testing.T, initiator, target link.Options) (i, tg *link.Conn) {
 	t.Helper()
-	accepted := make(chan *Conn)
+	accepted := make(chan *link.Conn)
 	go func() {
-		conn, _ := Accept(t.Context(), a, target)
+		conn, _ := Accept(t.Context(), a, 8, target)
 		accepted <- conn
 	}()
 	i, err := Initiate(t.Context(), a, initiator)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"golang.org/x/crypto/cryptobyte"
 
@@ -110,3 +111,20 @@ func IsATRReq(body []byte) bool {
 	_, err := ParseATR(body, link.Initiator)
 	return err == nil
 }
+
+// RWT is the response waiting time that a WT stands for: 4096/fc times 2^WT.
+func RWT(wt int) time.Duration {
+	return time.Second * 4096 << min(wt, 14) / 13_560_000
+}
+
+// Describe returns the Info of a link on which this end announced local, and its peer announced peer.
+func Describe(role link.Role, local, peer ATR, rate link.Rate) link.Info {
+	size := min(local.LR, peer.LR)
+	return link.Info{
+		Role: role, LocalID: local.ID, PeerID: peer.ID, Activation: peer.Marshal(role.Peer()), Announced: peer.Secure, LLCP: peer.LLCP(),
+		FoundAt: rate, Rate: rate, Carriage: link.Information, FrameSize: size, PartSize: partSize(size, local.DID),
+		ResponseTime: RWT(max(local.WT, peer.WT)),
+	}
+}
+
+func partSize(frameSize int, did byte) int { return frameSize - frameHeader - len(withDID(nil, did)) }

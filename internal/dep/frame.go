@@ -31,11 +31,11 @@ func (k Kind) String() string { return kindNames[k] }
 // IsData reports whether frames of this kind carry parts of PDUs.
 func (k Kind) IsData() bool { return k == KindInformation || k == KindProtected }
 
-func (k Kind) carriage() Carriage {
+func (k Kind) carriage() link.Carriage {
 	if k == KindProtected {
-		return Protected
+		return link.Protected
 	}
-	return Information
+	return link.Information
 }
 
 const (
@@ -48,18 +48,12 @@ const (
 	maxRTOX     = 59
 )
 
-// A Part is the share of a PDU that one frame carries.
-type Part struct {
-	Data []byte
-	More bool // another part follows
-}
-
 // Frame is a DEP_REQ or DEP_RES.
 type Frame struct {
-	Kind Kind
-	PNI  byte
-	DID  byte // zero for none
-	Part      // Data also holds the value of an RTOX
+	Kind      Kind
+	PNI       byte
+	DID       byte // zero for none
+	link.Part      // Data also holds the value of an RTOX
 }
 
 // head returns the first two octets of a command as an end in this role sends it.

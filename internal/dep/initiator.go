@@ -30,7 +30,7 @@ const (
 type initiator struct {
 	air      Poller
 	tap      trace.Tap
-	stats    *stats
+	status   *link.Status
 	rwt      time.Duration
 	lr       int // the longest body that it announced
 	kind     Kind
@@ -40,78 +40,72 @@ type initiator struct {
 
 // Initiate makes one attempt to find and activate a Target. It fails with ErrNobody or a
 // *NotPeerError if there is none, and with link.ErrLost if one answered and then left.
-func Initiate(ctx context.Context, air Poller, opts Options) (*Conn, error) {
-	opts = opts.withDefaults()
-	rates := []Rate{Rate424, Rate212, Rate106}
-	if opts.PSL {
+func Initiate(ctx context.Context, air Poller, opts link.Options) (*link.Conn, error) {
+	opts = opts.WithDefaults()
+	rates := []link.Rate{link.Rate424, link.Rate212, link.Rate106}
+	if opts.StartSlow {
 		slices.Reverse(rates)
 	}
-	rates = slices.DeleteFunc(rates, func(rate Rate) bool { return rate > opts.MaxRate })
-	failure := ErrNobody
-	for i, mayRestart := 0, !opts.PSL; i < len(rates); i++ {
+	rates = slices.DeleteFunc(rates, func(rate link.Rate) bool { return rate > opts.MaxRate })
+	failure := link.ErrNobody
+	for i, mayRestart := 0, !opts.StartSlow; i < len(rates); i++ {
 		found, err := air.Poll(ctx, rates[i])
 		if err == nil {
 			err = found.Check()
 		}
 		if err == nil && mayRestart && i > 0 {
 			// It may have arrived only now, and would be stuck at this rate.
-			i, mayRestart, err = -1, false, ErrNobody
+			i, mayRestart, err = -1, false, link.ErrNobody
 		} else if err == nil {
-			var conn *Conn
+			var conn *link.Conn
 			if conn, err = activate(ctx, air, opts, found); err == nil {
 				return conn, nil
 			}
 			mayRestart = false
 		}
-		if offErr := air.FieldOff(ctx); !Passing(err) || offErr != nil {
+		if offErr := air.FieldOff(ctx); !link.Retryable(err) || offErr != nil {
 			return nil, cmp.Or(offErr, err)
 		}
-		if !errors.Is(err, ErrNobody) {
+		if !errors.Is(err, link.ErrNobody) {
 			failure = err
 		}
 	}
 	return nil, failure
 }
 
-// Passing reports whether a failed attempt at a link is worth repeating.
-func Passing(err error) bool {
-	_, notPeer := errors.AsType[*NotPeerError](err)
-	return notPeer || errors.Is(err, ErrNobody) || errors.Is(err, link.ErrLost)
-}
-
-func activate(ctx context.Context, air Poller, opts Options, found Found) (_ *Conn, err error) {
+func activate(ctx context.Context, air Poller, opts link.Options, found Found) (_ *link.Conn, err error) {
 	rate := found.Rate
-	info := Info{Role: link.Initiator, FoundAt: rate, Rate: rate}
-	info.Local = ATR{LR: opts.LR, Secure: opts.Carriage != Information}
-	if info.Local.ID, err = opts.NewID(); err != nil {
+	local, peer := ATR{LR: opts.FrameSize, Secure: opts.Carriage != link.Information}, ATR{}
+	if local.ID, err = opts.NewID(); err != nil {
 		return nil, err
 	}
-	if rate != Rate106 {
-		info.Local.ID = IDFromNFCID2(found.NFCID2)
+	if rate != link.Rate106 {
+		local.ID = IDFromNFCID2(found.NFCID2)
 	}
-	req := info.Local.Marshal(link.Initiator)
+	req := local.Marshal(link.Initiator)
 	opts.Tap.Sent(trace.Link, req)
 	res, err := air.Exchange(ctx, req, atrWait)
 	if err == nil {
 		opts.Tap.Received(trace.Link, res)
-		info.Peer, err = ParseATR(res, link.Target)
+		peer, err = ParseATR(res, link.Target)
 	}
 	if err != nil {
 		return nil, lostIfMishap("during activation", err)
 	}
 
-	size := min(opts.LR, info.Peer.LR)
-	i := &initiator{air: air, tap: opts.Tap, stats: newStats(size - frameHeader), rwt: RWT(info.Peer.WT), lr: opts.LR}
-	if opts.Carriage == Protected || info.Local.Secure && info.Peer.Secure {
+	info := Describe(link.Initiator, local, peer, rate)
+	i := &initiator{air: air, tap: opts.Tap, rwt: info.ResponseTime, lr: opts.FrameSize}
+	if opts.Carriage == link.Protected || local.Secure && peer.Secure {
 		i.kind = KindProtected
 	}
 	info.Carriage = i.kind.carriage()
-	if opts.PSL {
-		if info.Rate, err = i.raiseRate(ctx, rate, opts.MaxRate, size); err != nil {
+	if opts.StartSlow {
+		if info.Rate, err = i.raiseRate(ctx, rate, opts.MaxRate, info.FrameSize); err != nil {
 			return nil, err
 		}
 	}
-	return newInitiatorConn(i, info, i.stats, opts), nil
+	i.status = link.NewStatus(info)
+	return link.NewInitiator(i, i.status, opts.Timeout), nil
 }
 
 // IDFromNFCID2 is the NFCID3 that goes with a Target found at 212 or 424.
@@ -129,7 +123,7 @@ func lostIfMishap(when string, err error) error {
 }
 
 // raiseRate offers each rate from the highest down: a Target ignores one that it will not use.
-func (i *initiator) raiseRate(ctx context.Context, from, to Rate, size int) (Rate, error) {
+func (i *initiator) raiseRate(ctx context.Context, from, to link.Rate, size int) (link.Rate, error) {
 	for ; to > from; to /= 2 {
 		req := append(head(link.Initiator, cmdPSL), 0, to.Code()<<3|to.Code(), lrCode(size))
 		res, err := i.roundTrip(ctx, req, i.rwt+releaseWait)
@@ -159,7 +153,7 @@ func (i *initiator) heard(body []byte, err error) ([]byte, error) {
 }
 
 // Exchange implements Requester.
-func (i *initiator) Exchange(ctx context.Context, p Part) (Part, error) {
+func (i *initiator) Exchange(ctx context.Context, p link.Part) (link.Part, error) {
 	req := Frame{Kind: i.kind, PNI: i.pni, Part: p}
 	if i.fetching {
 		req = Frame{Kind: KindACK, PNI: i.pni}
@@ -173,7 +167,7 @@ func (i *initiator) Exchange(ctx context.Context, p Part) (Part, error) {
 		err = fmt.Errorf("%w: %v with PNI %d in answer to PNI %d", ErrProtocol, res.Kind, res.PNI, i.pni)
 	}
 	if err != nil {
-		return Part{}, lostIfMishap("after a frame", err)
+		return link.Part{}, lostIfMishap("after a frame", err)
 	}
 	i.pni, i.fetching = (i.pni+1)&pniMask, res.More
 	return res.Part, nil
@@ -206,7 +200,7 @@ func (i *initiator) transact(ctx context.Context, req Frame) (Frame, error) {
 			continue
 		case res.Kind == KindATN && next.Kind == KindATN:
 			next = req
-			i.stats.retransmissions.Add(1)
+			i.status.Retransmitted()
 			continue
 		default:
 			return res, nil
@@ -216,7 +210,7 @@ func (i *initiator) transact(ctx context.Context, req Frame) (Frame, error) {
 			silent >= minSilentFrames && time.Since(lastHeard) >= minSilence {
 			return res, err
 		}
-		i.stats.retransmissions.Add(1)
+		i.status.Retransmitted()
 	}
 	return Frame{}, ctx.Err()
 }

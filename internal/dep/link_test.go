@@ -22,7 +22,7 @@ type message struct {
 
 // converse plays one end's share, and reports whether it got through. Any PDU that arrives must be
 // the next one due.
-func converse(t *testing.T, conn *Conn, messages []message) bool {
+func converse(t *testing.T, conn *link.Conn, messages []message) bool {
 	defer conn.Close()
 	for n, m := range messages {
 		var err error
@@ -59,8 +59,8 @@ func TestEachPDUArrivesOnceAndInOrderOrTheLinkFails(t *testing.T) {
 					delay := []time.Duration{0, 0, 100 * time.Millisecond, 8 * time.Second}[r.IntN(4)]
 					messages[n] = message{[]link.Role{link.Initiator, link.Target}[r.IntN(2)], pdu, delay}
 				}
-				options := func() Options {
-					return Options{LR: lrSizes[r.IntN(4)], Carriage: []Carriage{Auto, Information}[r.IntN(2)], Timeout: time.Minute}
+				options := func() link.Options {
+					return link.Options{FrameSize: lrSizes[r.IntN(4)], Carriage: []link.Carriage{link.Auto, link.Information}[r.IntN(2)], Timeout: time.Minute}
 				}
 				a := newAir()
 				var mu sync.Mutex
@@ -104,11 +104,11 @@ func (h *hostile) Exchange(ctx context.Context, body []byte, _ time.Duration) ([
 	return h.Hear(ctx)
 }
 
-func (h *hostile) Listen(context.Context, [8]byte, Rate) ([]byte, Rate, error) {
-	return unhex(atrReq[2:]), Rate106, nil
+func (h *hostile) Listen(context.Context, [8]byte, link.Rate) ([]byte, link.Rate, error) {
+	return unhex(atrReq[2:]), link.Rate106, nil
 }
 
-func (h *hostile) Answer(_ context.Context, body []byte, _ Rate) error {
+func (h *hostile) Answer(_ context.Context, body []byte, _ link.Rate) error {
 	h.last = body
 	return nil
 }
@@ -124,9 +124,11 @@ func (h *hostile) Hear(ctx context.Context) ([]byte, error) {
 func TestEndlessPeersAreCutOff(t *testing.T) {
 	const timeout = 5 * time.Second
 	parts := func(size int, more bool) func(Frame) Frame {
-		return func(last Frame) Frame { return Frame{PNI: last.PNI, Part: Part{Data: make([]byte, size), More: more}} }
+		return func(last Frame) Frame {
+			return Frame{PNI: last.PNI, Part: link.Part{Data: make([]byte, size), More: more}}
+		}
 	}
-	stall := func(Frame) Frame { return Frame{Kind: KindRTOX, Part: Part{Data: []byte{maxRTOX}}} }
+	stall := func(Frame) Frame { return Frame{Kind: KindRTOX, Part: link.Part{Data: []byte{maxRTOX}}} }
 	for name, tc := range map[string]struct {
 		reply  func(Frame) Frame
 		pause  time.Duration
@@ -136,13 +138,13 @@ func TestEndlessPeersAreCutOff(t *testing.T) {
 		"chain":         {parts(251, true), time.Millisecond, link.ErrTooLong, time.Second},
 		"empty chain":   {parts(0, true), time.Millisecond, link.ErrTooLong, 2 * time.Second},
 		"trickle":       {parts(251, true), time.Second, link.ErrSilent, 2 * timeout},
-		"empty polling": {parts(0, false), time.Millisecond, link.ErrSilent, timeout + maxPollGap},
+		"empty polling": {parts(0, false), time.Millisecond, link.ErrSilent, timeout + link.MaxPollGap},
 		"RTOX":          {stall, time.Millisecond, link.ErrSilent, timeout},
 	} {
 		for _, role := range []link.Role{link.Initiator, link.Target} {
 			synctest.Test(t, func(t *testing.T) {
 				peer := &hostile{air: newAir(), role: role, reply: tc.reply, pause: tc.pause}
-				conn, err := connectTo(t.Context(), peer, role.Peer(), Options{Timeout: timeout})
+				conn, err := connectTo(t.Context(), peer, role.Peer(), link.Options{Timeout: timeout})
 				if err != nil {
 					t.Fatal(err)
 				}
@@ -159,16 +161,16 @@ func TestEndlessPeersAreCutOff(t *testing.T) {
 func connectTo(ctx context.Context, radio interface {
 	Poller
 	Listener
-}, role link.Role, opts Options) (*Conn, error) {
+}, role link.Role, opts link.Options) (*link.Conn, error) {
 	if role == link.Initiator {
 		return Initiate(ctx, radio, opts)
 	}
-	return Accept(ctx, radio, opts)
+	return Accept(ctx, radio, 8, opts)
 }
 
 func TestTheLargestPDUPasses(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		i, tg := newAir().connect(t, Options{LR: 64}, Options{})
+		i, tg := newAir().connect(t, link.Options{FrameSize: 64}, link.Options{})
 		big := make([]byte, link.MaxPDU)
 		messages := []message{{from: link.Initiator, pdu: big}, {from: link.Target, pdu: big}}
 		go converse(t, tg, messages)
@@ -200,12 +202,12 @@ func (r *recorded) Exchange(ctx context.Context, _ []byte, _ time.Duration) ([]b
 	return r.Hear(ctx)
 }
 
-func (r *recorded) Listen(ctx context.Context, _ [8]byte, _ Rate) ([]byte, Rate, error) {
+func (r *recorded) Listen(ctx context.Context, _ [8]byte, _ link.Rate) ([]byte, link.Rate, error) {
 	body, err := r.Hear(ctx)
-	return body, Rate106, err
+	return body, link.Rate106, err
 }
 
-func (r *recorded) Answer(context.Context, []byte, Rate) error { return nil }
+func (r *recorded) Answer(context.Context, []byte, link.Rate) error { return nil }
 
 func FuzzLink(f *testing.F) {
 	f.Add(true, unhex("11"+atrRes[2:]+"03d50500 04d5079001 00 04d50730aa 04d50721bb"))
@@ -213,7 +215,7 @@ func FuzzLink(f *testing.F) {
 	f.Fuzz(func(t *testing.T, initiator bool, frames []byte) {
 		synctest.Test(t, func(t *testing.T) {
 			role := map[bool]link.Role{true: link.Initiator, false: link.Target}[initiator]
-			conn, err := connectTo(t.Context(), &recorded{newAir(), frames}, role, Options{PSL: true, Timeout: time.Minute})
+			conn, err := connectTo(t.Context(), &recorded{newAir(), frames}, role, link.Options{StartSlow: true, Timeout: time.Minute})
 			if err != nil {
 				return
 			}

@@ -11,20 +11,16 @@ import (
 	"nfcsec/internal/trace"
 )
 
-// ErrCarriage means that protected PDUs were demanded, and the peer does not use them.
-var ErrCarriage = errors.New("the peer does not use protected PDUs")
-
 // extension is about how much time one RTOX asks for. More would slow recovery from a lost frame.
 const extension = 3 * time.Second
 
 // target runs the Target's half of DEP on the host. It never starts recovery.
 type target struct {
 	air            Listener
-	opts           Options
-	stats          *stats
+	opts           link.Options
+	status         *link.Status
 	atrReq, atrRes []byte
 	did            byte
-	size           int  // the longest body to send
 	settled        bool // PSL or a DEP frame has been seen, so activation is over
 
 	kind    Kind   // of the last data frame, which answers take too
@@ -34,22 +30,22 @@ type target struct {
 }
 
 // NewNFCID2 draws an NFCID2 that announces NFC-DEP.
-func (o Options) NewNFCID2() ([8]byte, error) {
+func NewNFCID2(o link.Options) ([8]byte, error) {
 	id, err := o.NewID()
 	id[0], id[1] = 0x01, 0xfe
 	return [8]byte(id[:]), err
 }
 
-// Accept makes one attempt to be activated. It fails with ErrNobody if no Initiator came, and
-// with link.ErrLost if one came and left.
-func Accept(ctx context.Context, air Listener, opts Options) (*Conn, error) {
-	opts = opts.withDefaults()
-	nfcid2, err := opts.NewNFCID2()
+// Accept makes one attempt to be activated, and announces the waiting time wt. It fails with
+// link.ErrNobody if no Initiator came, and with link.ErrLost if one came and left.
+func Accept(ctx context.Context, air Listener, wt int, opts link.Options) (*link.Conn, error) {
+	opts = opts.WithDefaults()
+	nfcid2, err := NewNFCID2(opts)
 	if err != nil {
 		return nil, err
 	}
-	info := Info{Role: link.Target, Local: ATR{WT: opts.WT, LR: opts.LR, Secure: opts.Carriage != Information}}
-	if info.Local.ID, err = opts.NewID(); err != nil {
+	local := ATR{WT: wt, LR: opts.FrameSize, Secure: opts.Carriage != link.Information}
+	if local.ID, err = opts.NewID(); err != nil {
 		return nil, err
 	}
 	req, rate, err := air.Listen(ctx, nfcid2, opts.MaxRate)
@@ -57,25 +53,24 @@ func Accept(ctx context.Context, air Listener, opts Options) (*Conn, error) {
 		return nil, err
 	}
 	opts.Tap.Received(trace.Link, req)
-	if info.Peer, err = ParseATR(req, link.Initiator); err != nil || rate > opts.MaxRate {
-		return nil, ErrNobody
+	peer, err := ParseATR(req, link.Initiator)
+	if err != nil || rate > opts.MaxRate {
+		return nil, link.ErrNobody
 	}
-	info.Local.DID, info.FoundAt, info.Rate = info.Peer.DID, rate, rate
+	local.DID = peer.DID
+
 	t := &target{
-		air: air, opts: opts, atrReq: req, atrRes: info.Local.Marshal(link.Target),
-		did: info.Peer.DID, size: min(opts.LR, info.Peer.LR), pni: pniMask,
+		air: air, opts: opts, status: link.NewStatus(Describe(link.Target, local, peer, rate)),
+		atrReq: req, atrRes: local.Marshal(link.Target), did: peer.DID, pni: pniMask,
 	}
 	opts.Tap.Sent(trace.Link, t.atrRes)
 	if err := air.Answer(ctx, t.atrRes, 0); err != nil {
 		return nil, err
 	}
-	t.stats = newStats(t.partSize())
-	return newTargetConn(t, info, t.stats, opts), nil
+	return link.NewTarget(t, t.status, opts.Timeout), nil
 }
 
-func (t *target) partSize() int { return t.size - frameHeader - len(withDID(nil, t.did)) }
-
-func (t *target) send(ctx context.Context, body []byte, next Rate) error {
+func (t *target) send(ctx context.Context, body []byte, next link.Rate) error {
 	t.opts.Tap.Sent(trace.Frame, body)
 	return t.air.Answer(ctx, body, next)
 }
@@ -88,30 +83,30 @@ func (t *target) answer(ctx context.Context, f Frame) error {
 }
 
 // Request implements Responder.
-func (t *target) Request(ctx context.Context) (Part, error) {
+func (t *target) Request(ctx context.Context) (link.Part, error) {
 	if t.owesACK {
 		if err := t.answer(ctx, Frame{Kind: KindACK, PNI: t.pni}); err != nil {
-			return Part{}, err
+			return link.Part{}, err
 		}
 	}
 	f, err := t.await(ctx, func(f Frame) bool {
 		return t.isNext(f) && f.Kind.IsData() && (!t.owesACK || f.Kind == t.kind)
 	})
 	if err != nil {
-		return Part{}, err
+		return link.Part{}, err
 	}
 	if len(f.Data) > 0 {
-		if t.opts.Carriage == Protected && f.Kind != KindProtected {
-			return Part{}, ErrCarriage
+		if t.opts.Carriage == link.Protected && f.Kind != KindProtected {
+			return link.Part{}, link.ErrCarriage
 		}
-		t.stats.protected.Store(f.Kind == KindProtected)
+		t.status.Update(func(i *link.Info) { i.Carriage = f.Kind.carriage() })
 	}
 	t.kind, t.pni, t.owesACK = f.Kind, f.PNI, f.More
 	return f.Part, nil
 }
 
 // Respond implements Responder.
-func (t *target) Respond(ctx context.Context, p Part) error {
+func (t *target) Respond(ctx context.Context, p link.Part) error {
 	if err := t.answer(ctx, Frame{Kind: t.kind, PNI: t.pni, Part: p}); err != nil || !p.More {
 		return err
 	}
@@ -120,11 +115,11 @@ func (t *target) Respond(ctx context.Context, p Part) error {
 	return err
 }
 
-// extend asks for more time, and returns how much was granted.
-func (t *target) extend(ctx context.Context) (time.Duration, error) {
-	rwt := RWT(t.opts.WT)
+// Extend implements link.Extender.
+func (t *target) Extend(ctx context.Context) (time.Duration, error) {
+	rwt := t.status.Info().ResponseTime
 	factor := byte(min(max(extension/rwt, 2), maxRTOX))
-	if err := t.answer(ctx, Frame{Kind: KindRTOX, Part: Part{Data: []byte{factor}}}); err != nil {
+	if err := t.answer(ctx, Frame{Kind: KindRTOX, Part: link.Part{Data: []byte{factor}}}); err != nil {
 		return 0, err
 	}
 	_, err := t.await(ctx, func(f Frame) bool { return f.Kind == KindRTOX && f.Data[0] == factor })
@@ -147,7 +142,7 @@ func (t *target) await(ctx context.Context, wanted func(Frame) bool) (Frame, err
 		switch {
 		case err != nil:
 			err = t.command(ctx, body)
-		case f.DID != t.did || len(body) > t.opts.LR:
+		case f.DID != t.did || len(body) > t.opts.FrameSize:
 		case wanted(f):
 			t.settled = true
 			return f, nil
@@ -155,7 +150,7 @@ func (t *target) await(ctx context.Context, wanted func(Frame) bool) (Frame, err
 			t.settled = true
 			err = t.send(ctx, Frame{Kind: KindATN, DID: t.did}.Marshal(link.Target), 0)
 		case t.kept != nil && (f.Kind == KindRTOX || f.PNI == t.pni):
-			t.stats.retransmissions.Add(1)
+			t.status.Retransmitted()
 			err = t.send(ctx, t.kept, 0)
 		}
 		if err != nil {
@@ -184,12 +179,14 @@ func (t *target) command(ctx context.Context, body []byte) error {
 		return nil
 	}
 	brs, fsl := psl[0], psl[1]
-	rate, ok := RateOf(brs & 7)
+	rate, ok := link.RateOf(brs & 7)
 	if !ok || brs>>3 != brs&7 || rate > t.opts.MaxRate {
 		return nil
 	}
-	t.settled, t.size = true, min(t.size, lrSizes[fsl&3])
-	t.stats.partSize.Store(int32(t.partSize()))
-	t.stats.rate.Store(int32(rate))
+	t.settled = true
+	t.status.Update(func(i *link.Info) {
+		i.Rate, i.FrameSize = rate, min(i.FrameSize, lrSizes[fsl&3])
+		i.PartSize = partSize(i.FrameSize, t.did)
+	})
 	return t.send(ctx, append(head(link.Target, cmdPSL), t.did), rate)
 }

@@ -18,19 +18,19 @@ const (
 	atrRes = "< d501" + zeroID + "00000008b0"
 )
 
-func zeroRandom(o Options) Options {
+func zeroRandom(o link.Options) link.Options {
 	o.Rand = bytes.NewReader(make([]byte, 100))
 	return o
 }
 
 // initiatorSays runs an Initiator that sends pdu and receives one, against a scripted Target.
-func initiatorSays(t *testing.T, opts Options, pdu []byte, steps ...string) (answer []byte, err error) {
+func initiatorSays(t *testing.T, opts link.Options, pdu []byte, steps ...string) (answer []byte, err error) {
 	synctest.Test(t, func(t *testing.T) {
 		a, played := newAir(), make(chan struct{})
 		go func() { defer close(played); a.play(t, link.Initiator, steps...) }()
 		defer func() { <-played }()
-		opts.MaxRate, opts.PSL = cmp.Or(opts.MaxRate, Rate106), true
-		var conn *Conn
+		opts.MaxRate, opts.StartSlow = cmp.Or(opts.MaxRate, link.Rate106), true
+		var conn *link.Conn
 		if conn, err = Initiate(t.Context(), a, zeroRandom(opts)); err != nil {
 			return
 		}
@@ -45,26 +45,26 @@ func initiatorSays(t *testing.T, opts Options, pdu []byte, steps ...string) (ans
 func TestInitiatorOnTheWire(t *testing.T) {
 	sixtyOne := strings.Repeat("aa", 61)
 	for name, tc := range map[string]struct {
-		opts  Options
+		opts  link.Options
 		size  int
 		steps []string
 	}{
-		"PSL, a poll and RLS": {Options{MaxRate: Rate424}, 1, []string{
+		"PSL, a poll and RLS": {link.Options{MaxRate: link.Rate424}, 1, []string{
 			atrReq, atrRes, "> d404001203", "< d50500", "> d40620aa", "< d50720", "> d40621", "< d507210102", "> d40a", "< d50b"}},
-		"a refused rate": {Options{MaxRate: Rate424}, 1, []string{
+		"a refused rate": {link.Options{MaxRate: link.Rate424}, 1, []string{
 			atrReq, atrRes, "> d404001203", "> d404000903", "< d50500", "> d40620aa", "< d507200102"}},
-		"a Target without NFC-SEC": {Options{}, 1, []string{
+		"a Target without NFC-SEC": {link.Options{}, 1, []string{
 			atrReq, "< d501" + zeroID + "0000000830", "> d40600aa", "< d507000102"}},
-		"information by choice": {Options{Carriage: Information}, 1, []string{
+		"information by choice": {link.Options{Carriage: link.Information}, 1, []string{
 			"> d400" + zeroID + "00000030", atrRes, "> d40600aa", "< d507000102"}},
-		"chaining both ways at LR 64": {Options{}, 123, []string{
+		"chaining both ways at LR 64": {link.Options{}, 123, []string{
 			atrReq, "< d501" + zeroID + "0000000880", "> d40630" + sixtyOne, "< d50740", "> d40631" + sixtyOne, "< d50741",
 			"> d40622aa", "< d5073201", "> d40643", "< d5073302", "> d40640", "< d50720"}},
-		"ATN after silence": {Options{}, 1, []string{
+		"ATN after silence": {link.Options{}, 1, []string{
 			atrReq, atrRes, "> d40620aa", "> d40680", "< ?", "> d40680", "< d50780", "> d40620aa", "< d507200102"}},
-		"NACK after damage": {Options{}, 1, []string{
+		"NACK after damage": {link.Options{}, 1, []string{
 			atrReq, atrRes, "> d40620aa", "< ?", "> d40650", "> d40650", "< d507200102"}},
-		"RTOX": {Options{}, 1, []string{atrReq, atrRes, "> d40620aa", "< d5079005", "> d4069005", "< d507200102"}},
+		"RTOX": {link.Options{}, 1, []string{atrReq, atrRes, "> d40620aa", "< d5079005", "> d4069005", "< d507200102"}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			answer, err := initiatorSays(t, tc.opts, bytes.Repeat([]byte{0xaa}, tc.size), tc.steps...)
@@ -77,7 +77,7 @@ func TestInitiatorOnTheWire(t *testing.T) {
 
 func TestInitiatorGivesUpOnBrokenRules(t *testing.T) {
 	for _, answer := range []string{"d50721", "d50740", "d50750", "d50780", "d5079000", "d507903c", "d5072401", "d5072801", "d507e0", "d50b"} {
-		_, err := initiatorSays(t, Options{}, []byte{0xaa}, atrReq, atrRes, "> d40620aa", "< "+answer)
+		_, err := initiatorSays(t, link.Options{}, []byte{0xaa}, atrReq, atrRes, "> d40620aa", "< "+answer)
 		if !errors.Is(err, link.ErrLost) || !errors.Is(err, ErrProtocol) {
 			t.Errorf("%s: %v", answer, err)
 		}
@@ -85,8 +85,8 @@ func TestInitiatorGivesUpOnBrokenRules(t *testing.T) {
 }
 
 // echo answers each PDU with itself, after a delay.
-func echo(t *testing.T, a *air, opts Options, delay time.Duration) error {
-	conn, err := Accept(t.Context(), a, zeroRandom(opts))
+func echo(t *testing.T, a *air, opts link.Options, delay time.Duration) error {
+	conn, err := Accept(t.Context(), a, 8, zeroRandom(opts))
 	if err != nil {
 		return err
 	}
@@ -131,7 +131,7 @@ func TestTargetOnTheWire(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				a := newAir()
 				go a.play(t, link.Target, tc.steps...)
-				if err := echo(t, a, Options{Timeout: time.Minute}, tc.delay); !errors.Is(err, link.ErrLost) {
+				if err := echo(t, a, link.Options{Timeout: time.Minute}, tc.delay); !errors.Is(err, link.ErrLost) {
 					t.Errorf("got %v, want the link released", err)
 				}
 				synctest.Wait()
@@ -144,7 +144,7 @@ func TestTargetThatDemandsProtectedPDUs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a := newAir()
 		go a.play(t, link.Target, atrReq, atrRes, "> d40600aa")
-		if err := echo(t, a, Options{Carriage: Protected}, 0); !errors.Is(err, ErrCarriage) {
+		if err := echo(t, a, link.Options{Carriage: link.Protected}, 0); !errors.Is(err, link.ErrCarriage) {
 			t.Error(err)
 		}
 	})
@@ -152,11 +152,11 @@ func TestTargetThatDemandsProtectedPDUs(t *testing.T) {
 
 func TestWhatIsNotAPeerIsNamed(t *testing.T) {
 	for want, f := range map[string]Found{
-		"bank card":      {Rate: Rate106, SensRes: [2]byte{4}, SelRes: 0x20},
-		"MIFARE Classic": {Rate: Rate106, SensRes: [2]byte{4}, SelRes: 0x08},
-		"NTAG":           {Rate: Rate106, SensRes: [2]byte{0x44}},
-		"Topaz":          {Rate: Rate106, SensRes: [2]byte{0, 0x0c}},
-		"FeliCa":         {Rate: Rate212, NFCID2: [8]byte{0x01, 0x2e}},
+		"bank card":      {Rate: link.Rate106, SensRes: [2]byte{4}, SelRes: 0x20},
+		"MIFARE Classic": {Rate: link.Rate106, SensRes: [2]byte{4}, SelRes: 0x08},
+		"NTAG":           {Rate: link.Rate106, SensRes: [2]byte{0x44}},
+		"Topaz":          {Rate: link.Rate106, SensRes: [2]byte{0, 0x0c}},
+		"FeliCa":         {Rate: link.Rate212, NFCID2: [8]byte{0x01, 0x2e}},
 	} {
 		if err := f.Check(); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)

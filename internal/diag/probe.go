@@ -47,8 +47,9 @@ type Offer struct {
 
 // Survey is what Probe found.
 type Survey struct {
-	Link   dep.Info
-	Rates  []dep.Rate // that a link reached
+	Link   link.Info
+	ATR    dep.ATR     // the Target's
+	Rates  []link.Rate // that a link reached
 	Offers []Offer
 	Cert   *x509.Certificate // not validated, unless PID 03 is Confirmed
 }
@@ -56,33 +57,34 @@ type Survey struct {
 // Probe asks a Target about each offer on a link of its own, and then tries the lower rates. It
 // stops asking when the Target stops coming back.
 func Probe(ctx context.Context, e *session.Endpoint, offers []Offer) (*Survey, error) {
-	conn, err := e.Link(ctx)
+	conn, err := e.Connect(ctx)
 	if err != nil {
 		return nil, err
 	}
-	s := &Survey{Link: conn.Info(), Rates: []dep.Rate{conn.Info().Rate}, Offers: slices.Clone(offers)}
-	timeout, options := e.Timeout, e.DEP
-	defer func() { e.Timeout, e.DEP = timeout, options }()
+	s := &Survey{Link: conn.Info(), Rates: []link.Rate{conn.Info().Rate}, Offers: slices.Clone(offers)}
+	s.ATR, _ = dep.ParseATR(s.Link.Activation, link.Target) // the link has checked it
+	timeout, options := e.Timeout, e.Link
+	defer func() { e.Timeout, e.Link = timeout, options }()
 	e.Timeout = min(cmp.Or(timeout, returnWait), returnWait)
-	e.DEP.Timeout = e.Timeout
+	e.Link.Timeout = e.Timeout
 	for i := range s.Offers {
 		s.Offers[i].Answer = NotTried
 	}
-	if s.Link.Peer.LLCP() && !s.Link.Peer.Secure && e.DEP.Carriage != dep.Information {
+	if s.Link.LLCP && !s.Link.Announced && e.Link.Carriage != link.Information {
 		conn.Close()
 		return s, nil
 	}
 	for i := 0; i < len(s.Offers) && err == nil; i++ {
 		if i > 0 {
-			conn, err = e.Link(ctx)
+			conn, err = e.Connect(ctx)
 		}
 		if err == nil {
 			s.ask(ctx, conn, e.Sec, &s.Offers[i], e.Timeout)
 			conn.Close()
 		}
 	}
-	for e.DEP.MaxRate = s.Link.Rate / 2; err == nil && e.DEP.MaxRate >= dep.Rate106; e.DEP.MaxRate /= 2 {
-		if conn, err = e.Link(ctx); err == nil {
+	for e.Link.MaxRate = s.Link.Rate / 2; err == nil && e.Link.MaxRate >= link.Rate106; e.Link.MaxRate /= 2 {
+		if conn, err = e.Connect(ctx); err == nil {
 			s.Rates = append(s.Rates, conn.Info().Rate)
 			conn.Close()
 		}
@@ -109,7 +111,7 @@ func (w *witness) Receive(ctx context.Context) ([]byte, error) {
 	return p, err
 }
 
-func (s *Survey) ask(ctx context.Context, conn *dep.Conn, cfg sec.Config, o *Offer, limit time.Duration) {
+func (s *Survey) ask(ctx context.Context, conn *link.Conn, cfg sec.Config, o *Offer, limit time.Duration) {
 	ctx, cancel := context.WithTimeout(ctx, limit+sec.TTPWait)
 	defer cancel()
 	cfg.PIDs, cfg.Service = []pdu.PID{o.PID}, o.Service
@@ -143,12 +145,12 @@ func Equipped(cfg sec.Config, pid pdu.PID) bool {
 	return (pid != pdu.PID3 || cfg.Certs != nil) && (pid != pdu.PID4 || cfg.PSK != nil)
 }
 
-func handshake(ctx context.Context, l link.Link, info dep.Info, cfg sec.Config) error {
+func handshake(ctx context.Context, l link.Link, info link.Info, cfg sec.Config) error {
 	h, err := sec.Prepare(cfg, link.Initiator)
 	if err != nil {
 		return err
 	}
-	s, err := h.Run(ctx, l, info.Local.ID, info.Peer.ID)
+	s, err := h.Run(ctx, l, info.LocalID, info.PeerID)
 	if err != nil {
 		return err
 	}

@@ -30,7 +30,7 @@ func Repeat(ctx context.Context, e *session.Endpoint, count int, progress func(d
 		if err != nil {
 			return s, err
 		}
-		conn, err := e.Link(ctx)
+		conn, err := e.Connect(ctx)
 		if errors.Is(err, session.ErrNoPeer) {
 			s.Attempts, s.LastErr = s.Attempts+1, err
 			break
@@ -38,7 +38,7 @@ func Repeat(ctx context.Context, e *session.Endpoint, count int, progress func(d
 			return s, err
 		}
 		start, info := time.Now(), conn.Info()
-		if done, err := h.Run(ctx, conn, info.Local.ID, info.Peer.ID); err != nil {
+		if done, err := h.Run(ctx, conn, info.LocalID, info.PeerID); err != nil {
 			s.LastErr = err
 		} else {
 			s.Latencies = append(s.Latencies, time.Since(start))

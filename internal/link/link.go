@@ -1,4 +1,5 @@
-// Package link is the seam between NFC-SEC and the air: a carrier of whole PDUs.
+// Package link is the seam between NFC-SEC and the air: a carrier of whole PDUs. It also holds what
+// all carriers share: taking turns, and cutting PDUs into parts within limits of size and time.
 package link
 
 import (
@@ -11,6 +12,10 @@ import (
 const MaxPDU = 66000
 
 var (
+	// ErrNobody means that one attempt to find a peer found none.
+	ErrNobody = errors.New("no peer in the field")
+	// ErrCarriage means that protected PDUs were demanded, and the peer does not use them.
+	ErrCarriage = errors.New("the peer does not use protected PDUs")
 	// ErrLost means that the peer left: it released the link, or its field or its answers stopped.
 	ErrLost = errors.New("the link was lost")
 	// ErrSilent means that the link's timeout passed without a PDU from the peer.
@@ -18,6 +23,19 @@ var (
 	// ErrTooLong means that the peer's chain grew past MaxPDU. The link is then dead.
 	ErrTooLong = errors.New("the peer's PDU is longer than the limit of 66000 octets")
 )
+
+// A NotPeerError means that something is in the field, but it cannot be the other end.
+type NotPeerError struct {
+	What string // such as "a MIFARE Classic card"
+}
+
+func (e *NotPeerError) Error() string { return "found " + e.What + ", which is not an NFC-DEP peer" }
+
+// Retryable reports whether a failed attempt at a link is worth repeating.
+func Retryable(err error) bool {
+	_, notPeer := errors.AsType[*NotPeerError](err)
+	return notPeer || errors.Is(err, ErrNobody) || errors.Is(err, ErrLost)
+}
 
 // A Link delivers each PDU once and in order, or fails. It serves one goroutine at a time.
 type Link interface {

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"slices"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/reader/pn532"
@@ -59,10 +58,10 @@ func (i Info) Routes(role link.Role) []Route {
 }
 
 // Choose returns the routes to try, in order. With want empty, any will do that fits the carriage.
-func (i Info) Choose(role link.Role, want Route, carriage dep.Carriage) ([]Route, error) {
+func (i Info) Choose(role link.Role, want Route, carriage link.Carriage) ([]Route, error) {
 	offered := i.Routes(role)
 	routes := slices.DeleteFunc(slices.Clone(offered), func(r Route) bool {
-		return want != "" && r != want || r == Firmware && carriage == dep.Protected
+		return want != "" && r != want || r == Firmware && carriage == link.Protected
 	})
 	switch {
 	case len(routes) > 0:
@@ -75,8 +74,8 @@ func (i Info) Choose(role link.Role, want Route, carriage dep.Carriage) ([]Route
 	return nil, fmt.Errorf("%w: as the %s, %q has the routes %v", ErrNoRoute, role, i.Name, offered)
 }
 
-// A connector makes one attempt at a link. If dep.Passing holds for its error, another may succeed.
-type connector func(context.Context, dep.Options) (*dep.Conn, error)
+// A connector makes one attempt at a link. If link.Retryable holds for its error, another may succeed.
+type connector func(context.Context, link.Options) (*link.Conn, error)
 
 type way struct {
 	role  link.Role
@@ -106,8 +105,8 @@ func (d *Device) offer(role link.Role, route Route, c connector) {
 	}
 }
 
-// Connect makes one attempt at a link. If dep.Passing holds for its error, another may succeed.
-func (d *Device) Connect(ctx context.Context, role link.Role, route Route, opts dep.Options) (*dep.Conn, error) {
+// Connect makes one attempt at a link. If link.Retryable holds for its error, another may succeed.
+func (d *Device) Connect(ctx context.Context, role link.Role, route Route, opts link.Options) (*link.Conn, error) {
 	connect, ok := d.ways[way{role, route}]
 	if !ok {
 		return nil, fmt.Errorf("%w: no route %q as the %s", ErrNoRoute, route, role)

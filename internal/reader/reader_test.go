@@ -9,7 +9,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/sim"
@@ -58,12 +57,12 @@ func TestChoosingAReader(t *testing.T) {
 
 func TestAnImpossibleRoleFailsAtOnce(t *testing.T) {
 	acr122, transparent := Info{Target: []Route{Raw, Firmware}}, Info{Initiator: []Route{Transparent}}
-	if routes, err := acr122.Choose(link.Target, "", dep.Protected); err != nil || len(routes) != 1 || routes[0] != Raw {
+	if routes, err := acr122.Choose(link.Target, "", link.Protected); err != nil || len(routes) != 1 || routes[0] != Raw {
 		t.Errorf("protected PDUs: %v, %v", routes, err)
 	}
-	_, noRole := transparent.Choose(link.Target, "", dep.Auto)
-	_, noRoute := transparent.Choose(link.Initiator, Raw, dep.Auto)
-	_, noCarriage := acr122.Choose(link.Target, Firmware, dep.Protected)
+	_, noRole := transparent.Choose(link.Target, "", link.Auto)
+	_, noRoute := transparent.Choose(link.Initiator, Raw, link.Auto)
+	_, noCarriage := acr122.Choose(link.Target, Firmware, link.Protected)
 	for _, err := range []error{noRole, noRoute, noCarriage} {
 		if !errors.Is(err, ErrNoRoute) {
 			t.Error(err)
@@ -83,7 +82,7 @@ func TestTheACR122UsCommands(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if _, err := d.Connect(t.Context(), link.Initiator, Raw, dep.Options{MaxRate: dep.Rate212}); !errors.Is(err, dep.ErrNobody) {
+	if _, err := d.Connect(t.Context(), link.Initiator, Raw, link.Options{MaxRate: link.Rate212}); !errors.Is(err, link.ErrNobody) {
 		t.Error(err)
 	}
 	d.Close()
@@ -134,15 +133,15 @@ func FuzzReplies(f *testing.F) {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
 			defer cancel()
 			d, err := Open(ctx, sim.NewSystem(sim.ACSCCID, &babbler{slot, int(honest), replies}), "0", nil)
-			var conn *dep.Conn
+			var conn *link.Conn
 			if err == nil {
 				defer d.Close()
-				conn, err = d.Connect(ctx, w.role, w.route, dep.Options{Timeout: time.Minute})
+				conn, err = d.Connect(ctx, w.role, w.route, link.Options{Timeout: time.Minute})
 			}
 			for ; err == nil; _, err = conn.Receive(ctx) {
 				defer conn.Close()
 			}
-			if !Faulty(err) && !dep.Passing(err) && !errors.Is(err, link.ErrSilent) && !errors.Is(err, link.ErrTooLong) {
+			if !Faulty(err) && !link.Retryable(err) && !errors.Is(err, link.ErrSilent) && !errors.Is(err, link.ErrTooLong) {
 				t.Errorf("unclassified failure: %v", err)
 			}
 		})

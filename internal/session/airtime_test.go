@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/trace"
 )
@@ -26,23 +26,23 @@ const (
 	discovery = 0.020*carrier + 32*(64+8*8) + 512*64 + 32*(64+8*20) + 6800
 )
 
-func frameTime(body int, rate dep.Rate) float64 {
-	if rate == dep.Rate106 {
+func frameTime(body int, rate link.Rate) float64 {
+	if rate == link.Rate106 {
 		return float64(128 * (2 + 9*(body+4)))
 	}
-	return float64(32 * int(dep.Rate424/rate) * (64 + 8*(body+3)))
+	return float64(32 * int(link.Rate424/rate) * (64 + 8*(body+3)))
 }
 
 // ceiling is the octets a second of full frames at 424, each with its ACK.
 func ceiling(lr int) float64 {
-	return float64(lr-3) * carrier / (frameTime(lr, dep.Rate424) + frameTime(3, dep.Rate424) + gaps)
+	return float64(lr-3) * carrier / (frameTime(lr, link.Rate424) + frameTime(3, link.Rate424) + gaps)
 }
 
 // goodput sends a file, and computes octets a second from every frame that the Initiator saw.
 // LR 192 runs on the models of the ACR122U, and LR 254 on the udp air.
 func goodput(tb testing.TB, lr, from int, content []byte) float64 {
 	d := newDesk(tb, raw, raw, "pid2-sch")
-	rate := dep.Rate424
+	rate := link.Rate424
 	if lr == 254 {
 		free, err := net.ListenPacket("udp", "127.0.0.1:0")
 		if err != nil {
@@ -54,12 +54,12 @@ func goodput(tb testing.TB, lr, from int, content []byte) float64 {
 		}
 	}
 	periods := float64(discovery)
-	d.ends[0].DEP.Tap = func(e trace.Event) {
+	d.ends[0].Link.Tap = func(e trace.Event) {
 		if e.Layer == trace.Frame || e.Layer == trace.Link {
 			periods += frameTime(len(e.Data), rate) + gaps/2
 		} else if lr == 254 && len(e.Data) > 4 { // a datagram begins with its rate
 			n, _ := strconv.Atoi(string(e.Data[:3]))
-			rate = cmp.Or(dep.Rate(n), rate)
+			rate = cmp.Or(link.Rate(n), rate)
 		}
 	}
 	d.mustMove(from, content)

@@ -12,7 +12,6 @@ import (
 
 	"go.uber.org/goleak"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/sec/sectest"
@@ -60,7 +59,7 @@ func newDesk(tb testing.TB, initiator, target way, vector string) *desk {
 		d.readers[i], _ = sim.NewReader(d.field, w.model)
 		d.ends[i] = &Endpoint{
 			System: sim.NewSystem(sim.ACSCCID, d.readers[i]), Role: role, Route: w.route,
-			Sec: sectest.Named(vector).Config(role), Timeout: time.Minute, DEP: dep.Options{Timeout: time.Minute},
+			Sec: sectest.Named(vector).Config(role), Timeout: time.Minute, Link: link.Options{Timeout: time.Minute},
 		}
 		d.ends[i].Sec.Rand = nil
 	}

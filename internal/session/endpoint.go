@@ -8,7 +8,6 @@ import (
 	"strconv"
 	"time"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pause"
 	"nfcsec/internal/reader"
@@ -19,7 +18,7 @@ import (
 var (
 	// ErrNoPeer means that the timeout passed with no link.
 	ErrNoPeer = errors.New("no peer came")
-	// ErrLLCP means that the peer speaks DEP, but for the NFC Forum's own protocols.
+	// ErrLLCP means that the peer offers only the NFC Forum's own protocols.
 	ErrLLCP = errors.New("found a phone or other device that offers only LLCP, and not NFC-SEC")
 )
 
@@ -42,7 +41,7 @@ type Endpoint struct {
 	Reader string
 	Role   link.Role
 	Route  reader.Route // empty for any
-	DEP    dep.Options
+	Link   link.Options
 	Sec    sec.Config
 	// Timeout is how long to wait for a peer; zero is for ever.
 	Timeout time.Duration
@@ -60,11 +59,11 @@ func (e *Endpoint) Open(ctx context.Context) error {
 	if e.device != nil {
 		return nil
 	}
-	d, err := reader.Open(ctx, e.System, e.Reader, e.DEP.Tap)
+	d, err := reader.Open(ctx, e.System, e.Reader, e.Link.Tap)
 	if err != nil {
 		return err
 	}
-	routes, err := d.Choose(e.Role, e.Route, e.DEP.Carriage)
+	routes, err := d.Choose(e.Role, e.Route, e.Link.Carriage)
 	if err != nil {
 		d.Close()
 		return err
@@ -102,12 +101,12 @@ func (e *Endpoint) startWaiting() *waiting {
 	return &waiting{deadline: time.Now().Add(e.Timeout)}
 }
 
-// Link waits for any DEP peer.
-func (e *Endpoint) Link(ctx context.Context) (*dep.Conn, error) {
-	return e.link(ctx, e.startWaiting())
+// Connect waits for any peer, and runs no handshake.
+func (e *Endpoint) Connect(ctx context.Context) (*link.Conn, error) {
+	return e.connect(ctx, e.startWaiting())
 }
 
-func (e *Endpoint) link(ctx context.Context, w *waiting) (*dep.Conn, error) {
+func (e *Endpoint) connect(ctx context.Context, w *waiting) (*link.Conn, error) {
 	if err := e.Open(ctx); err != nil {
 		return nil, err
 	}
@@ -118,15 +117,15 @@ func (e *Endpoint) link(ctx context.Context, w *waiting) (*dep.Conn, error) {
 		defer cancel()
 	}
 	for limited.Err() == nil {
-		conn, err := e.device.Connect(limited, e.Role, e.routes[0], e.DEP)
-		_, notPeer := errors.AsType[*dep.NotPeerError](err)
+		conn, err := e.device.Connect(limited, e.Role, e.routes[0], e.Link)
+		_, notPeer := errors.AsType[*link.NotPeerError](err)
 		switch {
 		case err == nil:
 			return conn, nil
-		case limited.Err() != nil, errors.Is(err, dep.ErrNobody):
+		case limited.Err() != nil, errors.Is(err, link.ErrNobody):
 		case notPeer:
 			e.noteStranger(w, err)
-		case dep.Passing(err):
+		case link.Retryable(err):
 			e.noteStillborn(w, err)
 		default:
 			return nil, e.readerFailed(err)
@@ -188,34 +187,34 @@ func (e *Endpoint) establish(ctx context.Context, w *waiting) (*Session, error) 
 		if err != nil {
 			return nil, err
 		}
-		conn, err := e.link(ctx, w)
+		conn, err := e.connect(ctx, w)
 		if err != nil {
 			return nil, err
 		}
 		info := conn.Info()
-		if e.DEP.Carriage != dep.Information && info.Peer.LLCP() && !info.Peer.Secure {
+		if e.Link.Carriage != link.Information && info.LLCP && !info.Announced {
 			conn.Close()
 			e.noteStranger(w, ErrLLCP)
 			_ = pause.For(ctx, 10*attemptGap)
 			continue
 		}
 		var s *sec.Session
-		if e.DEP.Carriage == dep.Protected && !info.Peer.Secure {
-			err = fmt.Errorf("%w: it does not announce NFC-SEC", dep.ErrCarriage)
+		if e.Link.Carriage == link.Protected && !info.Announced {
+			err = fmt.Errorf("%w: it does not announce NFC-SEC", link.ErrCarriage)
 		} else {
-			s, err = handshake.Run(ctx, conn, info.Local.ID, info.Peer.ID)
+			s, err = handshake.Run(ctx, conn, info.LocalID, info.PeerID)
 		}
-		e.proven = e.proven || conn.Heard()
+		e.proven = e.proven || conn.Info().Heard
 		if err == nil {
 			e.stranger = ""
 			return &Session{Session: s, Reader: e.device.Name, Route: e.routes[0], Identity: identity(s, e.Sec.PSK), conn: conn}, nil
 		}
 		conn.Close()
-		if conn.Heard() || !errors.Is(err, link.ErrLost) {
+		if conn.Info().Heard || !errors.Is(err, link.ErrLost) {
 			return nil, e.readerFailed(err)
 		}
 		announced := "announced"
-		if !info.Peer.Secure {
+		if !info.Announced {
 			announced = "did not announce"
 		}
 		e.noteStillborn(w, fmt.Errorf("a peer that %s NFC-SEC left before a first PDU: %w", announced, err))

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"time"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
@@ -24,7 +23,7 @@ type Session struct {
 	Route  reader.Route
 	// Identity is the same in every session with one authenticated peer, and empty with any other kind.
 	Identity string
-	conn     *dep.Conn
+	conn     *link.Conn
 }
 
 // identity stands for a peer's public key, or for all who share the PSK.
@@ -40,7 +39,7 @@ func identity(s *sec.Session, psk []byte) string {
 	return ""
 }
 
-func (s *Session) Link() dep.Info { return s.conn.Info() }
+func (s *Session) Link() link.Info { return s.conn.Info() }
 
 // AwaitEnd lets a Target learn whether the Initiator accepted its last PDU. It fails only if the
 // Initiator objects, or breaks the protocol; any data is dropped.

@@ -11,7 +11,6 @@ import (
 	"testing"
 	"time"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/reader"
@@ -86,7 +85,7 @@ func TestWhatIsNotAPeerIsNamed(t *testing.T) {
 }
 
 // establish runs one handshake, and returns each end's view of it.
-func (d *desk) establish() (infos [2]dep.Info) {
+func (d *desk) establish() (infos [2]link.Info) {
 	done := make(chan error)
 	for i, e := range d.ends {
 		go func() {
@@ -107,10 +106,10 @@ func (d *desk) establish() (infos [2]dep.Info) {
 func TestEitherEndLimitsTheRate(t *testing.T) {
 	for _, target := range []way{raw, firmware} {
 		for limited := range 2 {
-			for _, rate := range []dep.Rate{dep.Rate106, dep.Rate212, dep.Rate424} {
+			for _, rate := range []link.Rate{link.Rate106, link.Rate212, link.Rate424} {
 				inBubble(t, func(t *testing.T) {
 					d := newDesk(t, raw, target, "pid3-sse")
-					d.ends[limited].DEP.MaxRate = rate
+					d.ends[limited].Link.MaxRate = rate
 					if infos := d.establish(); infos[0].Rate > rate || infos[1].Rate != infos[0].Rate || target == raw && infos[0].Rate != rate {
 						t.Errorf("%v, end %d limited to %d: rates %d and %d", target, limited, rate, infos[0].Rate, infos[1].Rate)
 					}
@@ -125,7 +124,7 @@ func TestTheHighestRateWheneverTheTargetArrives(t *testing.T) {
 		inBubble(t, func(t *testing.T) {
 			d := newDesk(t, raw, raw, "pid2-sse")
 			d.ends[1].Waiting = func(reader.Info) { time.Sleep(delay) }
-			if rate := d.establish()[0].Rate; rate != dep.Rate424 {
+			if rate := d.establish()[0].Rate; rate != link.Rate424 {
 				t.Errorf("after %v: %d", delay, rate)
 			}
 		})
@@ -136,8 +135,8 @@ func TestTheHighestRateWheneverTheTargetArrives(t *testing.T) {
 func TestPSLOnRawFrames(t *testing.T) {
 	inBubble(t, func(t *testing.T) {
 		d := newDesk(t, raw, raw, "pid3-sse")
-		d.ends[0].DEP.PSL = true
-		if infos := d.establish(); infos[1].FoundAt != dep.Rate106 || infos[1].Rate != dep.Rate424 {
+		d.ends[0].Link.StartSlow = true
+		if infos := d.establish(); infos[1].FoundAt != link.Rate106 || infos[1].Rate != link.Rate424 {
 			t.Errorf("%+v", infos[1])
 		}
 	})
@@ -171,7 +170,7 @@ func TestDirtyReadersWorkAndKeepTheirPolling(t *testing.T) {
 			for _, r := range d.readers {
 				r.(*sim.ACR122).Dirty()
 			}
-			d.ends[0].DEP.MaxRate = dep.Rate106
+			d.ends[0].Link.MaxRate = link.Rate106
 			if d.mustMove(0, noise(1000)); d.readers[0].(*sim.ACR122).Parameter() != 0x7f {
 				t.Error("the parameter that was found was not put back")
 			}
@@ -236,7 +235,7 @@ func TestAThousandShakyTransfers(t *testing.T) {
 					d := newDesk(t, initiators[r.IntN(len(initiators))], targets[r.IntN(len(targets))], channels[r.IntN(2)*2+1])
 					from, size, bad, cuts := r.IntN(2), r.IntN(12_000), []int{10, 50, 100, 400}[r.IntN(4)], []int{0, 3, 10}[r.IntN(3)]
 					for _, e := range d.ends {
-						e.Timeout, e.DEP.Timeout = 20*time.Second, 20*time.Second
+						e.Timeout, e.Link.Timeout = 20*time.Second, 20*time.Second
 					}
 					d.field.SetNoise(func() sim.Fate {
 						switch n := r.IntN(1000); {
@@ -282,7 +281,7 @@ func TestReaderCommandsForEachExchange(t *testing.T) {
 		inBubble(t, func(t *testing.T) {
 			d := newDesk(t, raw, raw, "pid2-sch")
 			for i, e := range d.ends {
-				e.DEP.Tap = func(event trace.Event) {
+				e.Link.Tap = func(event trace.Event) {
 					count(trace.Reader, &commands[i])(event)
 					if i == 0 {
 						count(trace.Frame, &exchanges)(event)
@@ -313,7 +312,7 @@ func TestExchangesForAHandshake(t *testing.T) {
 					e.Sec.Certs.Validate = func(context.Context, *x509.Certificate, time.Time) error { return nil }
 				}
 			}
-			d.ends[0].DEP.Tap = count(trace.Frame, &frames)
+			d.ends[0].Link.Tap = count(trace.Frame, &frames)
 			if d.establish(); frames-2 != want { // less TMN and RLS
 				t.Errorf("%s: %d exchanges, want %d", vector, frames-2, want)
 			}

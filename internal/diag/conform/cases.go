@@ -202,8 +202,8 @@ func (b *builder) chaining() {
 		}
 		b.add("chaining", fmt.Sprint("lr", lr), Case{Clause: "ECMA-340, ECMA-385", Basis: Part1, Sent: sent, Expected: "no ERROR", lr: lr,
 			run: func(t *trial) Verdict {
-				if info := t.conn.Info(); min(info.Local.LR, info.Peer.LR) != lr {
-					return Verdict{Skip, fmt.Sprintf("this reader and the peer meet at LR %d", min(info.Local.LR, info.Peer.LR))}
+				if info := t.conn.Info(); info.FrameSize != lr {
+					return Verdict{Skip, fmt.Sprintf("this reader and the peer meet at LR %d", info.FrameSize)}
 				}
 				if v := t.confirm(); v != nil && (t.Service == pdu.SCH || v.Outcome == Fail) {
 					return *v

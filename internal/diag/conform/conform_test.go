@@ -9,7 +9,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/sec"
@@ -21,14 +20,14 @@ import (
 // bug is a way in which a peer is broken. Each field may be nil.
 type bug struct {
 	// reads changes each PDU before the peer sees it; nil drops it.
-	reads func(conn *dep.Conn, p []byte) []byte
+	reads func(conn *link.Conn, p []byte) []byte
 	// ends changes the ERROR or TMN with which the peer ends a session for that cause; nil is silence.
 	ends func(cause error, last []byte) []byte
 }
 
 // buggyLink holds back a peer's last PDU until its cause is known.
 type buggyLink struct {
-	*dep.Conn
+	*link.Conn
 	bug
 	last []byte
 }
@@ -58,12 +57,12 @@ func serve(ctx context.Context, e *session.Endpoint, b bug) {
 	defer e.Close()
 	for ctx.Err() == nil {
 		h, _ := sec.Prepare(e.Sec, e.Role)
-		conn, err := e.Link(ctx)
+		conn, err := e.Connect(ctx)
 		if err != nil {
 			continue
 		}
 		l := &buggyLink{Conn: conn, bug: b}
-		s, err := h.Run(ctx, l, conn.Info().Local.ID, conn.Info().Peer.ID)
+		s, err := h.Run(ctx, l, conn.Info().LocalID, conn.Info().PeerID)
 		for err == nil {
 			_, err = s.Receive(ctx)
 		}
@@ -85,7 +84,7 @@ func outcomes(t *testing.T, name string, role link.Role, b bug) map[Outcome][]Re
 		system := sim.NewSystem(sim.ACSCCID, sim.NewACR122U(field, "ACR122U tester"), sim.NewACR122U(field, "ACR122U peer"))
 		endpoint := func(reader string, role link.Role) *session.Endpoint {
 			e := &session.Endpoint{System: system, Reader: reader, Role: role, Route: "raw", Sec: c.Config(role), Timeout: time.Minute}
-			e.Sec.Rand, e.DEP.Timeout = nil, time.Minute
+			e.Sec.Rand, e.Link.Timeout = nil, time.Minute
 			return e
 		}
 		ctx, stop := context.WithCancel(t.Context())
@@ -139,13 +138,13 @@ func overlooks(checks ...sec.Check) bug {
 
 func TestEachBrokenPeerFailsExactlyItsGroup(t *testing.T) {
 	bugs := map[string]bug{
-		"good": {reads: func(_ *dep.Conn, p []byte) []byte { // it garbles a message of one octet
+		"good": {reads: func(_ *link.Conn, p []byte) []byte { // it garbles a message of one octet
 			if len(p) == 1+pdu.SNSize+1+pdu.TagSize && p[0] == 0x14 {
 				p[len(p)-1] ^= 1
 			}
 			return p
 		}},
-		"length": {reads: func(_ *dep.Conn, p []byte) []byte { // it ignores an octet after a whole PDU
+		"length": {reads: func(_ *link.Conn, p []byte) []byte { // it ignores an octet after a whole PDU
 			if parsed, err := pdu.Parse(p); err == nil && parsed.Msg <= pdu.ActRes {
 				if _, err := pdu.LayoutOf(pdu.PID3, parsed.Msg, true).Parse(parsed.Payload[:len(parsed.Payload)-1]); err == nil {
 					return p[:len(p)-1]
@@ -153,8 +152,8 @@ func TestEachBrokenPeerFailsExactlyItsGroup(t *testing.T) {
 			}
 			return p
 		}},
-		"rfu": {reads: func(_ *dep.Conn, p []byte) []byte { p[0] &= 0x3f; return p }},
-		"chaining": {reads: func(conn *dep.Conn, p []byte) []byte { // it loses part of a long chain
+		"rfu": {reads: func(_ *link.Conn, p []byte) []byte { p[0] &= 0x3f; return p }},
+		"chaining": {reads: func(conn *link.Conn, p []byte) []byte { // it loses part of a long chain
 			if len(p) > 1000 && p[0] == 0x14 {
 				return slices.Delete(p, conn.PartSize(), 2*conn.PartSize())
 			}

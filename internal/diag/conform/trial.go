@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"time"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/sec"
@@ -34,7 +33,7 @@ type trial struct {
 	lr  int
 	err error // the suite cannot go on
 
-	conn    *dep.Conn
+	conn    *link.Conn
 	session *sec.Session
 	viaTTP  bool
 	seen    pdu.Fields // the handshake's fields so far, from both ends
@@ -48,9 +47,9 @@ func (t *trial) role() link.Role { return t.suite.Endpoint.Role }
 
 func (t *trial) connect() {
 	e := t.suite.Endpoint
-	defer func(lr int) { e.DEP.LR = lr }(e.DEP.LR)
-	e.DEP.LR = t.lr
-	t.conn, t.err = e.Link(t.ctx)
+	defer func(lr int) { e.Link.FrameSize = lr }(e.Link.FrameSize)
+	e.Link.FrameSize = t.lr
+	t.conn, t.err = e.Connect(t.ctx)
 	t.session, t.viaTTP, t.seen, t.over = nil, false, pdu.Fields{}, false
 }
 
@@ -188,7 +187,7 @@ func (t *trial) handshake() (err error) {
 	defer cancel()
 	h, err := sec.Prepare(cfg, t.role())
 	if err == nil {
-		t.session, err = h.Run(ctx, t, info.Local.ID, info.Peer.ID)
+		t.session, err = h.Run(ctx, t, info.LocalID, info.PeerID)
 	}
 	return err
 }
@@ -289,10 +288,10 @@ func (t *trial) resign(f *pdu.Fields) {
 	info, key := t.conn.Info(), t.suite.Endpoint.Sec.Certs
 	switch {
 	case f[pdu.SigA] != nil:
-		idA, idB := sec.EntityIDs(t.PID, info.Local.ID, info.Peer.ID)
+		idA, idB := sec.EntityIDs(t.PID, info.LocalID, info.PeerID)
 		f[pdu.SigA], _ = sec.Sign(key.Key, idA, idB, f[pdu.NA], f[pdu.NB], f[pdu.QA])
 	case f[pdu.SigB] != nil:
-		idA, idB := sec.EntityIDs(t.PID, info.Peer.ID, info.Local.ID)
+		idA, idB := sec.EntityIDs(t.PID, info.PeerID, info.LocalID)
 		f[pdu.SigB], _ = sec.Sign(key.Key, idB, idA, f[pdu.TTP], f[pdu.NB], f[pdu.NA], f[pdu.QB])
 	}
 }

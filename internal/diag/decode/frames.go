@@ -31,7 +31,7 @@ func (d *Decoder) frame(e *Entry, out bool) {
 	case command == "DEP":
 		dataFrame(e)
 	case e.Name == "PSL_REQ" && len(e.Data) == 5:
-		if rate, ok := dep.RateOf(e.Data[3] & 7); ok {
+		if rate, ok := link.RateOf(e.Data[3] & 7); ok {
 			e.Name += fmt.Sprintf(" to %d kbit/s", rate)
 		}
 	}

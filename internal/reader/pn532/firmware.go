@@ -25,7 +25,7 @@ const (
 
 // FirmwareInitiator makes one attempt at a link whose DEP the chip runs. It stays at 106: above
 // that the chip may put another NFCID3 on the air than the one given, and the keys depend on it.
-func (c *Chip) FirmwareInitiator(ctx context.Context, opts dep.Options) (*dep.Conn, error) {
+func (c *Chip) FirmwareInitiator(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	id, err := opts.NewID()
 	if err == nil {
 		err = c.prepareInitiator(ctx, 0x0f) // a raw Target is slow with ATR_RES
@@ -33,49 +33,55 @@ func (c *Chip) FirmwareInitiator(ctx context.Context, opts dep.Options) (*dep.Co
 	if err != nil {
 		return nil, err
 	}
-	info := dep.Info{Role: link.Initiator, Local: dep.ATR{ID: id, LR: firmwareLR}, Carriage: dep.Information}
-	info.FoundAt, info.Rate = dep.Rate106, dep.Rate106
-	reply, err := c.radio(ctx, inJumpForDEP, append([]byte{0, dep.Rate106.Code(), givesNFCID3}, id[:]...)...)
+	reply, err := c.radio(ctx, inJumpForDEP, append([]byte{0, link.Rate106.Code(), givesNFCID3}, id[:]...)...)
 	if err == nil {
 		res := append([]byte{0xd5, 0x01}, reply.Data[min(1, len(reply.Data)):]...)
-		if info.Peer, err = dep.ParseATR(res, link.Target); err == nil {
-			opts.Tap.Sent(trace.Link, info.Local.Marshal(link.Initiator))
+		var peer dep.ATR
+		if peer, err = dep.ParseATR(res, link.Target); err == nil {
+			local := dep.ATR{ID: id, LR: firmwareLR}
+			opts.Tap.Sent(trace.Link, local.Marshal(link.Initiator))
 			opts.Tap.Received(trace.Link, res)
-			return dep.NewInitiatorConn(&firmware{Chip: c}, info, firmwarePart, opts), nil
+			return link.NewInitiator(&firmware{Chip: c}, firmwareStatus(link.Initiator, local, peer, link.Rate106), opts.Timeout), nil
 		}
 	}
 	if errors.Is(err, dep.ErrTimeout) {
 		// The chip does not say what else is in the field.
-		found, searchErr := c.search(ctx, dep.Rate106)
-		err = cmp.Or(searchErr, found.Check(), dep.ErrNobody)
+		found, searchErr := c.search(ctx, link.Rate106)
+		err = cmp.Or(searchErr, found.Check(), link.ErrNobody)
 	}
 	return nil, cmp.Or(c.FieldOff(ctx), lost(err))
 }
 
 // FirmwareTarget makes one attempt at a link whose DEP the chip runs. Its NFCID3 is its NFCID2 and
 // two zeros, which is also what a chip that ties one to the other would send.
-func (c *Chip) FirmwareTarget(ctx context.Context, opts dep.Options) (*dep.Conn, error) {
-	nfcid2, err := opts.NewNFCID2()
+func (c *Chip) FirmwareTarget(ctx context.Context, opts link.Options) (*link.Conn, error) {
+	nfcid2, err := dep.NewNFCID2(opts)
 	if err != nil {
 		return nil, err
 	}
 	// The chip takes any rate that it is found at. With no DEP announced above 106, it is found there.
-	if opts.MaxRate == dep.Rate106 || opts.MaxRate == dep.Rate212 {
+	if opts.MaxRate == link.Rate106 || opts.MaxRate == link.Rate212 {
 		nfcid2[1] = 0
 	}
 	req, rate, err := c.listen(ctx, autoATRRes, nfcid2)
 	if err != nil {
 		return nil, err
 	}
-	info := dep.Info{Role: link.Target, FoundAt: rate, Rate: rate}
-	info.Local = dep.ATR{ID: dep.IDFromNFCID2(nfcid2), WT: firmwareWT, LR: firmwareLR}
-	info.Peer, _ = dep.ParseATR(req, link.Initiator) // listen has checked it
+	local := dep.ATR{ID: dep.IDFromNFCID2(nfcid2), WT: firmwareWT, LR: firmwareLR}
+	peer, _ := dep.ParseATR(req, link.Initiator) // listen has checked it
 	opts.Tap.Received(trace.Link, req)
-	opts.Tap.Sent(trace.Link, info.Local.Marshal(link.Target))
-	return dep.NewTargetConn(&firmware{Chip: c}, info, firmwarePart, opts), nil
+	opts.Tap.Sent(trace.Link, local.Marshal(link.Target))
+	return link.NewTarget(&firmware{Chip: c}, firmwareStatus(link.Target, local, peer, rate), opts.Timeout), nil
 }
 
-// firmware is a dep.Requester and a dep.Responder.
+// firmwareStatus has parts of more than a frame, as the chip chains by itself.
+func firmwareStatus(role link.Role, local, peer dep.ATR, rate link.Rate) *link.Status {
+	info := dep.Describe(role, local, peer, rate)
+	info.PartSize = firmwarePart
+	return link.NewStatus(info)
+}
+
+// firmware is a link.Requester and a link.Responder.
 type firmware struct {
 	*Chip
 	midChain bool
@@ -90,14 +96,14 @@ func lost(err error) error {
 	return err
 }
 
-func (f *firmware) Exchange(ctx context.Context, p dep.Part) (dep.Part, error) {
+func (f *firmware) Exchange(ctx context.Context, p link.Part) (link.Part, error) {
 	target := byte(firstTarget)
 	if p.More {
 		target |= statusMore
 	}
 	answer, err := f.radio(ctx, inDataExchange, append([]byte{target}, p.Data...)...)
 	if p.More {
-		answer = dep.Part{}
+		answer = link.Part{}
 	}
 	return answer, lost(err)
 }
@@ -109,7 +115,7 @@ func (f *firmware) Release(ctx context.Context) error {
 
 // Request asks again when the reader has merely tired of waiting. An empty reply that comes at once,
 // or in the middle of a chain, may have taken the place of data.
-func (f *firmware) Request(ctx context.Context) (dep.Part, error) {
+func (f *firmware) Request(ctx context.Context) (link.Part, error) {
 	for {
 		start := time.Now()
 		p, err := f.radio(ctx, tgGetData)
@@ -120,7 +126,7 @@ func (f *firmware) Request(ctx context.Context) (dep.Part, error) {
 	}
 }
 
-func (f *firmware) Respond(ctx context.Context, p dep.Part) error {
+func (f *firmware) Respond(ctx context.Context, p link.Part) error {
 	code := byte(tgSetData)
 	if p.More {
 		code = tgSetMetaData

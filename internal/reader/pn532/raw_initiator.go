@@ -9,6 +9,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 
 	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
 	"nfcsec/internal/pause"
 )
 
@@ -35,24 +36,24 @@ func (c *Chip) prepareInitiator(ctx context.Context, atrTimeout byte) error {
 
 // RawInitiator makes one attempt at a link whose DEP the host runs. It avoids PSL, which races a
 // raw Target's register writes.
-func (c *Chip) RawInitiator(ctx context.Context, opts dep.Options) (*dep.Conn, error) {
+func (c *Chip) RawInitiator(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	if err := c.prepareInitiator(ctx, 0x0b); err != nil {
 		return nil, err
 	}
-	opts.LR = min(cmp.Or(opts.LR, maxLR), maxLR)
+	opts.FrameSize = min(cmp.Or(opts.FrameSize, maxLR), maxLR)
 	return dep.Initiate(ctx, &poller{Chip: c}, opts)
 }
 
 type poller struct {
 	*Chip
-	rate    dep.Rate
+	rate    link.Rate
 	timeout byte // the code now set
 	// guard is the pause before a frame that overflows a PN532 Target's FIFO unless its host is
 	// already reading. It stays zero until such frames go missing.
 	guard time.Duration
 }
 
-func (p *poller) Poll(ctx context.Context, rate dep.Rate) (dep.Found, error) {
+func (p *poller) Poll(ctx context.Context, rate link.Rate) (dep.Found, error) {
 	found, err := p.search(ctx, rate)
 	if err != nil {
 		return found, err
@@ -61,9 +62,9 @@ func (p *poller) Poll(ctx context.Context, rate dep.Rate) (dep.Found, error) {
 }
 
 // search looks once for a device.
-func (c *Chip) search(ctx context.Context, rate dep.Rate) (dep.Found, error) {
+func (c *Chip) search(ctx context.Context, rate link.Rate) (dep.Found, error) {
 	found, args := dep.Found{Rate: rate}, []byte{1, rate.Code()}
-	if rate != dep.Rate106 {
+	if rate != link.Rate106 {
 		// At 106 the chip waits for the field to settle by itself.
 		if err := cmp.Or(c.set(ctx, []byte{rfConfiguration, cfgField, 0x01}), pause.For(ctx, 20*time.Millisecond)); err != nil {
 			return found, err
@@ -72,26 +73,26 @@ func (c *Chip) search(ctx context.Context, rate dep.Rate) (dep.Found, error) {
 	}
 	reply, err := c.command(ctx, inListPassiveTarget, args...)
 	if err != nil {
-		return found, recast(err, dep.ErrNobody)
+		return found, recast(err, link.ErrNobody)
 	}
 	s := cryptobyte.String(reply)
 	var count byte
 	ok := s.ReadUint8(&count) && count > 0 && s.Skip(1)
-	if rate == dep.Rate106 {
+	if rate == link.Rate106 {
 		ok = ok && s.ReadUint8(&found.SensRes[1]) && s.ReadUint8(&found.SensRes[0]) && s.ReadUint8(&found.SelRes)
 	} else {
 		ok = ok && s.Skip(2) && s.CopyBytes(found.NFCID2[:])
 	}
 	if !ok {
-		return found, dep.ErrNobody
+		return found, link.ErrNobody
 	}
 	return found, nil
 }
 
-func (p *poller) SetRate(ctx context.Context, rate dep.Rate) error {
+func (p *poller) SetRate(ctx context.Context, rate link.Rate) error {
 	p.rate = rate
 	fullASK := edit{regTxAuto, 0x40, 0}
-	if rate == dep.Rate106 {
+	if rate == link.Rate106 {
 		fullASK.value = 0x40
 	}
 	return p.edit(ctx, framing(regTxMode, rate), framing(regRxMode, rate), fullASK,

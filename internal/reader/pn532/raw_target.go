@@ -22,13 +22,13 @@ const (
 )
 
 // RawTarget makes one attempt at a link whose DEP the host runs.
-func (c *Chip) RawTarget(ctx context.Context, opts dep.Options) (*dep.Conn, error) {
-	opts.LR, opts.WT = min(cmp.Or(opts.LR, maxLR), maxLR), rawWT
-	return dep.Accept(ctx, &listener{Chip: c}, opts)
+func (c *Chip) RawTarget(ctx context.Context, opts link.Options) (*link.Conn, error) {
+	opts.FrameSize = min(cmp.Or(opts.FrameSize, maxLR), maxLR)
+	return dep.Accept(ctx, &listener{Chip: c}, rawWT, opts)
 }
 
 // listen waits to be activated, for as long as the reader allows, and returns the ATR_REQ body.
-func (c *Chip) listen(ctx context.Context, parameters byte, nfcid2 [8]byte) ([]byte, dep.Rate, error) {
+func (c *Chip) listen(ctx context.Context, parameters byte, nfcid2 [8]byte) ([]byte, link.Rate, error) {
 	if err := c.set(ctx,
 		[]byte{setParameters, parameters},
 		[]byte{
@@ -49,35 +49,35 @@ func (c *Chip) listen(ctx context.Context, parameters byte, nfcid2 [8]byte) ([]b
 		return nil, 0, recast(err, link.ErrLost)
 	}
 	if err != nil || len(reply) == 0 {
-		return nil, 0, recast(cmp.Or(err, ErrNoReply), dep.ErrNobody)
+		return nil, 0, recast(cmp.Or(err, ErrNoReply), link.ErrNobody)
 	}
-	rate, known := dep.RateOf(reply[0] >> 4 & 7)
+	rate, known := link.RateOf(reply[0] >> 4 & 7)
 	body, _ := unwrapEither(reply[1:])
 	if !known || !dep.IsATRReq(body) {
-		return nil, 0, dep.ErrNobody
+		return nil, 0, link.ErrNobody
 	}
 	return body, rate, nil
 }
 
 // unwrapEither takes a frame with or without F0. A LEN of F0 would be past this driver's LR.
 func unwrapEither(frame []byte) ([]byte, error) {
-	return dep.Unwrap(bytes.TrimPrefix(frame, []byte{0xf0}), dep.Rate212)
+	return dep.Unwrap(bytes.TrimPrefix(frame, []byte{0xf0}), link.Rate212)
 }
 
 type listener struct {
 	*Chip
-	rate dep.Rate
+	rate link.Rate
 	// exchanging is set at the first DEP_REQ. Until then the chip adds F0 by itself.
 	exchanging bool
 }
 
-func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, _ dep.Rate) (body []byte, rate dep.Rate, err error) {
+func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, _ link.Rate) (body []byte, rate link.Rate, err error) {
 	body, l.rate, err = l.listen(ctx, 0, nfcid2)
 	return body, l.rate, err
 }
 
-func (l *listener) Answer(ctx context.Context, body []byte, next dep.Rate) error {
-	frame := dep.Wrap(body, dep.Rate212)
+func (l *listener) Answer(ctx context.Context, body []byte, next link.Rate) error {
+	frame := dep.Wrap(body, link.Rate212)
 	if l.exchanging {
 		frame = dep.Wrap(body, l.rate)
 	}

@@ -3,7 +3,7 @@ package pn532
 import (
 	"context"
 
-	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
 )
 
 // The low octets of register addresses; the high one is registerPage.
@@ -28,9 +28,9 @@ const (
 type edit struct{ register, mask, value byte }
 
 // framing is the edit of regTxMode or regRxMode for a passive link with CRC.
-func framing(register byte, rate dep.Rate) edit {
+func framing(register byte, rate link.Rate) edit {
 	value := 0x80 | rate.Code()<<4
-	if rate != dep.Rate106 {
+	if rate != link.Rate106 {
 		value |= 0x02
 	}
 	return edit{register, 0xf3, value}

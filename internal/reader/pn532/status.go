@@ -52,17 +52,17 @@ func (s Status) Error() string {
 func (s Status) Unwrap() error { return cmp.Or(statuses[s].effect, link.ErrLost) }
 
 // radio runs a command whose reply begins with a status.
-func (c *Chip) radio(ctx context.Context, code byte, args ...byte) (dep.Part, error) {
+func (c *Chip) radio(ctx context.Context, code byte, args ...byte) (link.Part, error) {
 	reply, err := c.command(ctx, code, args...)
 	switch {
 	case err != nil:
-		return dep.Part{}, err
+		return link.Part{}, err
 	case len(reply) == 0:
-		return dep.Part{}, fmt.Errorf("%w: it has no status", ErrGarbled)
+		return link.Part{}, fmt.Errorf("%w: it has no status", ErrGarbled)
 	case reply[0]&statusError != 0:
-		return dep.Part{}, Status(reply[0] & statusError)
+		return link.Part{}, Status(reply[0] & statusError)
 	}
-	return dep.Part{Data: reply[1:], More: reply[0]&statusMore != 0}, nil
+	return link.Part{Data: reply[1:], More: reply[0]&statusMore != 0}, nil
 }
 
 // recast turns a glitch of the reader into the fault of the air that has the same remedy.

@@ -17,6 +17,7 @@ import (
 
 	"nfcsec/internal/ber"
 	"nfcsec/internal/dep"
+	"nfcsec/internal/link"
 	"nfcsec/internal/pause"
 	"nfcsec/internal/reader/pcsc"
 )
@@ -107,7 +108,7 @@ func parse(reply []byte) (answer, error) {
 // Session is a dep.Poller.
 type Session struct {
 	port   *pcsc.Port
-	rate   dep.Rate
+	rate   link.Rate
 	faults int
 }
 
@@ -120,8 +121,8 @@ func (s *Session) Start(ctx context.Context) error { return s.manage(ctx, tagSta
 func (s *Session) End(ctx context.Context) error { return s.manage(ctx, tagEnd) }
 
 // Initiator makes one attempt at a link.
-func (s *Session) Initiator(ctx context.Context, opts dep.Options) (*dep.Conn, error) {
-	opts.LR, opts.MaxRate = min(cmp.Or(opts.LR, maxLR), maxLR), min(cmp.Or(opts.MaxRate, dep.Rate212), dep.Rate212)
+func (s *Session) Initiator(ctx context.Context, opts link.Options) (*link.Conn, error) {
+	opts.FrameSize, opts.MaxRate = min(cmp.Or(opts.FrameSize, maxLR), maxLR), min(cmp.Or(opts.MaxRate, link.Rate212), link.Rate212)
 	return dep.Initiate(ctx, s, opts)
 }
 
@@ -153,11 +154,11 @@ func (s *Session) manage(ctx context.Context, tag ber.Tag) error {
 	return fmt.Errorf("%w: object %02X keeps failing", ErrRefused, uint32(tag))
 }
 
-func (s *Session) Poll(ctx context.Context, rate dep.Rate) (dep.Found, error) {
+func (s *Session) Poll(ctx context.Context, rate link.Rate) (dep.Found, error) {
 	s.rate = rate
 	found, err := s.search(ctx)
 	if mishap(err) {
-		err = dep.ErrNobody
+		err = link.ErrNobody
 	}
 	return found, err
 }
@@ -167,7 +168,7 @@ func (s *Session) search(ctx context.Context) (dep.Found, error) {
 	if err := cmp.Or(s.manage(ctx, tagFieldOn), pause.For(ctx, pollWait)); err != nil {
 		return found, err
 	}
-	if s.rate == dep.Rate106 {
+	if s.rate == link.Rate106 {
 		a, err := s.run(ctx, switchProtocol, ber.Append(nil, tagProtocol, 0x00, 0x03)) // NFC-A, up to layer 3
 		// Only Sony's readers report SEL_RES. With the others, ATR_REQ has to tell.
 		found.SelRes = 0x40
@@ -200,7 +201,7 @@ func (s *Session) Exchange(ctx context.Context, body []byte, wait time.Duration)
 	return dep.Unwrap(a.data, s.rate)
 }
 
-func (s *Session) SetRate(context.Context, dep.Rate) error {
+func (s *Session) SetRate(context.Context, link.Rate) error {
 	return fmt.Errorf("%w: it cannot change the rate of a link", ErrRefused)
 }
 

@@ -17,8 +17,8 @@ import (
 const discoveryWait = 250 * time.Millisecond
 
 // Initiator makes one attempt at a link.
-func (a *Air) Initiator(ctx context.Context, opts dep.Options) (*dep.Conn, error) {
-	opts.PSL = true
+func (a *Air) Initiator(ctx context.Context, opts link.Options) (*link.Conn, error) {
+	opts.StartSlow = true
 	return dep.Initiate(ctx, &poller{Air: a}, opts)
 }
 
@@ -28,14 +28,14 @@ type poller struct {
 }
 
 // Poll uses a new socket, which late answers to earlier attempts cannot reach.
-func (p *poller) Poll(ctx context.Context, rate dep.Rate) (dep.Found, error) {
+func (p *poller) Poll(ctx context.Context, rate link.Rate) (dep.Found, error) {
 	p.Close()
 	var err error
 	if p.conn, err = net.DialUDP("udp", nil, p.address); err != nil {
 		return dep.Found{}, fmt.Errorf("%w: %w", ErrSocket, err)
 	}
 	p.rate, p.heard = rate, false
-	if rate == dep.Rate106 {
+	if rate == link.Rate106 {
 		return p.selectA(ctx)
 	}
 	res, err := p.discover(ctx, 18, dep.Wrap(dep.PollF(), rate)...)
@@ -46,7 +46,7 @@ func (p *poller) Poll(ctx context.Context, rate dep.Rate) (dep.Found, error) {
 }
 
 func (p *poller) selectA(ctx context.Context) (dep.Found, error) {
-	found := dep.Found{Rate: dep.Rate106}
+	found := dep.Found{Rate: link.Rate106}
 	res, err := p.discover(ctx, 2, sensReq)
 	if err != nil {
 		return found, err
@@ -57,7 +57,7 @@ func (p *poller) selectA(ctx context.Context) (dep.Found, error) {
 	for level := range byte(3) {
 		id, err := p.discover(ctx, 5, selectCode+2*level, sddReq)
 		if err != nil || bcc(id) != 0 {
-			return found, cmp.Or(err, dep.ErrNobody)
+			return found, cmp.Or(err, link.ErrNobody)
 		}
 		if res, err = p.discover(ctx, 1, append([]byte{selectCode + 2*level, selReq}, id...)...); err != nil {
 			return found, err
@@ -66,7 +66,7 @@ func (p *poller) selectA(ctx context.Context) (dep.Found, error) {
 			return found, nil
 		}
 	}
-	return found, dep.ErrNobody
+	return found, link.ErrNobody
 }
 
 // discover sends a frame and waits for an answer of the given size.
@@ -75,7 +75,7 @@ func (p *poller) discover(ctx context.Context, size int, frame ...byte) ([]byte,
 	for deadline := time.Now().Add(discoveryWait); ; {
 		res, err := p.next(ctx, deadline)
 		if errors.Is(err, dep.ErrTimeout) || errors.Is(err, dep.ErrDamaged) || errors.Is(err, link.ErrLost) {
-			return nil, dep.ErrNobody
+			return nil, link.ErrNobody
 		}
 		if err != nil || len(res) == size {
 			return res, err
@@ -107,7 +107,7 @@ func (p *poller) Linger(ctx context.Context, wait time.Duration) ([]byte, error)
 	return dep.Unwrap(frame, p.rate)
 }
 
-func (p *poller) SetRate(_ context.Context, rate dep.Rate) error {
+func (p *poller) SetRate(_ context.Context, rate link.Rate) error {
 	p.rate = rate
 	return nil
 }

@@ -23,15 +23,14 @@ const (
 )
 
 // Target makes one attempt at a link. The port stays bound between attempts.
-func (a *Air) Target(ctx context.Context, opts dep.Options) (*dep.Conn, error) {
+func (a *Air) Target(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	if a.conn == nil {
 		var err error
 		if a.conn, err = net.ListenUDP("udp", a.address); err != nil {
 			return nil, fmt.Errorf("%w: %w", ErrSocket, err)
 		}
 	}
-	opts.WT = waitingTime
-	return dep.Accept(ctx, &listener{Air: a}, opts)
+	return dep.Accept(ctx, &listener{Air: a}, waitingTime, opts)
 }
 
 type listener struct {
@@ -40,7 +39,7 @@ type listener struct {
 	lastHeard time.Time
 }
 
-func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, limit dep.Rate) ([]byte, dep.Rate, error) {
+func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, limit link.Rate) ([]byte, link.Rate, error) {
 	for {
 		d, err := l.take(ctx)
 		if err != nil && !errors.Is(err, dep.ErrTimeout) {
@@ -74,13 +73,13 @@ func discoveryAnswer(d datagram, nfcid2 [8]byte) []byte {
 	id = append(id, bcc(id))
 	is := func(frame ...byte) bool { return bytes.Equal(d.frame, frame) }
 	switch body, _ := dep.Unwrap(d.frame, d.rate); {
-	case d.rate != dep.Rate106 && dep.IsPollF(body):
+	case d.rate != link.Rate106 && dep.IsPollF(body):
 		answer := slices.Concat([]byte{0x01}, nfcid2[:], make([]byte, 8))
 		if body[3] == 1 { // the request code asks for the system code
 			answer = append(answer, 0xff, 0xff)
 		}
 		return dep.Wrap(answer, d.rate)
-	case d.rate != dep.Rate106:
+	case d.rate != link.Rate106:
 	case is(sensReq), is(allReq):
 		return []byte{0x01, 0x01}
 	case is(selectCode, sddReq):
@@ -91,7 +90,7 @@ func discoveryAnswer(d datagram, nfcid2 [8]byte) []byte {
 	return nil
 }
 
-func (l *listener) Answer(_ context.Context, body []byte, next dep.Rate) error {
+func (l *listener) Answer(_ context.Context, body []byte, next link.Rate) error {
 	l.write(dep.Wrap(body, l.rate), l.peer)
 	l.rate = cmp.Or(next, l.rate)
 	return nil
@@ -118,7 +117,7 @@ func (l *listener) Hear(ctx context.Context) ([]byte, error) {
 
 // isPoll reports whether a frame is the first of a discovery.
 func isPoll(d datagram) bool {
-	if d.rate == dep.Rate106 {
+	if d.rate == link.Rate106 {
 		return len(d.frame) == 1 && (d.frame[0] == sensReq || d.frame[0] == allReq)
 	}
 	return len(d.frame) > 0 && dep.IsPollF(d.frame[1:])

@@ -32,14 +32,14 @@ var (
 	errFieldOff = fmt.Errorf("%w: the peer's field went off", link.ErrLost)
 )
 
-var tags = map[dep.Rate]string{dep.Rate106: "106A", dep.Rate212: "212F", dep.Rate424: "424F"}
+var tags = map[link.Rate]string{link.Rate106: "106A", link.Rate212: "212F", link.Rate424: "424F"}
 
 // Air is one end of the simulated air. The Target binds the address, and the Initiator sends to it.
 type Air struct {
 	address *net.UDPAddr
 	tap     trace.Tap
 	conn    *net.UDPConn
-	rate    dep.Rate
+	rate    link.Rate
 	in, out []byte
 	// unanswered is a poll that ended a link, and that the next attempt should answer.
 	unanswered *datagram
@@ -78,7 +78,7 @@ func (a *Air) write(frame []byte, to netip.AddrPort) {
 // A datagram is a frame, or one of dep.ErrDamaged and errFieldOff.
 type datagram struct {
 	from  netip.AddrPort
-	rate  dep.Rate // zero for an unknown tag
+	rate  link.Rate // zero for an unknown tag
 	frame []byte
 	err   error
 }

@@ -11,7 +11,6 @@ import (
 
 	"go.uber.org/goleak"
 
-	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 )
 
@@ -49,8 +48,8 @@ func (p *peer) play(steps ...string) {
 	}
 }
 
-func options() dep.Options {
-	return dep.Options{Rand: strings.NewReader(strings.Repeat("\x01", 1000)), Timeout: 20 * time.Second}
+func options() link.Options {
+	return link.Options{Rand: strings.NewReader(strings.Repeat("\x01", 1000)), Timeout: 20 * time.Second}
 }
 
 const atrRes = "f012d5010101010101010101010100000008b0"

@@ -1,16 +1,18 @@
-package dep
+package link
 
 import (
 	"context"
 	"fmt"
-	"sync/atomic"
 	"time"
-
-	"nfcsec/internal/link"
 )
 
-// A Requester is the Initiator's side of an active link. This package runs one on a Poller;
-// a driver supplies one where firmware runs DEP. It fails with link.ErrLost when the peer is gone.
+// A Part is the share of a PDU that one exchange carries.
+type Part struct {
+	Data []byte
+	More bool // another part follows
+}
+
+// A Requester is the Initiator's side of a carrier. It fails with ErrLost when the peer is gone.
 type Requester interface {
 	// Exchange sends a part and returns the answer, which is empty if p.More is set.
 	// After an answer with More, the empty Part fetches the next one.
@@ -27,11 +29,10 @@ type Responder interface {
 	Respond(ctx context.Context, p Part) error
 }
 
-// Conn is an active link. It implements link.Link.
+// Conn makes a Link of a carrier on which the Initiator asks and the Target answers.
 type Conn struct {
 	end
-	info    Info
-	stats   *stats
+	status  *Status
 	timeout time.Duration
 	early   []byte // a PDU that Await took
 }
@@ -39,26 +40,11 @@ type Conn struct {
 // end is what differs between the roles.
 type end interface {
 	Send(ctx context.Context, pdu []byte) error
-	// receive fails with link.ErrSilent after timeout, and the link is then still up.
+	// receive fails with ErrSilent after timeout, and the link is then still up.
 	receive(ctx context.Context, timeout time.Duration) ([]byte, error)
 	pending() bool
 	// Close ends the link in bounded time. It leaves the reader open.
 	Close() error
-}
-
-// stats is what may change on an active link, while another goroutine reads it.
-type stats struct {
-	partSize, retransmissions atomic.Int32
-	heard                     atomic.Bool
-	// A Target learns these after activation.
-	rate      atomic.Int32
-	protected atomic.Bool
-}
-
-func newStats(partSize int) *stats {
-	s := new(stats)
-	s.partSize.Store(int32(partSize))
-	return s
 }
 
 func (c *Conn) Receive(ctx context.Context) (pdu []byte, err error) {
@@ -72,7 +58,7 @@ func (c *Conn) Await(ctx context.Context, d time.Duration) (err error) {
 	if c.early == nil {
 		c.early, err = c.receive(ctx, d)
 	}
-	if err == link.ErrSilent { //nolint:errorlint // when wrapped, it is a stalled exchange, which ends the link
+	if err == ErrSilent { //nolint:errorlint // when wrapped, it is a stalled exchange, which ends the link
 		return nil
 	}
 	return err
@@ -80,29 +66,13 @@ func (c *Conn) Await(ctx context.Context, d time.Duration) (err error) {
 
 func (c *Conn) Pending() bool { return c.early != nil || c.pending() }
 
-func (c *Conn) PartSize() int { return int(c.stats.partSize.Load()) }
+func (c *Conn) PartSize() int { return c.Info().PartSize }
 
-// Heard reports whether a whole PDU has arrived on this link.
-func (c *Conn) Heard() bool { return c.stats.heard.Load() }
-
-func (c *Conn) Info() Info {
-	info := c.info
-	info.Retransmissions = int(c.stats.retransmissions.Load())
-	if rate := c.stats.rate.Load(); rate != 0 {
-		info.Rate = Rate(rate)
-	}
-	if info.Role == link.Target {
-		info.Carriage = Information
-		if c.stats.protected.Load() {
-			info.Carriage = Protected
-		}
-	}
-	return info
-}
+func (c *Conn) Info() Info { return c.status.Info() }
 
 // cut takes the next part off a PDU.
-func (s *stats) cut(pdu []byte) (Part, []byte) {
-	n := min(len(pdu), int(s.partSize.Load()))
+func (s *Status) cut(pdu []byte) (Part, []byte) {
+	n := min(len(pdu), s.Info().PartSize)
 	return Part{Data: pdu[:n], More: n < len(pdu)}, pdu[n:]
 }
 
@@ -123,10 +93,10 @@ func (c *chain) add(p Part) error {
 		c.thin++
 	}
 	if c.thin > maxThinParts {
-		return fmt.Errorf("%w, or its chain never ends", link.ErrTooLong)
+		return fmt.Errorf("%w, or its chain never ends", ErrTooLong)
 	}
-	if len(c.pdu)+len(p.Data) > link.MaxPDU {
-		return link.ErrTooLong
+	if len(c.pdu)+len(p.Data) > MaxPDU {
+		return ErrTooLong
 	}
 	c.pdu = append(c.pdu, p.Data...)
 	return nil

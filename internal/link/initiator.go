@@ -1,4 +1,4 @@
-package dep
+package link
 
 import (
 	"context"
@@ -6,12 +6,12 @@ import (
 	"fmt"
 	"time"
 
-	"nfcsec/internal/link"
 	"nfcsec/internal/pause"
 )
 
 const (
-	maxPollGap = 50 * time.Millisecond
+	// MaxPollGap is the longest pause between two polls of an idle Target.
+	MaxPollGap = 50 * time.Millisecond
 	closeWait  = 2 * time.Second
 )
 
@@ -19,19 +19,15 @@ const (
 // empty PDUs for more.
 type initiatorEnd struct {
 	peer    Requester
-	stats   *stats
+	status  *Status
 	timeout time.Duration
 	inbox   [][]byte
 	err     error // once an exchange is broken off, nothing can follow it
 }
 
-// NewInitiatorConn makes a link of a Requester that takes parts of partSize octets.
-func NewInitiatorConn(r Requester, info Info, partSize int, opts Options) *Conn {
-	return newInitiatorConn(r, info, newStats(partSize), opts)
-}
-
-func newInitiatorConn(r Requester, info Info, s *stats, opts Options) *Conn {
-	return &Conn{end: &initiatorEnd{peer: r, stats: s, timeout: opts.Timeout}, info: info, stats: s, timeout: opts.Timeout}
+// NewInitiator makes a link of a Requester. The timeout is that of Options.
+func NewInitiator(r Requester, s *Status, timeout time.Duration) *Conn {
+	return &Conn{end: &initiatorEnd{peer: r, status: s, timeout: timeout}, status: s, timeout: timeout}
 }
 
 func (e *initiatorEnd) Send(ctx context.Context, pdu []byte) error {
@@ -41,12 +37,12 @@ func (e *initiatorEnd) Send(ctx context.Context, pdu []byte) error {
 
 func (e *initiatorEnd) receive(ctx context.Context, timeout time.Duration) ([]byte, error) {
 	polling, p := newPatience(timeout), newPatience(e.timeout)
-	for gap := time.Duration(0); !e.pending(); gap = min(2*gap+time.Millisecond, maxPollGap) {
+	for gap := time.Duration(0); !e.pending(); gap = min(2*gap+time.Millisecond, MaxPollGap) {
 		if err := pause.For(ctx, gap); err != nil {
 			return nil, err
 		}
 		if polling.left() <= 0 {
-			return nil, link.ErrSilent
+			return nil, ErrSilent
 		}
 		if err := e.exchange(ctx, nil, &p); err != nil {
 			return nil, err
@@ -64,14 +60,14 @@ func (e *initiatorEnd) exchange(ctx context.Context, pdu []byte, p *patience) er
 	var answer chain
 	for e.err == nil {
 		var out, in Part
-		out, pdu = e.stats.cut(pdu)
+		out, pdu = e.status.cut(pdu)
 		if in, e.err = e.exchangePart(ctx, out, p); e.err == nil {
 			e.err = answer.add(in)
 		}
 		if e.err == nil && !out.More && !in.More {
 			if len(answer.pdu) > 0 {
 				e.inbox = append(e.inbox, answer.pdu)
-				e.stats.heard.Store(true)
+				e.status.heard()
 			}
 			return nil
 		}
@@ -85,7 +81,7 @@ func (e *initiatorEnd) exchangePart(ctx context.Context, out Part, p *patience) 
 	defer cancel()
 	in, err := e.peer.Exchange(limited, out)
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
-		err = fmt.Errorf("%w: it stalled or kept asking for more time", link.ErrSilent)
+		err = fmt.Errorf("%w: it stalled or kept asking for more time", ErrSilent)
 	}
 	return in, err
 }
@@ -93,6 +89,6 @@ func (e *initiatorEnd) exchangePart(ctx context.Context, out Part, p *patience) 
 func (e *initiatorEnd) Close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), closeWait)
 	defer cancel()
-	e.err = link.ErrLost
+	e.err = ErrLost
 	return e.peer.Release(ctx)
 }

@@ -1,30 +1,28 @@
-package dep
+package link
 
 import (
 	"context"
 	"time"
-
-	"nfcsec/internal/link"
 )
 
 const (
 	// pollHold is how long a poll waits for this end to have something to say.
 	pollHold = 20 * time.Millisecond
-	// maxExtensions is the most RTOX in a row that every known Initiator grants.
+	// maxExtensions is the most requests for time in a row that every known Initiator grants.
 	maxExtensions = 3
 	inboxSize     = 8
 )
 
-// extender is a Responder that can send RTOX. A chip that runs DEP itself offers no way to.
-type extender interface {
-	extend(ctx context.Context) (time.Duration, error)
+// An Extender is a Responder that can ask for more time. Extend returns how much was granted.
+type Extender interface {
+	Extend(ctx context.Context) (time.Duration, error)
 }
 
 // targetEnd makes a link of requests. A Target may only answer, and must do so in time whatever
 // its user is doing, so one goroutine serves the air for as long as the link lasts.
 type targetEnd struct {
 	peer    Responder
-	stats   *stats
+	status  *Status
 	timeout time.Duration
 	rwt     time.Duration
 
@@ -45,25 +43,21 @@ type outgoing struct {
 	sent chan struct{}
 }
 
-// NewTargetConn makes a link of a Responder that takes parts of partSize octets.
-func NewTargetConn(r Responder, info Info, partSize int, opts Options) *Conn {
-	return newTargetConn(r, info, newStats(partSize), opts)
-}
-
-func newTargetConn(r Responder, info Info, s *stats, opts Options) *Conn {
+// NewTarget makes a link of a Responder. The timeout is that of Options.
+func NewTarget(r Responder, s *Status, timeout time.Duration) *Conn {
 	ctx, stop := context.WithCancel(context.Background())
 	e := &targetEnd{
-		peer: r, stats: s, timeout: opts.Timeout, rwt: RWT(info.Local.WT), stop: stop,
+		peer: r, status: s, timeout: timeout, rwt: s.Info().ResponseTime, stop: stop,
 		inbox: make(chan []byte, inboxSize), outbox: make(chan outgoing), waiting: make(chan int),
 		progress: make(chan struct{}, 1), done: make(chan struct{}),
 	}
 	go func() {
 		defer close(e.done)
 		if e.err = e.serve(ctx); ctx.Err() != nil {
-			e.err = link.ErrLost
+			e.err = ErrLost
 		}
 	}()
-	return &Conn{end: e, info: info, stats: s, timeout: opts.Timeout}
+	return &Conn{end: e, status: s, timeout: timeout}
 }
 
 func (e *targetEnd) serve(ctx context.Context) error {
@@ -73,7 +67,7 @@ func (e *targetEnd) serve(ctx context.Context) error {
 			return err
 		}
 		if len(pdu) > 0 {
-			e.stats.heard.Store(true)
+			e.status.heard()
 			select {
 			case e.inbox <- pdu:
 				delivered++
@@ -106,7 +100,7 @@ func (e *targetEnd) request(ctx context.Context) ([]byte, error) {
 }
 
 // choose picks the answer to a request: the user's next PDU, or none once the user is waiting too.
-// A busy user gets time by RTOX, which also holds back a peer that sends faster than it reads.
+// A busy user gets more time, which also holds back a peer that sends faster than it reads.
 func (e *targetEnd) choose(ctx context.Context, delivered int, poll bool) (outgoing, error) {
 	hold := e.rwt / 3
 	if poll {
@@ -123,11 +117,11 @@ func (e *targetEnd) choose(ctx context.Context, delivered int, poll bool) (outgo
 				return outgoing{}, nil
 			}
 		case <-timer.C:
-			peer, canExtend := e.peer.(extender)
+			peer, canExtend := e.peer.(Extender)
 			if poll || !canExtend || extensions >= maxExtensions && !e.pending() {
 				return outgoing{}, nil
 			}
-			granted, err := peer.extend(ctx)
+			granted, err := peer.Extend(ctx)
 			if err != nil {
 				return outgoing{}, err
 			}
@@ -141,7 +135,7 @@ func (e *targetEnd) choose(ctx context.Context, delivered int, poll bool) (outgo
 
 func (e *targetEnd) respond(ctx context.Context, out outgoing) error {
 	for p := (Part{More: true}); p.More; {
-		p, out.pdu = e.stats.cut(out.pdu)
+		p, out.pdu = e.status.cut(out.pdu)
 		if err := e.peer.Respond(ctx, p); err != nil {
 			return err
 		}
@@ -178,7 +172,7 @@ func (e *targetEnd) Send(ctx context.Context, pdu []byte) error {
 			timer.Reset(p.left())
 		case <-timer.C:
 			e.silent = true
-			return link.ErrSilent
+			return ErrSilent
 		case <-e.done:
 			select {
 			case <-out.sent:
@@ -207,7 +201,7 @@ func (e *targetEnd) receive(ctx context.Context, timeout time.Duration) ([]byte,
 			timer.Reset(p.left())
 		case <-timer.C:
 			e.silent = timeout == e.timeout
-			return nil, link.ErrSilent
+			return nil, ErrSilent
 		case <-e.done:
 			if !e.pending() {
 				return nil, e.err

@@ -1,0 +1,54 @@
+package link
+
+import (
+	"sync"
+	"time"
+)
+
+// Info describes an active link.
+type Info struct {
+	Role            Role
+	LocalID, PeerID ID
+	// Activation is the message with which the peer began the link, as its carrier spells it.
+	Activation []byte
+	// Announced is set if the peer said that it runs NFC-SEC, and LLCP if it offered the NFC Forum's
+	// protocol, as phones do.
+	Announced, LLCP bool
+	// FoundAt is the rate of discovery. Both rates are zero where the reader does not tell.
+	FoundAt, Rate Rate
+	// Carriage is Protected or Information. A Target knows it once it has been addressed.
+	Carriage Carriage
+	// FrameSize is the longest frame that both ends take, and PartSize the data in one Part.
+	FrameSize, PartSize int
+	// ResponseTime is how long a Target has for each answer.
+	ResponseTime time.Duration
+	// Retransmissions counts the frames that were spent on recovery.
+	Retransmissions int
+	// Heard is set once a whole PDU has arrived.
+	Heard bool
+}
+
+// Status is an Info that a carrier keeps up to date while other goroutines read it.
+type Status struct {
+	mu   sync.Mutex
+	info Info
+}
+
+func NewStatus(info Info) *Status { return &Status{info: info} }
+
+func (s *Status) Info() Info {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.info
+}
+
+func (s *Status) Update(change func(*Info)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	change(&s.info)
+}
+
+// Retransmitted counts one frame that was spent on recovery.
+func (s *Status) Retransmitted() { s.Update(func(i *Info) { i.Retransmissions++ }) }
+
+func (s *Status) heard() { s.Update(func(i *Info) { i.Heard = true }) }
