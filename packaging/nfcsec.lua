@@ -22,7 +22,7 @@ for proto, label in pairs({ [reader] = "reader", [apdu] = "APDU" }) do
 	local data = ProtoField.bytes("nfcsec_" .. label:lower() .. ".data", "Data")
 	proto.fields = { data }
 	function proto.dissector(tvb, pinfo, tree)
-		name_packet(pinfo, label, tvb:len() .. " octets")
+		name_packet(pinfo, label, tvb:len() .. " bytes")
 		if tvb:len() > 0 then tree:add(proto, tvb()):add(data, tvb()) end
 	end
 end
@@ -101,7 +101,7 @@ sec.fields = s
 local malformed = ProtoExpert.new("nfcsec.malformed", "The payload does not fit its layout", expert.group.MALFORMED, expert.severity.ERROR)
 sec.experts = { malformed }
 
--- A layout lists name:size. Size 0 is the rest, and a negative size leaves that many octets.
+-- A layout lists name:size. Size 0 is the rest, and a negative size leaves that many bytes.
 local gcm = "SN:3 AuthEncData:0"
 local layouts = {
 	{ ACT_REQ = "QA:25 NA:12", ACT_RES = "QB:25 NB:12", VFY_REQ = "MacTagA:12", ENC = "SN:3 DataLen:3 EncData:-12 Mac:12" },

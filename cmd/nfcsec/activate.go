@@ -23,7 +23,7 @@ func (a *app) activateCommand() *cobra.Command {
 		Use:   "activate",
 		Short: "Run one handshake, and report the session",
 		Long: `Runs one NFC-SEC handshake and reports the session. With the service sse, both ends then
-hold the same 16-octet secret, which is shown or saved only if you ask.`,
+hold the same 16-byte secret, which is shown or saved only if you ask.`,
 		Example: `  nfcsec activate --role target          # on one machine
   nfcsec activate                        # on the other
   nfcsec activate --psk-file team.psk --secret-out secret.hex --json`,
@@ -62,7 +62,7 @@ func (a *app) activateOnce(ctx context.Context, e *session.Endpoint, o activateO
 	}
 	secret, report := s.Secret(), struct {
 		sessionReport
-		Secret octets `json:"secret,omitempty"`
+		Secret hexBytes `json:"secret,omitempty"`
 	}{sessionReport: describe(s)}
 	defer clear(secret)
 	err = s.AwaitEnd(ctx)

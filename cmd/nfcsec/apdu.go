@@ -54,7 +54,7 @@ With a source of keys, every command is protected, and none is ever sent in the 
 	cmd.Flags().StringVar(&o.script, "script", "", "read commands from `file`")
 	cmd.Flags().StringVar(&o.fileID, "read-file", "", "read the whole file with this `ID`, such as 011E")
 	cmd.Flags().StringVar(&o.out, "out", "", "the `file` for --read-file, or - for standard output (default: print it in hex)")
-	cmd.Flags().IntVar(&o.readSize, "read-size", sm.DefaultReadSize, "the most `octets` to ask for at once; above 256 takes extended APDUs")
+	cmd.Flags().IntVar(&o.readSize, "read-size", sm.DefaultReadSize, "the most `bytes` to ask for at once; above 256 takes extended APDUs")
 	o.addMRZFlags(cmd)
 	o.addChannelFlags(cmd)
 	config.AddFlags(cmd, "overwrite", "reader", "timeout", "trace")
@@ -223,12 +223,12 @@ func (a *app) runStep(ctx context.Context, card apdu.Transmitter, step apdu.Step
 		return err
 	}
 	result(a.console, struct {
-		Line      int    `json:"line,omitempty"`
-		Command   octets `json:"command"`
-		Data      octets `json:"data"`
-		Status    string `json:"sw"`
-		Meaning   string `json:"meaning"`
-		Protected bool   `json:"protected"`
+		Line      int      `json:"line,omitempty"`
+		Command   hexBytes `json:"command"`
+		Data      hexBytes `json:"data"`
+		Status    string   `json:"sw"`
+		Meaning   string   `json:"meaning"`
+		Protected bool     `json:"protected"`
 	}{step.Line, step.Command.Shown(), r.Data, fmt.Sprintf("%04x", uint16(r.Status)), r.Status.Meaning(), protected},
 		row(fmt.Sprintf("> %X", step.Command.Shown())), row("< "+strings.TrimSpace(fmt.Sprintf("%X %v", r.Data, r.Status))))
 	if step.Accepts(r.Status) {
@@ -248,15 +248,15 @@ func (a *app) readFile(ctx context.Context, card apdu.Transmitter, id [2]byte, o
 		return err
 	}
 	if len(f.Data) < f.Size {
-		a.warn("the card ended the file after %d of the %d octets that its header announces", len(f.Data), f.Size)
+		a.warn("the card ended the file after %d of the %d bytes that its header announces", len(f.Data), f.Size)
 	}
 	sum := sha256.Sum256(f.Data)
 	report := struct {
-		File   octets `json:"file"`
-		Size   int    `json:"size"`
-		SHA256 octets `json:"sha256"`
-		Path   string `json:"path,omitempty"`
-		Data   octets `json:"data,omitempty"`
+		File   hexBytes `json:"file"`
+		Size   int      `json:"size"`
+		SHA256 hexBytes `json:"sha256"`
+		Path   string   `json:"path,omitempty"`
+		Data   hexBytes `json:"data,omitempty"`
 	}{File: id[:], Size: len(f.Data), SHA256: sum[:], Path: o.out}
 	summary := fmt.Sprintf("read file %X into %s (%s)", id, o.out, size(int64(len(f.Data))))
 	switch {

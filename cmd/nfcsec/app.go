@@ -91,8 +91,8 @@ func group(use, short, example string, commands ...*cobra.Command) *cobra.Comman
 		if len(args) == 0 {
 			return cmd.Help()
 		}
-		if meant := cmd.SuggestionsFor(args[0]); len(meant) > 0 {
-			return usagef("unknown command %q; did you mean %q?", args[0], meant[0])
+		if suggestion := cmd.SuggestionsFor(args[0]); len(suggestion) > 0 {
+			return usagef("unknown command %q; did you mean %q?", args[0], suggestion[0])
 		}
 		return usagef("unknown command %q", args[0])
 	}
@@ -104,8 +104,8 @@ func suggestFlag(cmd *cobra.Command, err error) error {
 	name, unknown := strings.CutPrefix(err.Error(), "unknown flag: --")
 	var known []string
 	cmd.Flags().VisitAll(func(f *pflag.Flag) { known = append(known, f.Name) })
-	if meant := config.Closest(name, known); unknown && meant != "" {
-		return fmt.Errorf("%w; did you mean --%s?", err, meant)
+	if suggestion := config.Closest(name, known); unknown && suggestion != "" {
+		return fmt.Errorf("%w; did you mean --%s?", err, suggestion)
 	}
 	return err
 }

@@ -142,11 +142,11 @@ func result[T any](c *console, object T, rows ...[]string) {
 
 func row(cells ...string) []string { return cells }
 
-// octets is lower-case hex in JSON.
-type octets []byte
+// hexBytes is lower-case hex in JSON.
+type hexBytes []byte
 
-func (o octets) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, o), nil }
-func (o octets) String() string               { return hex.EncodeToString(o) }
+func (o hexBytes) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, o), nil }
+func (o hexBytes) String() string               { return hex.EncodeToString(o) }
 
 func yesNo(b bool) string {
 	if b {

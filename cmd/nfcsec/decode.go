@@ -166,7 +166,7 @@ func (l *ladder) show(e decode.Entry) {
 			From    decode.Party   `json:"from"`
 			To      decode.Party   `json:"to"`
 			Name    string         `json:"name"`
-			Data    octets         `json:"hex"`
+			Data    hexBytes       `json:"hex"`
 			Fields  []decode.Field `json:"fields,omitempty"`
 			Problem string         `json:"problem,omitempty"`
 		}{e.Number, e.Time.UTC(), milliseconds(gap), e.Layer, e.From, e.To, e.Name, e.Data, e.Fields, e.Problem})
@@ -183,7 +183,7 @@ func (l *ladder) show(e decode.Entry) {
 	out := line("%5d %11s  %s  %s", e.Number, when, arrow, e.Name)
 	for _, f := range e.Fields {
 		if len(f.Value) > shownHex && f.Name != "data" && f.Name != "text" && e.Layer != trace.APDU {
-			f.Value = fmt.Sprintf("%s... (%d octets)", f.Value[:shownHex/2-1], len(f.Value)/2)
+			f.Value = fmt.Sprintf("%s... (%d bytes)", f.Value[:shownHex/2-1], len(f.Value)/2)
 		}
 		out += line("%s", strings.TrimRight(fmt.Sprintf("%s%-12s %s  %s", indent, f.Name, f.Value, f.Note), " "))
 	}

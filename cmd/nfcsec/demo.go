@@ -116,7 +116,7 @@ func (d *demo) narrate(e trace.Event) {
 	}
 	p, err := pdu.Parse(e.Data)
 	if arrow := map[bool]string{true: "A --> B", false: "A <-- B"}[e.Out]; e.Layer == trace.PDU && err == nil && p.Msg != pdu.Enc && p.Msg != pdu.Tmn {
-		d.say("  %s  %v, %d octets", arrow, p.Msg, len(e.Data))
+		d.say("  %s  %v, %d bytes", arrow, p.Msg, len(e.Data))
 	}
 }
 
@@ -166,7 +166,7 @@ func (d *demo) transfer(ctx context.Context, pid pdu.PID) error {
 		d.say("  %c: fingerprint %s; the peer is %s", "AB"[i], r.Fingerprint, r.peer())
 	}
 	result(d.console, itemReport{sessionReport: reports[0], Kind: transfer.Stream.String(), Size: int64(arrived.Len())},
-		row(fmt.Sprintf("  A sent %s at %d kbit/s; B got the same octets, and A its receipt", size(demoSize), reports[0].Bitrate)))
+		row(fmt.Sprintf("  A sent %s at %d kbit/s; B got the same bytes, and A its receipt", size(demoSize), reports[0].Bitrate)))
 	return nil
 }
 

@@ -26,7 +26,7 @@ const renewalNotice = 30 * 24 * time.Hour
 func (a *app) doctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",
-		Short: "Check this machine's set-up, and say how to mend it",
+		Short: "Check this machine's set-up, and say how to fix it",
 		Long: `Checks PC/SC, the readers, the settings, the credentials and the TTP. Each line is pass, warn
 or fail, and it exits 1 on any fail. It changes nothing and prints nothing secret, so its
 output can go into a bug report.`,
@@ -193,7 +193,7 @@ func (d *doctor) setup(ctx context.Context) {
 	case cfg.Certs == nil && cfg.PSK == nil:
 		d.pass("credentials", fmt.Sprintf("none are set, so sessions use %s and the peer is not authenticated", join(pids)))
 	case cfg.PSK != nil:
-		d.pass("credentials", fmt.Sprintf("%s is a PSK of %d octets", c.PSKFile, len(cfg.PSK)))
+		d.pass("credentials", fmt.Sprintf("%s is a PSK of %d bytes", c.PSKFile, len(cfg.PSK)))
 	}
 	var own *x509.Certificate
 	if cfg.Certs != nil {

@@ -104,7 +104,7 @@ func (a *app) endpoint(ctx context.Context, role link.Role, service pdu.Service,
 		System: a.system, Reader: c.Reader, Role: role, Route: c.Route, Sec: security, Timeout: c.Timeout,
 		Link: link.Options{MaxRate: c.Bitrate, Carriage: c.Carriage, Timeout: c.Timeout, Tap: security.Tap},
 	}
-	e.Stranger = func(what error) { a.notice("%v; still waiting", what) }
+	e.NotPeer = func(what error) { a.notice("%v; still waiting", what) }
 	e.RouteChanged = func(route reader.Route) {
 		a.warn("activations keep dying with raw frames; changing to %s DEP (--route %[1]s starts there)", route)
 	}

@@ -172,7 +172,7 @@ func (a *app) diagnoseKind(err error) diagnosis {
 	if _, ok := errors.AsType[*sm.UnprotectedError](err); ok {
 		return diagnosis{exitSecurity, "unprotected", hintCard}
 	}
-	return diagnosis{exitOther, "failed", "mend that and try again; -v shows more"}
+	return diagnosis{exitOther, "failed", "fix that and try again; -v shows more"}
 }
 
 // peerHint guesses from how far the handshake got, since an ERROR never tells one check from another.

@@ -50,13 +50,13 @@ type credentialReport struct {
 	NotBefore time.Time `json:"not_before,omitzero"`
 	NotAfter  time.Time `json:"not_after,omitzero"`
 	Key       string    `json:"key,omitempty"`
-	KeyID     octets    `json:"key_id,omitempty"`
-	Octets    int       `json:"octets,omitempty"`
+	KeyID     hexBytes  `json:"key_id,omitempty"`
+	Bytes     int       `json:"octets,omitempty"`
 	Revoked   []string  `json:"revoked,omitempty"`
 }
 
 // keyID tells keys apart. It gives away no more of a PSK than any handshake under it does.
-func keyID(key []byte) octets {
+func keyID(key []byte) hexBytes {
 	sum := sha256.Sum256(append([]byte("nfcsec key ID"), key...))
 	return sum[:8]
 }
@@ -64,7 +64,7 @@ func keyID(key []byte) octets {
 func describeCert(c *x509.Certificate) credentialReport {
 	return credentialReport{
 		Kind: "certificate", Subject: c.Subject.String(), Names: pki.Names(c), Issuer: c.Issuer.String(), Serial: c.SerialNumber.Text(16), CA: c.IsCA,
-		NotBefore: c.NotBefore, NotAfter: c.NotAfter, Key: pki.KeyType(c.PublicKey), KeyID: keyID(c.RawSubjectPublicKeyInfo), Octets: len(c.Raw),
+		NotBefore: c.NotBefore, NotAfter: c.NotAfter, Key: pki.KeyType(c.PublicKey), KeyID: keyID(c.RawSubjectPublicKeyInfo), Bytes: len(c.Raw),
 	}
 }
 
@@ -87,7 +87,7 @@ func (r credentialReport) rows() (rows [][]string) {
 	add("until", until, !r.NotAfter.IsZero())
 	add("key", r.Key, r.Key != "")
 	add("key ID", r.KeyID.String(), r.KeyID != nil)
-	add("octets", strconv.Itoa(r.Octets), r.Octets > 0)
+	add("bytes", strconv.Itoa(r.Bytes), r.Bytes > 0)
 	add("revoked", cmp.Or(join(r.Revoked), "none"), r.Kind == "crl")
 	return rows
 }
@@ -109,7 +109,7 @@ func (a *app) describeFile(ctx context.Context, path string) (reports []credenti
 			return nil, fmt.Errorf("%w; and as a PSK: %s", err, strings.TrimPrefix(pskErr.Error(), fmt.Sprintf("%v: %s: ", pki.ErrFile, path)))
 		}
 		a.warnIfExposed(path)
-		return []credentialReport{{Kind: "psk", KeyID: keyID(psk), Octets: len(psk)}}, nil
+		return []credentialReport{{Kind: "psk", KeyID: keyID(psk), Bytes: len(psk)}}, nil
 	} else if err != nil {
 		return nil, err
 	}

@@ -87,10 +87,10 @@ func (p *process) ends(status int, says ...string) string {
 	return p.String()
 }
 
-// once spoils the first command that holds these octets.
-func once(octets string, fault sim.Fault) func([]byte) sim.Fault {
+// once spoils the first command that holds these bytes.
+func once(part string, fault sim.Fault) func([]byte) sim.Fault {
 	return func(command []byte) (now sim.Fault) {
-		if strings.Contains(string(command), octets) {
+		if strings.Contains(string(command), part) {
 			now, fault = fault, sim.NoFault
 		}
 		return now

@@ -91,14 +91,14 @@ func (a *app) probe(ctx context.Context, count int) error {
 	e.Waiting = func(info reader.Info) { a.notice("looking for a Target on %q", info.Name) }
 	looking, found := context.WithCancelCause(ctx)
 	defer found(nil)
-	e.Stranger = found
+	e.NotPeer = found
 	survey, err := diag.Probe(looking, e, offers)
-	if stranger, ok := errors.AsType[*link.NotPeerError](context.Cause(looking)); ok {
+	if notPeer, ok := errors.AsType[*link.NotPeerError](context.Cause(looking)); ok {
 		result(a.console, struct {
 			DEP    bool   `json:"dep"`
 			Device string `json:"device"`
-		}{false, stranger.What}, row("device", stranger.What), row("NFC-DEP", "no"))
-		return stranger
+		}{false, notPeer.What}, row("device", notPeer.What), row("NFC-DEP", "no"))
+		return notPeer
 	} else if err != nil {
 		return err
 	}
@@ -123,12 +123,12 @@ type offerReport struct {
 type probeReport struct {
 	DEP          bool              `json:"dep"`
 	Technology   string            `json:"technology"`
-	NFCID3       octets            `json:"nfcid3"`
+	NFCID3       hexBytes          `json:"nfcid3"`
 	Rates        []link.Rate       `json:"rates"`
 	LR           int               `json:"lr"`
 	WT           int               `json:"wt"`
 	RWT          float64           `json:"rwt_ms"`
-	GeneralBytes octets            `json:"general_bytes"`
+	GeneralBytes hexBytes          `json:"general_bytes"`
 	LLCP         bool              `json:"llcp"`
 	Announced    bool              `json:"nfc_sec"`
 	PIDs         []pdu.PID         `json:"pids"`
@@ -219,7 +219,7 @@ func (a *app) soak(ctx context.Context, e *session.Endpoint, survey *diag.Survey
 		return nil, statusError(exitOther)
 	}
 	o := survey.Offers[i]
-	e.Sec.PIDs, e.Sec.Service, e.Stranger = []pdu.PID{o.PID}, o.Service, nil
+	e.Sec.PIDs, e.Sec.Service, e.NotPeer = []pdu.PID{o.PID}, o.Service, nil
 	s, err := diag.Repeat(ctx, e, count, func(done int) { a.drawProgress(int64(done), int64(count), false) })
 	r := &soakReport{
 		PID: o.PID, Service: o.Service.String(), Count: count, Attempts: s.Attempts, Successes: len(s.Latencies),

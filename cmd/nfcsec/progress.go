@@ -20,10 +20,10 @@ func (p *progress) clear() {
 	}
 }
 
-// showProgress draws octets done; a negative total is unknown.
+// showProgress draws bytes done; a negative total is unknown.
 func (c *console) showProgress(done, total int64) { c.drawProgress(done, total, true) }
 
-func (c *console) drawProgress(done, total int64, inOctets bool) {
+func (c *console) drawProgress(done, total int64, inBytes bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	p := &c.progress
@@ -35,7 +35,7 @@ func (c *console) drawProgress(done, total int64, inOctets bool) {
 		// The bar covers what is left, so that the rate of a resumed transfer is true.
 		*p = progress{base: done, total: total}
 		p.bar = progressbar.NewOptions64(max(total-done, -1),
-			progressbar.OptionSetWriter(c.stderr), progressbar.OptionShowBytes(inOctets), progressbar.OptionShowCount(),
+			progressbar.OptionSetWriter(c.stderr), progressbar.OptionShowBytes(inBytes), progressbar.OptionShowCount(),
 			progressbar.OptionSetWidth(25), progressbar.OptionThrottle(100*time.Millisecond),
 			progressbar.OptionSetSpinnerChangeInterval(0), progressbar.OptionClearOnFinish())
 	}

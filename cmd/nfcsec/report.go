@@ -26,10 +26,10 @@ type sessionReport struct {
 	Bitrate       link.Rate     `json:"bitrate"`
 	Reader        string        `json:"reader"`
 	Route         reader.Route  `json:"route"`
-	LocalID       octets        `json:"local_id"`
-	PeerID        octets        `json:"peer_id"`
+	LocalID       hexBytes      `json:"local_id"`
+	PeerID        hexBytes      `json:"peer_id"`
 	Authenticated bool          `json:"authenticated"`
-	Fingerprint   octets        `json:"fingerprint"`
+	Fingerprint   hexBytes      `json:"fingerprint"`
 	PeerSubject   string        `json:"peer_subject,omitempty"`
 	PeerNames     []string      `json:"peer_names,omitempty"`
 	TTP           *bool         `json:"ttp,omitempty"`

@@ -30,8 +30,8 @@ func pairs(here, there *machine) {
 	target.ends(0, "fingerprint")
 }
 
-func always(octets string, fault sim.Fault) func([]byte) sim.Fault {
-	return func(command []byte) sim.Fault { return once(octets, fault)(command) }
+func always(part string, fault sim.Fault) func([]byte) sim.Fault {
+	return func(command []byte) sim.Fault { return once(part, fault)(command) }
 }
 
 // Each case is a kind of trouble that owners of these readers have reported in public.

@@ -65,7 +65,7 @@ func needRig(t testing.TB) {
 
 // runScripts gives each script an air of its own in NFCSEC_READER, a port in TTP, and these commands:
 //
-//	noise FILE SIZE    writes random octets
+//	noise FILE SIZE    writes random bytes
 //	expired FILE       writes an expired certificate from the CA in ca, and its key
 //	pcscd WORD...      starts a real pcscd: each word is a model, a driver, or "passport"
 func runScripts(t *testing.T, dir string) {

@@ -154,9 +154,9 @@ func (a *app) smKeysCommand(example string) *cobra.Command {
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			var report struct {
-				Seed octets `json:"k_seed,omitempty"`
-				Enc  octets `json:"k_enc"`
-				MAC  octets `json:"k_mac"`
+				Seed hexBytes `json:"k_seed,omitempty"`
+				Enc  hexBytes `json:"k_enc"`
+				MAC  hexBytes `json:"k_mac"`
 			}
 			var keys sm.Keys
 			var rows [][]string
@@ -228,8 +228,8 @@ func (a *app) smMessageCommand(name, short, example string, convert func(*sm.Cha
 				return err
 			}
 			result(a.console, struct {
-				APDU octets `json:"apdu"`
-				SSC  octets `json:"ssc"`
+				APDU hexBytes `json:"apdu"`
+				SSC  hexBytes `json:"ssc"`
 			}{message, channel.SSC()}, row(fmt.Sprintf("%X", message)))
 			return nil
 		},

@@ -34,7 +34,7 @@ func interruptibly[T any](ctx context.Context, call func() (T, error)) (T, error
 	}
 }
 
-// readText reads a whole text of at most limit octets.
+// readText reads a whole text of at most limit bytes.
 func (c *console) readText(ctx context.Context, r io.Reader, limit int64) (string, error) {
 	b, err := interruptibly(ctx, func() ([]byte, error) { return text.ReadAll(r, limit) })
 	if err != nil {

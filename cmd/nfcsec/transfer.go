@@ -69,12 +69,12 @@ func (j *transferJob) observer() transfer.Observer {
 
 type itemReport struct {
 	sessionReport
-	Kind    string `json:"kind"`
-	Name    string `json:"name,omitempty"`
-	Path    string `json:"path,omitempty"`
-	Size    int64  `json:"size"`
-	SHA256  octets `json:"sha256,omitempty"`
-	Resumed int64  `json:"resumed"`
+	Kind    string   `json:"kind"`
+	Name    string   `json:"name,omitempty"`
+	Path    string   `json:"path,omitempty"`
+	Size    int64    `json:"size"`
+	SHA256  hexBytes `json:"sha256,omitempty"`
+	Resumed int64    `json:"resumed"`
 }
 
 func (j *transferJob) stored(r transfer.Result) {

@@ -4,10 +4,10 @@ package ber
 
 import "golang.org/x/crypto/cryptobyte"
 
-// Tag is a tag's octets, read as one number.
+// Tag is a tag's bytes, read as one number.
 type Tag uint32
 
-// ReadHeader reads a tag of up to three octets and a length of up to 2^24 - 1.
+// ReadHeader reads a tag of up to three bytes and a length of up to 2^24 - 1.
 func ReadHeader(s *cryptobyte.String) (tag Tag, length int, ok bool) {
 	var b byte
 	if !s.ReadUint8(&b) {
@@ -52,7 +52,7 @@ func Append(b []byte, tag Tag, value ...byte) []byte {
 	return append(append(b, length...), value...)
 }
 
-// Uint returns n in as few octets as hold it, big-endian.
+// Uint returns n in as few bytes as hold it, big-endian.
 func Uint(n int) []byte {
 	if n > 0xff {
 		return append(Uint(n>>8), byte(n))

@@ -11,10 +11,10 @@ func TestHeaders(t *testing.T) {
 	for size, header := range map[int]string{0: "\x5f\x46\x00", 127: "\x5f\x46\x7f", 128: "\x5f\x46\x81\x80", 256: "\x5f\x46\x82\x01\x00"} {
 		s := cryptobyte.String(Append(nil, 0x5f46, make([]byte, size)...))
 		if !bytes.HasPrefix(s, []byte(header)) {
-			t.Errorf("%d octets: header %x", size, s[:len(s)-size])
+			t.Errorf("%d bytes: header %x", size, s[:len(s)-size])
 		}
 		if tag, value, ok := Read(&s); !ok || tag != 0x5f46 || len(value) != size {
-			t.Errorf("%d octets: read %x with %d, %v", size, tag, len(value), ok)
+			t.Errorf("%d bytes: read %x with %d, %v", size, tag, len(value), ok)
 		}
 	}
 	for in, want := range map[string]bool{

@@ -150,17 +150,17 @@ func readSections(v *viper.Viper, name string) (top section, profiles map[string
 
 func unknownKey(where string, parts []string) error {
 	key := normalize(parts[0])
-	meant := Closest(key, append(Keys(), "version", "profile"))
+	suggestion := Closest(key, append(Keys(), "version", "profile"))
 	if len(parts) > 1 && Closest(key, []string{"profiles"}) != "" {
-		meant = "profiles"
+		suggestion = "profiles"
 	}
 	switch {
 	case key == "profiles":
 		return fmt.Errorf("%s: profiles must hold names, each with its settings", where)
-	case meant == "" || meant == key:
+	case suggestion == "" || suggestion == key:
 		return fmt.Errorf("%s: unknown key %q; \"nfcsec config show\" lists the keys", where, parts[0])
 	}
-	return fmt.Errorf("%s: unknown key %q; did you mean %q?", where, parts[0], meant)
+	return fmt.Errorf("%s: unknown key %q; did you mean %q?", where, parts[0], suggestion)
 }
 
 // fileTexts returns a key's values as text, with paths taken from the file's own folder.

@@ -87,8 +87,8 @@ func (s *setting) set(c *Config, v Value) error {
 func misspeltVariables(env map[string]string) (warnings []string) {
 	known := append(Keys(), "config", "profile")
 	for _, name := range slices.Sorted(maps.Keys(env)) {
-		if meant := Closest(normalize(name[len(envPrefix):]), known); meant != "" && variable(meant) != name {
-			warnings = append(warnings, fmt.Sprintf("%s is not a setting; did you mean %s?", name, variable(meant)))
+		if suggestion := Closest(normalize(name[len(envPrefix):]), known); suggestion != "" && variable(suggestion) != name {
+			warnings = append(warnings, fmt.Sprintf("%s is not a setting; did you mean %s?", name, variable(suggestion)))
 		}
 	}
 	return warnings
@@ -99,7 +99,7 @@ func normalize(key string) string {
 }
 
 // Closest returns the known word that word most likely stands for, or "" if none is near.
-func Closest(word string, known []string) (meant string) {
+func Closest(word string, known []string) (suggestion string) {
 	best := min(3, (len(word)+2)/2)
 	for _, k := range known {
 		distance := levenshtein.ComputeDistance(word, k)
@@ -107,8 +107,8 @@ func Closest(word string, known []string) (meant string) {
 			distance = 1
 		}
 		if distance < best {
-			best, meant = distance, k
+			best, suggestion = distance, k
 		}
 	}
-	return meant
+	return suggestion
 }

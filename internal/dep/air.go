@@ -104,7 +104,7 @@ func Unwrap(frame []byte, rate link.Rate) ([]byte, error) {
 		frame = frame[1:]
 	}
 	if len(frame) < 3 || int(frame[0]) != len(frame) {
-		return nil, fmt.Errorf("%w: LEN does not match its %d octets", ErrDamaged, len(frame))
+		return nil, fmt.Errorf("%w: LEN does not match its %d bytes", ErrDamaged, len(frame))
 	}
 	return frame[1:], nil
 }

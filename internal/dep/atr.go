@@ -13,13 +13,13 @@ import (
 	"nfcsec/internal/pdu/part1"
 )
 
-// The first octet of a body.
+// The first byte of a body.
 const (
 	fromInitiator = 0xd4
 	fromTarget    = 0xd5
 )
 
-// The second octet of a request. Its response has the next value.
+// The second byte of a request. Its response has the next value.
 const (
 	cmdATR = 0x00
 	cmdPSL = 0x04
@@ -86,7 +86,7 @@ func ParseATR(body []byte, role link.Role) (ATR, error) {
 	ok = s.CopyBytes(a.ID[:]) && s.ReadUint8(&a.DID) && s.Skip(2) &&
 		(role == link.Initiator || s.ReadUint8(&to)) && s.ReadUint8(&pp)
 	if !ok || len(body) > maxATR {
-		return ATR{}, fmt.Errorf("%w: %s of %d octets", ErrProtocol, name, len(body))
+		return ATR{}, fmt.Errorf("%w: %s of %d bytes", ErrProtocol, name, len(body))
 	}
 	if a.DID > maxDID {
 		return ATR{}, fmt.Errorf("%w: DID %d in %s", ErrProtocol, a.DID, name)

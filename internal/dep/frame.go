@@ -56,7 +56,7 @@ type Frame struct {
 	link.Part      // Data also holds the value of an RTOX
 }
 
-// head returns the first two octets of a command as an end in this role sends it.
+// head returns the first two bytes of a command as an end in this role sends it.
 func head(role link.Role, command byte) []byte {
 	if role == link.Target {
 		return []byte{fromTarget, command + 1}

@@ -32,7 +32,7 @@ func converse(t *testing.T, conn *link.Conn, messages []message) bool {
 		} else {
 			var got []byte
 			if got, err = conn.Receive(t.Context()); err == nil && !bytes.Equal(got, m.pdu) {
-				t.Errorf("message %d: got %d octets that are not the %d sent", n, len(got), len(m.pdu))
+				t.Errorf("message %d: got %d bytes that are not the %d sent", n, len(got), len(m.pdu))
 			}
 		}
 		if err != nil {
@@ -224,7 +224,7 @@ func FuzzLink(f *testing.F) {
 				var pdu []byte
 				if pdu, err = conn.Receive(t.Context()); err == nil {
 					if total += len(pdu); len(pdu) == 0 || total > len(frames) {
-						t.Fatalf("%d octets delivered out of %d", total, len(frames))
+						t.Fatalf("%d bytes delivered out of %d", total, len(frames))
 					}
 					err = conn.Send(t.Context(), pdu)
 				}

@@ -160,11 +160,11 @@ func handshake(ctx context.Context, l link.Link, info link.Info, cfg sec.Config)
 
 // knock sends an ACT_REQ that cannot lead to a session, to see whether it is answered.
 func knock(ctx context.Context, l link.Link, cfg sec.Config) error {
-	stranger, err := pki.NewRoot(pki.NewRequest("nfcsec probe", time.Now(), 1))
+	throwaway, err := pki.NewRoot(pki.NewRequest("nfcsec probe", time.Now(), 1))
 	if err != nil {
 		return err
 	}
-	f := &pdu.Fields{pdu.TTP: {byte(pdu.Any)}, pdu.NA: make([]byte, pdu.NonceSize), pdu.CertA: pdu.NewCert(pdu.CertA, stranger.Cert.Raw)}
+	f := &pdu.Fields{pdu.TTP: {byte(pdu.Any)}, pdu.NA: make([]byte, pdu.NonceSize), pdu.CertA: pdu.NewCert(pdu.CertA, throwaway.Cert.Raw)}
 	rand.Read(f[pdu.NA])
 	pid := cfg.PIDs[0]
 	send := func(p pdu.PDU) error {

@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// MaxPDU is the most octets that a link carries in one PDU.
+// MaxPDU is the most bytes that a link carries in one PDU.
 const MaxPDU = 66000
 
 var (
@@ -21,7 +21,7 @@ var (
 	// ErrSilent means that the link's timeout passed without a PDU from the peer.
 	ErrSilent = errors.New("the peer sent nothing in time")
 	// ErrTooLong means that the peer's chain grew past MaxPDU. The link is then dead.
-	ErrTooLong = errors.New("the peer's PDU is longer than the limit of 66000 octets")
+	ErrTooLong = errors.New("the peer's PDU is longer than the limit of 66000 bytes")
 )
 
 // A NotPeerError means that something is in the field, but it cannot be the other end.
@@ -48,7 +48,7 @@ type Link interface {
 	Await(ctx context.Context, d time.Duration) error
 	// Pending reports whether a PDU has arrived that Receive would return at once.
 	Pending() bool
-	// PartSize is how many octets of a PDU fill one frame.
+	// PartSize is how many bytes of a PDU fill one frame.
 	PartSize() int
 }
 

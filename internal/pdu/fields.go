@@ -35,10 +35,10 @@ var fieldNames = [fieldCount]string{
 
 func (f Field) String() string { return fieldNames[f] }
 
-// Fields holds the octets of each field as on the wire, type and length included.
+// Fields holds the bytes of each field as on the wire, type and length included.
 type Fields [fieldCount][]byte
 
-// Sizes of fields, in octets.
+// Sizes of fields, in bytes.
 const (
 	NonceSize = 16 // but for PID 01
 	TagSize   = 12
@@ -70,7 +70,7 @@ func (p Policy) String() string {
 	return fmt.Sprintf("policy %d", byte(p))
 }
 
-// tlvType is the type octet of a Cert or Res field.
+// tlvType is the type byte of a Cert or Res field.
 func (f Field) tlvType() byte {
 	if f == CertB || f == ResB {
 		return 1
@@ -78,7 +78,7 @@ func (f Field) tlvType() byte {
 	return 0
 }
 
-// NewCert encodes CertA or CertB. The certificate is at most MaxCert octets.
+// NewCert encodes CertA or CertB. The certificate is at most MaxCert bytes.
 func NewCert(field Field, der []byte) []byte {
 	return append(append([]byte{field.tlvType()}, Uint(len(der), 2)...), der...)
 }
@@ -109,7 +109,7 @@ func (f *Fields) Int(field Field) int {
 	return n
 }
 
-// Uint encodes n in size octets, big-endian.
+// Uint encodes n in size bytes, big-endian.
 func Uint(n, size int) []byte {
 	b := make([]byte, size)
 	for i := range b {

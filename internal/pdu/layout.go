@@ -11,7 +11,7 @@ import (
 // A Layout lists the fields of one payload in order.
 type Layout []Slot
 
-// A Slot is a field and its size in octets, which is zero where the content decides.
+// A Slot is a field and its size in bytes, which is zero where the content decides.
 type Slot struct {
 	Field Field
 	Size  int
@@ -83,11 +83,11 @@ func (l Layout) Parse(payload []byte) (*Fields, error) {
 			return f, err
 		}
 		if !s.ReadBytes(&f[slot.Field], size) {
-			return f, malformed(fmt.Sprintf("too short: %v has %d of its %d octets", slot.Field, len(s), size))
+			return f, malformed(fmt.Sprintf("too short: %v has %d of its %d bytes", slot.Field, len(s), size))
 		}
 	}
 	if !s.Empty() {
-		return f, malformed(fmt.Sprintf("too long: %d octets follow the last field", len(s)))
+		return f, malformed(fmt.Sprintf("too long: %d bytes follow the last field", len(s)))
 	}
 	return f, nil
 }
@@ -114,7 +114,7 @@ func (slot Slot) measure(s cryptobyte.String, before *Fields) (int, error) {
 
 func dataSize(data, tag int) (int, error) {
 	if data > MaxData {
-		return 0, malformed(fmt.Sprintf("too long: %d octets of data, and the limit is %d", data, MaxData))
+		return 0, malformed(fmt.Sprintf("too long: %d bytes of data, and the limit is %d", data, MaxData))
 	}
 	return data + tag, nil
 }

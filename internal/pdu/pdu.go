@@ -11,7 +11,7 @@ import (
 	"nfcsec/internal/pdu/part1"
 )
 
-// Limits, in octets.
+// Limits, in bytes.
 const (
 	MaxData = 65536 // user data in one ENC
 	MaxCert = 16384
@@ -65,7 +65,7 @@ func (m Msg) String() string {
 }
 
 // PID names a cryptography standard of the series.
-type PID uint16 // one octet on the wire; wider here so that JSON writes a list as numbers
+type PID uint16 // one byte on the wire; wider here so that JSON writes a list as numbers
 
 const (
 	PID1 PID = 1 + iota // P-192, AES-XCBC, AES-CTR
@@ -98,7 +98,7 @@ func (p PDU) ErrorText() string {
 	return string(text)
 }
 
-// SEP returns the first octet.
+// SEP returns the first byte.
 func (p PDU) SEP() byte { return byte(p.Service)<<part1.SVCShift | byte(p.Msg) }
 
 func (p PDU) Marshal() []byte {

@@ -88,7 +88,7 @@ func TestLimits(t *testing.T) {
 func TestTAEP(t *testing.T) {
 	good := TAEP{Code: TAEPResponse, Identifier: 9, Fields: sample(taepRes)}.Marshal()
 	if p, err := ParseTAEP(append(good, "padding"...)); err != nil || !bytes.Equal(p.Marshal(), good) {
-		t.Errorf("octets past Length were not ignored: %v", err)
+		t.Errorf("bytes past Length were not ignored: %v", err)
 	}
 	for at, detail := range map[int]string{0: "code", 2: "length", 4: "type", 37: "ResA has type", 40: "flag"} {
 		bad := bytes.Clone(good)

@@ -42,7 +42,7 @@ func (t TAEP) Marshal() []byte {
 	return append(append(b, taepType), data...)
 }
 
-// ParseTAEP reads a datagram. Octets beyond its Length are ignored, as A.2.1 demands.
+// ParseTAEP reads a datagram. Bytes beyond its Length are ignored, as A.2.1 demands.
 func ParseTAEP(datagram []byte) (TAEP, error) {
 	var t TAEP
 	var kind byte
@@ -57,7 +57,7 @@ func ParseTAEP(datagram []byte) (TAEP, error) {
 	case kind != taepType:
 		return t, malformed(fmt.Sprintf("TAEP type is %d, not %d", kind, taepType))
 	case !s.ReadBytes(&data, int(length)-taepHeader):
-		return t, malformed(fmt.Sprintf("TAEP length is %d in a datagram of %d octets", length, len(datagram)))
+		return t, malformed(fmt.Sprintf("TAEP length is %d in a datagram of %d bytes", length, len(datagram)))
 	}
 	var err error
 	t.Fields, err = t.Code.Layout().Parse(data)

@@ -48,7 +48,7 @@ func NewRequest(name string, now time.Time, days int) Request {
 func shortRandom() []byte {
 	b := make([]byte, 8)
 	rand.Read(b)
-	b[0] = b[0]&0x3f | 0x40 // positive, and always 8 octets
+	b[0] = b[0]&0x3f | 0x40 // positive, and always 8 bytes
 	return b
 }
 
@@ -59,7 +59,7 @@ func NewRoot(r Request) (*Identity, error) {
 	})
 }
 
-// Issue makes a key and a certificate that holds only what validation needs, since each octet
+// Issue makes a key and a certificate that holds only what validation needs, since each byte
 // crosses the air.
 func (id *Identity) Issue(r Request) (*Identity, error) {
 	template := &x509.Certificate{KeyUsage: x509.KeyUsageDigitalSignature}

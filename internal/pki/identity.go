@@ -52,7 +52,7 @@ func checkP256(key crypto.PublicKey) error {
 // checkFit fails for a certificate that NFC-SEC cannot carry or use.
 func checkFit(cert *x509.Certificate) error {
 	if len(cert.Raw) > pdu.MaxCert {
-		return fmt.Errorf("the certificate has %d octets, and the limit is %d", len(cert.Raw), pdu.MaxCert)
+		return fmt.Errorf("the certificate has %d bytes, and the limit is %d", len(cert.Raw), pdu.MaxCert)
 	}
 	return checkP256(cert.PublicKey)
 }

@@ -17,7 +17,7 @@ func TestOCSP(t *testing.T) {
 	defer server.Close()
 	now := time.Now()
 	request := NewRequest("x", now, 1)
-	ca, stranger := must(NewRoot(request)), must(NewRoot(request))
+	ca, otherCA := must(NewRoot(request)), must(NewRoot(request))
 	device := must(sign(ca, request, &x509.Certificate{OCSPServer: []string{server.URL}}))
 	responder := must(sign(ca, request, &x509.Certificate{ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning}}))
 	signed := func(by *Identity, status int, age time.Duration, about *Identity) []byte {
@@ -38,7 +38,7 @@ func TestOCSP(t *testing.T) {
 		"stale":             {signed(ca, ocsp.Good, 2*time.Hour, device), ErrOCSP},
 		"about another":     {signed(ca, ocsp.Good, 0, responder), ErrOCSP},
 		"by the device":     {signed(device, ocsp.Good, 0, device), ErrOCSP},
-		"by another CA":     {signed(stranger, ocsp.Good, 0, device), ErrOCSP},
+		"by another CA":     {signed(otherCA, ocsp.Good, 0, device), ErrOCSP},
 		"past the size cap": {make([]byte, maxOCSP+1), ErrOCSP},
 	} {
 		answer = tc.answer

@@ -262,7 +262,7 @@ func TestPSK(t *testing.T) {
 			t.Errorf("%q: %x, %v", content, psk, err)
 		}
 	}
-	for content, want := range map[string]string{half: "it has 8 octets", "correct horse battery staple": "never a password", strings.Repeat("00", maxSecretFile): "too large"} {
+	for content, want := range map[string]string{half: "it has 8 bytes", "correct horse battery staple": "never a password", strings.Repeat("00", maxSecretFile): "too large"} {
 		if _, err := LoadPSK(write(t, "k", []byte(content))); !errors.Is(err, ErrFile) || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "horse") {
 			t.Errorf("got %v, want %s", err, want)
 		}

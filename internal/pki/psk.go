@@ -21,10 +21,10 @@ func LoadPSK(path string) ([]byte, error) {
 	}
 	psk, err := text.HexFile(content)
 	if err != nil {
-		return nil, fileError(path, "%w; a PSK is random octets in hex, and never a password", err)
+		return nil, fileError(path, "%w; a PSK is random bytes in hex, and never a password", err)
 	}
 	if len(psk) < sec.MinPSK {
-		return nil, fileError(path, "the PSK is too short: it has %d octets, and needs at least %d (%d hex digits)", len(psk), sec.MinPSK, 2*sec.MinPSK)
+		return nil, fileError(path, "the PSK is too short: it has %d bytes, and needs at least %d (%d hex digits)", len(psk), sec.MinPSK, 2*sec.MinPSK)
 	}
 	return psk, nil
 }

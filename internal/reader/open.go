@@ -75,8 +75,8 @@ func Matching(names []string, spec string) []int {
 		}
 	}
 	// A reader's SAM slot shares its model name.
-	if meant := slices.DeleteFunc(slices.Clone(found), func(i int) bool { return otherPurpose(names[i]) != "" }); len(meant) > 0 || spec == "" {
-		return meant
+	if slots := slices.DeleteFunc(slices.Clone(found), func(i int) bool { return otherPurpose(names[i]) != "" }); len(slots) > 0 || spec == "" {
+		return slots
 	}
 	return found
 }
@@ -112,7 +112,7 @@ func listing(names []string, indexes []int) string {
 	return strings.Join(items, ", ")
 }
 
-// onlyUsable picks the default reader. With none, it gives the cause that is most likely to be mended.
+// onlyUsable picks the default reader. With none, it gives the cause that is most likely to be fixed.
 func onlyUsable(ctx context.Context, sys pcsc.System, tap trace.Tap) (string, error) {
 	infos, err := List(ctx, sys, tap)
 	if err != nil {

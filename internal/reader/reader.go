@@ -18,7 +18,7 @@ import (
 var (
 	ErrNoReader = errors.New("no reader is attached")
 	ErrNoMatch  = errors.New("no such reader")
-	ErrSeveral  = errors.New("more than one reader could be meant")
+	ErrSeveral  = errors.New("more than one reader matches")
 	// ErrUnsupported means that no driver can run NFC-DEP on a reader.
 	ErrUnsupported = errors.New("it cannot run NFC-DEP")
 	// ErrNoRoute means that a reader cannot take a role, or not by the route asked for.

@@ -36,7 +36,7 @@ func TestChoosingAReader(t *testing.T) {
 		{one, "7", `none matches "7" among 0 "Maker`},
 		{sim.NewSystem(sim.ACSCCID, slots[1:]...), "", "cannot run NFC-DEP"},
 		{sim.NewSystem(sim.ACSCCID), "", "no reader is attached"},
-		{two, "", `more than one reader could be meant: 0 "Maker Unknown Model 00 00", 6 "ACS ACR122U 00 00"`},
+		{two, "", `more than one reader matches: 0 "Maker Unknown Model 00 00", 6 "ACS ACR122U 00 00"`},
 		{two, "122", "ACS ACR122U 00 00 acr122"},
 		{two, "6", "ACS ACR122U 00 00 acr122"},
 		{two, "00 00", "more than one"},
@@ -70,7 +70,7 @@ func TestAnImpossibleRoleFailsAtOnce(t *testing.T) {
 	}
 }
 
-// The octets are those of ACS's manual and of nfcpy's driver.
+// The bytes are those of ACS's manual and of nfcpy's driver.
 func TestTheACR122UsCommands(t *testing.T) {
 	var sent []string
 	tap := func(e trace.Event) {

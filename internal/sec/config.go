@@ -13,7 +13,7 @@ import (
 	"nfcsec/internal/trace"
 )
 
-// MinPSK is the length of the shortest pre-shared key, in octets.
+// MinPSK is the length of the shortest pre-shared key, in bytes.
 const MinPSK = 16
 
 // Config is what one end accepts and proves. It may serve many handshakes.

@@ -27,7 +27,7 @@ type agreement struct {
 	nonce     []byte
 }
 
-// newAgreement draws a scalar of scalarSize octets that parse accepts, and then a nonce.
+// newAgreement draws a scalar of scalarSize bytes that parse accepts, and then a nonce.
 func newAgreement(r io.Reader, prf PRF, scalarSize, nonceSize int, parse func([]byte) (keyPair, error)) (agreement, error) {
 	// At most one scalar in 2^32 is out of range, so a few failures mean a broken source.
 	for range 8 {

@@ -60,13 +60,13 @@ func wantCheck(t *testing.T, err error, check sec.Check, detail string) {
 }
 
 // The standard leaves two things in a handshake unprotected, and only these may survive a change:
-//   - the TTP octet of ACT_REQ, between two values that lead to the same result or, with a
+//   - the TTP byte of ACT_REQ, between two values that lead to the same result or, with a
 //     Recipient that has no preference, from "any" to "never";
-//   - the last 4 octets of a nonce in PID 01, and the last 8 in PID 02, which the KDF leaves out.
+//   - the last 4 raw of a nonce in PID 01, and the last 8 in PID 02, which the KDF leaves out.
 //
 // Either way the fingerprints differ, and after a changed nonce the channel's first message fails
 // its tag, or in PID 01 decrypts to noise.
-func TestEveryOctetOfEveryHandshakePDUMatters(t *testing.T) {
+func TestEveryByteOfEveryHandshakePDUMatters(t *testing.T) {
 	for _, name := range []string{"pid1-sch", "pid2-sch", "pid3-sch", "pid3-sch-ttp", "pid4-sch"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -90,15 +90,15 @@ func TestEveryOctetOfEveryHandshakePDUMatters(t *testing.T) {
 					p.b.end.Edit = p.a.end.Edit
 					survived := p.run(t).a.err == nil && p.b.err == nil
 					if survived != (nonceTail || policy) {
-						t.Fatalf("%v octet %d: A says %v, B says %v", msg, at, p.a.err, p.b.err)
+						t.Fatalf("%v byte %d: A says %v, B says %v", msg, at, p.a.err, p.b.err)
 					}
 					if survived && p.a.session.Fingerprint == p.b.session.Fingerprint {
-						t.Errorf("%v octet %d: the fingerprints agree", msg, at)
+						t.Errorf("%v byte %d: the fingerprints agree", msg, at)
 					}
 					if nonceTail {
 						_ = p.a.session.Send(t.Context(), []byte("first message"))
 						if data, err := p.b.session.Receive(t.Context()); string(data) == "first message" || (err == nil) != (c.PID == pdu.PID1) {
-							t.Errorf("%v octet %d: then got %q, %v", msg, at, data, err)
+							t.Errorf("%v byte %d: then got %q, %v", msg, at, data, err)
 						}
 					}
 				}
@@ -110,8 +110,8 @@ func TestEveryOctetOfEveryHandshakePDUMatters(t *testing.T) {
 func TestRefusals(t *testing.T) {
 	c := sectest.Named("pid2-sch")
 	req, vfy := []byte(c.PDUs.ActReq), []byte(c.PDUs.VfyReq)
-	with := func(b []byte, at int, octets ...byte) []byte {
-		return slices.Replace(bytes.Clone(b), at, at+len(octets), octets...)
+	with := func(b []byte, at int, raw ...byte) []byte {
+		return slices.Replace(bytes.Clone(b), at, at+len(raw), raw...)
 	}
 	const generic = "\x1fcheck failed\x00"
 	for _, tc := range []struct {

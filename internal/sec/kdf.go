@@ -32,7 +32,7 @@ type Keys struct {
 	KI Key // protects integrity, in PID 01
 }
 
-// Derive is the KDF that all PIDs share (ECMA-386, 9.2). The nonces have at least 8 octets.
+// Derive is the KDF that all PIDs share (ECMA-386, 9.2). The nonces have at least 8 bytes.
 func (f PRF) Derive(na, nb, idA, idB, z []byte) Keys {
 	seed := slices.Concat(na[:8], nb[:8])
 	mac := f(aesmac.AES128(f.Sum(Key(seed), z)))

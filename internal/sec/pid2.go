@@ -60,7 +60,7 @@ func (k *p256Key) Clear() { k.key = nil }
 // startValue is the PRF output of 9.5.1, from which GCM nonces are cut.
 func startValue(x *exchange, k Keys) Key { return cmac.Sum(k.MK, k.KE[:], x.na, x.nb, []byte{3}) }
 
-// GCM returns AES-GCM with the 12-octet tag of the series.
+// GCM returns AES-GCM with the 12-byte tag of the series.
 func GCM(key Key) cipher.AEAD {
 	aead, _ := cipher.NewGCMWithTagSize(aesmac.AES128(key), pdu.TagSize) // both sizes are valid
 	return aead

@@ -20,7 +20,7 @@ type pid4 struct {
 
 func newPID4(cfg *Config, _ link.Role) (mechanism, error) {
 	if len(cfg.PSK) < MinPSK {
-		return nil, fmt.Errorf("PID 04 needs a pre-shared key of at least %d octets", MinPSK)
+		return nil, fmt.Errorf("PID 04 needs a pre-shared key of at least %d bytes", MinPSK)
 	}
 	b, err := random(cfg.Rand, pdu.ZSeedSize+pdu.NonceSize)
 	if err != nil {

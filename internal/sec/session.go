@@ -23,7 +23,7 @@ const (
 type protection interface {
 	seal(sn int, data []byte) *pdu.Fields
 	open(enc *pdu.Fields) ([]byte, error)
-	overhead() int // octets of an ENC's payload that are not data
+	overhead() int // bytes of an ENC's payload that are not data
 }
 
 // A Session is a confirmed handshake: a shared secret, or a secure channel.
@@ -63,7 +63,7 @@ func newSession(x *exchange, m mechanism) *Session {
 // Secret returns a copy of SSE's shared secret, or nil once the session has ended.
 func (s *Session) Secret() []byte { return bytes.Clone(s.secret) }
 
-// Fit returns the most data, up to about size octets, whose ENC leaves no frame partly empty.
+// Fit returns the most data, up to about size bytes, whose ENC leaves no frame partly empty.
 func (s *Session) Fit(size int) int {
 	part := s.wire.link.PartSize()
 	return (min(size, pdu.MaxData)+s.overhead)/part*part - s.overhead
@@ -78,7 +78,7 @@ func (s *Session) Send(ctx context.Context, data []byte) error {
 	case s.protection == nil:
 		return errors.New("an SSE session carries no data")
 	case len(data) > pdu.MaxData:
-		return fmt.Errorf("%d octets do not fit one ENC: the limit is %d", len(data), pdu.MaxData)
+		return fmt.Errorf("%d bytes do not fit one ENC: the limit is %d", len(data), pdu.MaxData)
 	case s.snv == maxSN:
 		return s.fail(ctx, ErrExhausted)
 	}
@@ -163,7 +163,7 @@ func (s *Session) Close(ctx context.Context) error {
 // Abort is Close with ERROR in place of TMN. The reason travels in the clear.
 func (s *Session) Abort(ctx context.Context, reason string) {
 	s.drop(ErrClosed)
-	s.wire.farewell(ctx, pdu.NewError(s.Service, reason))
+	s.wire.abort(ctx, pdu.NewError(s.Service, reason))
 }
 
 func (s *Session) fail(ctx context.Context, err error) error {

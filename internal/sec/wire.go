@@ -10,8 +10,8 @@ import (
 	"nfcsec/internal/trace"
 )
 
-// farewellWait bounds the attempt to tell the peer of a failure.
-const farewellWait = 2 * time.Second
+// closeWait bounds the attempt to tell the peer of a failure.
+const closeWait = 2 * time.Second
 
 // wire applies the rules that hold for PDUs in every state.
 type wire struct {
@@ -87,18 +87,18 @@ func (w *wire) fields(p pdu.PDU, viaTTP bool) (*pdu.Fields, error) {
 func (w *wire) fail(ctx context.Context, err error) error {
 	switch failed, ok := errors.AsType[*CheckError](err); {
 	case ok:
-		w.farewell(ctx, pdu.NewError(w.service, failed.Check.publicText()))
+		w.abort(ctx, pdu.NewError(w.service, failed.Check.publicText()))
 	case errors.Is(err, link.ErrSilent), ctx.Err() != nil: // after an interrupt, TMN would pass for a normal end
 		w.over = true
 	default: // the peer did nothing wrong
-		w.farewell(ctx, pdu.PDU{Service: w.service, Msg: pdu.Tmn})
+		w.abort(ctx, pdu.PDU{Service: w.service, Msg: pdu.Tmn})
 	}
 	return err
 }
 
-// farewell is end for a session that is failing.
-func (w *wire) farewell(ctx context.Context, last pdu.PDU) {
-	ctx, cancel := context.WithTimeout(ctx, farewellWait)
+// abort is end for a session that is failing.
+func (w *wire) abort(ctx context.Context, last pdu.PDU) {
+	ctx, cancel := context.WithTimeout(ctx, closeWait)
 	defer cancel()
 	_ = w.end(ctx, last)
 }

@@ -33,12 +33,12 @@ func frameTime(body int, rate link.Rate) float64 {
 	return float64(32 * int(link.Rate424/rate) * (64 + 8*(body+3)))
 }
 
-// ceiling is the octets a second of full frames at 424, each with its ACK.
+// ceiling is the bytes a second of full frames at 424, each with its ACK.
 func ceiling(lr int) float64 {
 	return float64(lr-3) * carrier / (frameTime(lr, link.Rate424) + frameTime(3, link.Rate424) + gaps)
 }
 
-// goodput sends a file, and computes octets a second from every frame that the Initiator saw.
+// goodput sends a file, and computes bytes a second from every frame that the Initiator saw.
 // LR 192 runs on the models of the ACR122U, and LR 254 on the udp air.
 func goodput(tb testing.TB, lr, from int, content []byte) float64 {
 	d := newDesk(tb, raw, raw, "pid2-sch")
@@ -80,7 +80,7 @@ func logLines(size int) []byte {
 // Only frames are counted here, on a clock that does not depend on the machine.
 func TestGoodputNearTheCeiling(t *testing.T) {
 	if got := fmt.Sprintf("%.0f %.0f", ceiling(254)/100, ceiling(192)/100); got != "421 394" {
-		t.Fatalf("the ceilings are %s hundred octets a second", got)
+		t.Fatalf("the ceilings are %s hundred bytes a second", got)
 	}
 	for from := range 2 {
 		inBubble(t, func(t *testing.T) {

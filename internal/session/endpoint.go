@@ -24,14 +24,14 @@ var (
 
 const (
 	attemptGap = 30 * time.Millisecond
-	// maxStillborn is how many raw activations may die in a row before a Target tries firmware DEP.
-	maxStillborn = 3
+	// maxEarlyLosses is how many raw activations may die in a row before a Target tries firmware DEP.
+	maxEarlyLosses = 3
 )
 
 // Observer is told what happens while an Endpoint waits. Any field may be nil.
 type Observer struct {
 	Waiting      func(reader.Info)
-	Stranger     func(what error) // something that is not a peer is in the field
+	NotPeer      func(what error) // something that is not a peer is in the field
 	RouteChanged func(reader.Route)
 }
 
@@ -47,11 +47,11 @@ type Endpoint struct {
 	Timeout time.Duration
 	Observer
 
-	device    *reader.Device
-	routes    []reader.Route
-	stillborn int
-	proven    bool // the route has carried a PDU
-	stranger  string
+	device      *reader.Device
+	routes      []reader.Route
+	earlyLosses int
+	proven      bool // the route has carried a PDU
+	lastNotPeer string
 }
 
 // Open opens the reader, and fails at once if it cannot take the role.
@@ -124,9 +124,9 @@ func (e *Endpoint) connect(ctx context.Context, w *waiting) (*link.Conn, error) 
 			return conn, nil
 		case limited.Err() != nil, errors.Is(err, link.ErrNobody):
 		case notPeer:
-			e.noteStranger(w, err)
+			e.noteNotPeer(w, err)
 		case link.Retryable(err):
-			e.noteStillborn(w, err)
+			e.noteEarlyLoss(w, err)
 		default:
 			return nil, e.readerFailed(err)
 		}
@@ -151,20 +151,20 @@ func (e *Endpoint) readerFailed(err error) error {
 	return fmt.Errorf("%q: %w", name, err)
 }
 
-func (e *Endpoint) noteStranger(w *waiting, what error) {
+func (e *Endpoint) noteNotPeer(w *waiting, what error) {
 	w.last = what
-	if e.Stranger != nil && e.stranger != what.Error() {
-		e.Stranger(what)
+	if e.NotPeer != nil && e.lastNotPeer != what.Error() {
+		e.NotPeer(what)
 	}
-	e.stranger = what.Error()
+	e.lastNotPeer = what.Error()
 }
 
-// noteStillborn counts an activation that died before a first whole PDU. Raw frames are not known
+// noteEarlyLoss counts an activation that died before a first whole PDU. Raw frames are not known
 // to work for a Target behind an ACR122U, and this is what their failure would look like.
-func (e *Endpoint) noteStillborn(w *waiting, err error) {
+func (e *Endpoint) noteEarlyLoss(w *waiting, err error) {
 	w.last = err
-	e.stillborn++
-	if e.Role == link.Target && !e.proven && e.stillborn >= maxStillborn && len(e.routes) > 1 {
+	e.earlyLosses++
+	if e.Role == link.Target && !e.proven && e.earlyLosses >= maxEarlyLosses && len(e.routes) > 1 {
 		e.routes = e.routes[1:]
 		if e.RouteChanged != nil {
 			e.RouteChanged(e.routes[0])
@@ -194,7 +194,7 @@ func (e *Endpoint) establish(ctx context.Context, w *waiting) (*Session, error) 
 		info := conn.Info()
 		if e.Link.Carriage != link.Information && info.LLCP && !info.Announced {
 			conn.Close()
-			e.noteStranger(w, ErrLLCP)
+			e.noteNotPeer(w, ErrLLCP)
 			_ = pause.For(ctx, 10*attemptGap)
 			continue
 		}
@@ -206,7 +206,7 @@ func (e *Endpoint) establish(ctx context.Context, w *waiting) (*Session, error) 
 		}
 		e.proven = e.proven || conn.Info().Heard
 		if err == nil {
-			e.stranger = ""
+			e.lastNotPeer = ""
 			return &Session{Session: s, Reader: e.device.Name, Route: e.routes[0], Identity: identity(s, e.Sec.PSK), conn: conn}, nil
 		}
 		conn.Close()
@@ -217,6 +217,6 @@ func (e *Endpoint) establish(ctx context.Context, w *waiting) (*Session, error) 
 		if !info.Announced {
 			announced = "did not announce"
 		}
-		e.noteStillborn(w, fmt.Errorf("a peer that %s NFC-SEC left before a first PDU: %w", announced, err))
+		e.noteEarlyLoss(w, fmt.Errorf("a peer that %s NFC-SEC left before a first PDU: %w", announced, err))
 	}
 }

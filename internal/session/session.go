@@ -13,8 +13,8 @@ import (
 	"nfcsec/internal/sec"
 )
 
-// farewellWait bounds the ending of a session.
-const farewellWait = 3 * time.Second
+// closeWait bounds the ending of a session.
+const closeWait = 3 * time.Second
 
 // Session is a confirmed handshake and the link under it.
 type Session struct {
@@ -47,7 +47,7 @@ func (s *Session) AwaitEnd(ctx context.Context) error {
 	if s.Role == link.Initiator {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, farewellWait)
+	ctx, cancel := context.WithTimeout(ctx, closeWait)
 	defer cancel()
 	for {
 		_, err := s.Receive(ctx)
@@ -62,7 +62,7 @@ func (s *Session) AwaitEnd(ctx context.Context) error {
 
 // Close ends the session with TMN, unless it has ended or ctx has, and then the link.
 func (s *Session) Close(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, farewellWait)
+	ctx, cancel := context.WithTimeout(ctx, closeWait)
 	defer cancel()
 	_ = s.Session.Close(ctx)
 	s.conn.Close()

@@ -14,7 +14,7 @@ const (
 	regBitFraming = 0x633d
 )
 
-// Status octets.
+// Status bytes.
 const (
 	success       = 0x00
 	timedOut      = 0x01

@@ -30,8 +30,8 @@ type Fault int
 
 const (
 	NoFault     Fault = iota
-	Empty             // no octets at all
-	Short             // cut off after the first octet
+	Empty             // no bytes at all
+	Short             // cut off after the first byte
 	NoStatus          // without 90 00
 	Late              // this reply and all later ones come one command late, until D4 02
 	ChipSilent        // 63 00

@@ -11,7 +11,7 @@ import (
 // ErrHex never quotes the input, which may be a secret.
 var ErrHex = errors.New("not hexadecimal")
 
-// Hex reads octets in any usual spelling: either case, 0x or \x prefixes, and groups
+// Hex reads bytes in any usual spelling: either case, 0x or \x prefixes, and groups
 // separated by white space, colons, commas or hyphens.
 func Hex(s string) ([]byte, error) {
 	groups := strings.FieldsFunc(strings.ReplaceAll(strings.ToLower(s), `\x`, " 0x"), func(r rune) bool {
@@ -27,9 +27,9 @@ func Hex(s string) ([]byte, error) {
 		out, err = hex.AppendDecode(out, []byte(digits))
 		switch {
 		case errors.Is(err, hex.ErrLength):
-			return nil, fmt.Errorf("%w: octet %d has one digit, not two", ErrHex, len(out)+1)
+			return nil, fmt.Errorf("%w: byte %d has one digit, not two", ErrHex, len(out)+1)
 		case err != nil:
-			return nil, fmt.Errorf("%w: octet %d has a character other than 0-9 and a-f", ErrHex, len(out)+1)
+			return nil, fmt.Errorf("%w: byte %d has a character other than 0-9 and a-f", ErrHex, len(out)+1)
 		}
 	}
 	return out, nil
@@ -38,11 +38,11 @@ func Hex(s string) ([]byte, error) {
 // HexFile reads a file's worth of hex, over any number of lines and with # comments.
 func HexFile(content string) (all []byte, err error) {
 	for _, line := range Lines(content) {
-		octets, err := Hex(line.Text)
+		bytes, err := Hex(line.Text)
 		if err != nil {
 			return nil, fmt.Errorf("line %d is %w", line.Number, err)
 		}
-		all = append(all, octets...)
+		all = append(all, bytes...)
 	}
 	return all, nil
 }

@@ -11,7 +11,7 @@ import (
 	"nfcsec/internal/text"
 )
 
-// A key log has a line for each secret: NFCSEC1 NA NB NAME SECRET, with the octets in hex.
+// A key log has a line for each secret: NFCSEC1 NA NB NAME SECRET, with the bytes in hex.
 const (
 	keyLogVersion = "NFCSEC1"
 	maxKeyLog     = 16 << 20

@@ -86,7 +86,7 @@ func (r *Scanner) block() (kind uint32, body []byte, err error) {
 	}
 	size := r.order.Uint32(head[4:])
 	if size < 12 || size > MaxBlock {
-		return 0, nil, fmt.Errorf("%w: a block claims %d octets, and the limit is %d", ErrCut, size, MaxBlock)
+		return 0, nil, fmt.Errorf("%w: a block claims %d bytes, and the limit is %d", ErrCut, size, MaxBlock)
 	}
 	body = make([]byte, size)
 	if _, err := io.ReadFull(r.in, body); err != nil || r.order.Uint32(body[size-4:]) != size {

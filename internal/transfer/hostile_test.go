@@ -71,7 +71,7 @@ func (b *bench) from(turns ...[]byte) (*script, error) {
 	return peer, b.receiver().Run(b.t.Context(), Peer{Channel: peer, Role: link.Target})
 }
 
-// These octets are version 1 of the framing, and must keep working.
+// These bytes are version 1 of the framing, and must keep working.
 func TestVersion1OnTheWire(t *testing.T) {
 	unhex := func(s string) []byte { b, _ := hex.DecodeString(strings.ReplaceAll(s, " ", "")); return b }
 	sender := [][]byte{
@@ -138,7 +138,7 @@ func TestHostileSenders(t *testing.T) {
 	} {
 		b := newBench(t, nil)
 		if _, err := b.from(tc.turns...); !errors.Is(err, tc.want) || b.output.Len() > maxRecord {
-			t.Errorf("%s: %v, with %d octets of output", name, err, b.output.Len())
+			t.Errorf("%s: %v, with %d bytes of output", name, err, b.output.Len())
 		}
 		b.want(tree{})
 	}
@@ -178,7 +178,7 @@ func FuzzReceiver(f *testing.F) {
 			}
 		}
 		if total > 1000 {
-			t.Errorf("%d octets were stored", total)
+			t.Errorf("%d bytes were stored", total)
 		}
 	})
 }

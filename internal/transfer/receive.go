@@ -30,7 +30,7 @@ type Destination struct {
 	Folder    *os.Root
 	Output    Output
 	Overwrite bool
-	// MaxSize bounds the octets in one transfer; zero is no limit.
+	// MaxSize bounds the bytes in one transfer; zero is no limit.
 	MaxSize int64
 }
 
@@ -298,7 +298,7 @@ func (r *Receiver) copyData(to io.Writer, item Item, size int64) (int64, error) 
 			_ = r.unpacker.(flate.Resetter).Reset(r.packed, nil) // it cannot fail
 			data = r.unpacker
 		case kind != recData:
-			return size, violation(fmt.Sprintf("record %02x came after %d octets of an item", byte(kind), size))
+			return size, violation(fmt.Sprintf("record %02x came after %d bytes of an item", byte(kind), size))
 		}
 		n, err := r.copyRecord(to, data, item, size)
 		if size += n; err != nil {
@@ -306,7 +306,7 @@ func (r *Receiver) copyData(to io.Writer, item Item, size int64) (int64, error) 
 		}
 		// Only an idle stream may send a record that brings nothing.
 		if body.N > 0 || kind == recDeflate && r.packed.Buffered() > 0 || n == 0 && (item.Kind != Stream || kind != recData) {
-			return size, violation("a record is empty, or has octets left over")
+			return size, violation("a record is empty, or has bytes left over")
 		}
 	}
 }

@@ -73,7 +73,7 @@ func checkName(name string) error {
 	var why string
 	switch _, err := filepath.Localize(name); {
 	case len(name) > MaxName:
-		name, why = name[:40]+"...", fmt.Sprintf("it is longer than the limit of %d octets", MaxName)
+		name, why = name[:40]+"...", fmt.Sprintf("it is longer than the limit of %d bytes", MaxName)
 	case !utf8.ValidString(name):
 		why = "it is not UTF-8"
 	case strings.ContainsFunc(name, func(r rune) bool { return unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) }):
@@ -90,7 +90,7 @@ func checkName(name string) error {
 	return fmt.Errorf("%w %q: %s", ErrName, name, why)
 }
 
-var errTooMany = fmt.Errorf("%w: a transfer is limited to %d items and %d octets of names", ErrTooLarge, MaxItems, MaxNames)
+var errTooMany = fmt.Errorf("%w: a transfer is limited to %d items and %d bytes of names", ErrTooLarge, MaxItems, MaxNames)
 
 // manifest is a list of items that is checked as it grows, at either end.
 type manifest struct {

@@ -15,7 +15,7 @@ import (
 	"nfcsec/internal/safefile"
 )
 
-// A partial file is the first octets of an item and nothing else. Its name holds the rest:
+// A partial file is the first bytes of an item and nothing else. Its name holds the rest:
 //
 //	.nfcsec-v1-<hash of the peer's identity and the item's name>-<start of the item's SHA-256>.part
 const (
@@ -68,7 +68,7 @@ func (s *store) survey(ctx context.Context, item Item) (place, error) {
 	return place{holding: s.read(ctx, s.partial(item), item.Size)}, nil
 }
 
-// read measures up to limit octets of a file. One that cannot be read holds nothing.
+// read measures up to limit bytes of a file. One that cannot be read holds nothing.
 func (s *store) read(ctx context.Context, name string, limit int64) holding {
 	f, err := s.root.Open(name)
 	if err != nil {

@@ -16,8 +16,8 @@ import (
 // Limits of one transfer.
 const (
 	MaxItems = 10000
-	MaxName  = 1024    // octets in a path
-	MaxNames = 2 << 20 // octets in all paths together
+	MaxName  = 1024    // bytes in a path
+	MaxNames = 2 << 20 // bytes in all paths together
 )
 
 var (
@@ -79,7 +79,7 @@ type Item struct {
 // Result is an item that the receiver has stored.
 type Result struct {
 	Item
-	// Resumed is how many octets the receiver had already.
+	// Resumed is how many bytes the receiver had already.
 	Resumed int64
 }
 
@@ -90,14 +90,14 @@ type Observer struct {
 	Stored     func(Result)
 }
 
-// meter counts the octets of one transfer.
+// meter counts the bytes of one transfer.
 type meter struct {
 	Observer
 	done, total int64
 	moved       int64 // over all sessions
 }
 
-// Progress grows with each octet that crosses the air, over all sessions.
+// Progress grows with each byte that crosses the air, over all sessions.
 func (m *meter) Progress() int64 { return m.moved }
 
 func (m *meter) begin(items []Item, had []holding) {

@@ -76,7 +76,7 @@ type bench struct {
 	identity   string
 	cutAfter   int // ENCs from the sender; zero for never
 	alter      int // the ENC that is damaged; zero for none
-	air        int // octets that the sender sent
+	air        int // bytes that the sender sent
 	stored     []Result
 }
 
@@ -164,7 +164,7 @@ func TestFilesAndFolders(t *testing.T) {
 		b.must(b.sender("a.bin", "d"))
 		b.want(files)
 		if len(b.stored) != len(files) || b.air > 205_000 {
-			t.Errorf("%d items reported, %d octets sent", len(b.stored), b.air)
+			t.Errorf("%d items reported, %d bytes sent", len(b.stored), b.air)
 		}
 	}
 }
@@ -173,7 +173,7 @@ func TestNoCompress(t *testing.T) {
 	b := newBench(t, nil)
 	b.must(NewSender(FromText(strings.Repeat("a", 5000)), false, Observer{}))
 	if b.air < 5000 || b.output.Len() != 5000 {
-		t.Errorf("%d octets sent, %d received", b.air, b.output.Len())
+		t.Errorf("%d bytes sent, %d received", b.air, b.output.Len())
 	}
 }
 

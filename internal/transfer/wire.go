@@ -163,7 +163,7 @@ func (w *wire) header() (recordType, *io.LimitedReader, error) {
 	}
 	size := int64(h[1])<<16 | int64(h[2])<<8 | int64(h[3])
 	if size > maxRecord {
-		return 0, nil, violation(fmt.Sprintf("a record of %d octets is past the limit of %d", size, maxRecord))
+		return 0, nil, violation(fmt.Sprintf("a record of %d bytes is past the limit of %d", size, maxRecord))
 	}
 	return recordType(h[0]), &io.LimitedReader{R: w, N: size}, nil
 }

@@ -111,16 +111,16 @@ func TestTheCacheIsBounded(t *testing.T) {
 		j.good[[32]byte{byte(i), byte(i >> 8)}] = verdict{}
 	}
 	j.verdict(trust, sectest.Credential("a").Cert.Raw, time.Now())
-	strangerTookAPlace := len(j.good) != maxCached
-	if j.verdict(trust, f.device.Cert.Raw, time.Now()); strangerTookAPlace || len(j.good) > maxCached {
+	unknownTookAPlace := len(j.good) != maxCached
+	if j.verdict(trust, f.device.Cert.Raw, time.Now()); unknownTookAPlace || len(j.good) > maxCached {
 		t.Errorf("%d verdicts are held", len(j.good))
 	}
 }
 
-func TestAStrangersNameStaysTextInTheLog(t *testing.T) {
+func TestAnUnknownCertificatesNameStaysTextInTheLog(t *testing.T) {
 	var log bytes.Buffer
-	f, stranger := newFixture(t, slog.New(slog.NewJSONHandler(&log, nil))), must(pki.NewRoot(pki.NewRequest("a\u009b\u202e\n", time.Now(), 1)))
-	f.server.answer(t.Context(), pdu.TAEP{Code: pdu.TAEPRequest, Fields: question(stranger.Cert)}.Marshal(), netip.AddrPort{})
+	f, unknown := newFixture(t, slog.New(slog.NewJSONHandler(&log, nil))), must(pki.NewRoot(pki.NewRequest("a\u009b\u202e\n", time.Now(), 1)))
+	f.server.answer(t.Context(), pdu.TAEP{Code: pdu.TAEPRequest, Fields: question(unknown.Cert)}.Marshal(), netip.AddrPort{})
 	if line := strings.TrimSuffix(log.String(), "\n"); !strings.Contains(line, `"valid":false`) || text.Escape(line) != line {
 		t.Errorf("%q", line)
 	}
@@ -160,7 +160,7 @@ func TestTheClientRetransmitsIgnoresStraysAndFailsOver(t *testing.T) {
 		t.Fatalf("%v, %v; the addresses are now %v", valid, err, c.Addresses)
 	}
 	if valid, err := c.Check(t.Context(), f.signer.Cert, sectest.Credential("a").Cert); valid || err != nil {
-		t.Errorf("a stranger: %v, %v", valid, err)
+		t.Errorf("an unknown CA: %v, %v", valid, err)
 	}
 	if _, err := c.Check(t.Context(), f.device.Cert, f.device.Cert); !errors.Is(err, ErrForged) {
 		t.Errorf("another pinned certificate: %v", err)
@@ -180,7 +180,7 @@ func FuzzServer(f *testing.F) {
 		req, err := pdu.ParseTAEP(packet)
 		answer := s.answer(t.Context(), bytes.Clone(packet), netip.AddrPort{})
 		if (answer != nil) != (err == nil && req.Code == pdu.TAEPRequest) || len(answer) > len(packet)+2+pdu.SigSize {
-			t.Fatalf("answered with %d octets: %v", len(answer), err)
+			t.Fatalf("answered with %d bytes: %v", len(answer), err)
 		}
 		if res, err := pdu.ParseTAEP(answer); err == nil {
 			valid, der := res.Fields.Res(pdu.ResA)

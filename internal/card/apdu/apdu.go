@@ -24,7 +24,7 @@ var (
 type Command struct {
 	CLA, INS, P1, P2 byte
 	Data             []byte
-	Ne               int // the most octets expected; zero for no Le
+	Ne               int // the most bytes expected; zero for no Le
 	// Extended asks for the long form where the short one would do.
 	Extended bool
 }
@@ -32,7 +32,7 @@ type Command struct {
 // ParseCommand reads any of the four cases, short or extended. Its errors never quote the data.
 func ParseCommand(b []byte) (Command, error) {
 	if len(b) < 4 {
-		return Command{}, fmt.Errorf("%w: it has %d of the 4 header octets", ErrCommand, len(b))
+		return Command{}, fmt.Errorf("%w: it has %d of the 4 header bytes", ErrCommand, len(b))
 	}
 	c, body := Command{CLA: b[0], INS: b[1], P1: b[2], P2: b[3]}, cryptobyte.String(b[4:])
 	leSize, readData := 1, body.ReadUint8LengthPrefixed
@@ -40,10 +40,10 @@ func ParseCommand(b []byte) (Command, error) {
 		body, leSize, readData = body[1:], 2, body.ReadUint16LengthPrefixed
 	}
 	if len(body) > leSize && (!readData((*cryptobyte.String)(&c.Data)) || len(c.Data) == 0) || len(body) != 0 && len(body) != leSize {
-		return Command{}, fmt.Errorf("%w: its Lc does not match the %d octets after the header", ErrCommand, len(b)-4)
+		return Command{}, fmt.Errorf("%w: its Lc does not match the %d bytes after the header", ErrCommand, len(b)-4)
 	}
-	for _, octet := range body {
-		c.Ne = c.Ne<<8 | int(octet)
+	for _, byte := range body {
+		c.Ne = c.Ne<<8 | int(byte)
 	}
 	if len(body) > 0 && c.Ne == 0 {
 		c.Ne = 1 << (8 * leSize)

@@ -71,7 +71,7 @@ func Fetch(ctx context.Context, t Transmitter, cla byte, r Response) (Response, 
 		}
 		// Secure messaging adds a little to the longest answer.
 		if r.Data, r.Status = append(r.Data, next.Data...), next.Status; fetches == maxFetches || len(r.Data) > MaxNe+64 {
-			return Response{}, fmt.Errorf("%w: it never ends; the limit is %d octets in %d parts", ErrResponse, MaxNe, maxFetches)
+			return Response{}, fmt.Errorf("%w: it never ends; the limit is %d bytes in %d parts", ErrResponse, MaxNe, maxFetches)
 		}
 	}
 	return r, nil

@@ -11,7 +11,7 @@ import (
 	"nfcsec/internal/text"
 )
 
-// MaxScript is the size of the largest script, in octets.
+// MaxScript is the size of the largest script, in bytes.
 const MaxScript = 4 << 20
 
 // Step is one line of a script: a command, or a reset.

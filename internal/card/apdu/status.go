@@ -18,7 +18,7 @@ const (
 var meanings = map[Status]string{
 	0x9000: "success",
 	0x6281: "part of the data may be corrupt",
-	0x6282: "the file ended before Le octets",
+	0x6282: "the file ended before Le bytes",
 	0x6283: "the file is deactivated",
 	0x6300: "authentication failed",
 	0x6581: "memory failure",
@@ -77,9 +77,9 @@ func (s Status) Exact() int {
 func (s Status) Meaning() string {
 	switch {
 	case s.Remaining() > 0:
-		return fmt.Sprintf("%d more octets are ready", s.count())
+		return fmt.Sprintf("%d more bytes are ready", s.count())
 	case s.Exact() > 0:
-		return fmt.Sprintf("wrong Le: ask for %d octets", s.count())
+		return fmt.Sprintf("wrong Le: ask for %d bytes", s.count())
 	case s&0xfff0 == 0x63c0:
 		return fmt.Sprintf("verification failed, with %d tries left", s&0x0f)
 	}

@@ -56,7 +56,7 @@ func BAC(ctx context.Context, card apdu.Transmitter, m MRZ, random io.Reader) (*
 	return NewChannel(session, slices.Concat(rndIC[4:], rndIFD[4:]))
 }
 
-// bacStep returns exactly c.Ne octets. A status that does not point to PACE is blamed on refusal.
+// bacStep returns exactly c.Ne bytes. A status that does not point to PACE is blamed on refusal.
 func bacStep(ctx context.Context, card apdu.Transmitter, c apdu.Command, refusal error) ([]byte, error) {
 	r, err := apdu.Exchange(ctx, card, c)
 	switch {
@@ -67,7 +67,7 @@ func bacStep(ctx context.Context, card apdu.Transmitter, c apdu.Command, refusal
 	case r.Status != apdu.OK:
 		return nil, fmt.Errorf("%w: status %v", refusal, r.Status)
 	case c.Ne > 0 && len(r.Data) != c.Ne:
-		return nil, fmt.Errorf("%w: it sent %d octets where %d were due", ErrBAC, len(r.Data), c.Ne)
+		return nil, fmt.Errorf("%w: it sent %d bytes where %d were due", ErrBAC, len(r.Data), c.Ne)
 	}
 	return r.Data, nil
 }

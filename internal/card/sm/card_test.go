@@ -48,7 +48,7 @@ func TestQuirks(t *testing.T) {
 		reader := sm.FileReader{Card: must(withBAC(t.Context(), w)), ReadSize: tc.readSize}
 		f, err := reader.Read(t.Context(), dg2)
 		if err != nil || !bytes.Equal(f.Data, w.card.Files[passport.DG2]) || w.card.Attempts() != tc.bacs {
-			t.Errorf("%s: %d octets after %d authentications: %v", name, len(f.Data), w.card.Attempts(), err)
+			t.Errorf("%s: %d bytes after %d authentications: %v", name, len(f.Data), w.card.Attempts(), err)
 		}
 	}
 }
@@ -58,7 +58,7 @@ func TestAProtected6282EndsTheFileAndKeepsItsData(t *testing.T) {
 	w.card.Files[passport.DG2] = w.card.Files[passport.DG2][:500]
 	f, err := (&sm.FileReader{Card: must(withBAC(t.Context(), w))}).Read(t.Context(), dg2)
 	if err != nil || len(f.Data) != 500 || f.Size != 40<<10 {
-		t.Errorf("%d of %d octets: %v", len(f.Data), f.Size, err)
+		t.Errorf("%d of %d bytes: %v", len(f.Data), f.Size, err)
 	}
 }
 
@@ -132,7 +132,7 @@ func TestTheCounterCarriesAndWraps(t *testing.T) {
 func TestTheLargestCommandFits(t *testing.T) {
 	c := must(sm.NewChannel(sm.Derive(sm.AES, nil), nil))
 	if p := must(c.Protect(apdu.Command{Data: make([]byte, sm.MaxData), Ne: 300})); len(p.Data) > apdu.MaxData {
-		t.Errorf("%d octets once protected", len(p.Data))
+		t.Errorf("%d bytes once protected", len(p.Data))
 	}
 	if _, err := c.Protect(apdu.Command{Data: make([]byte, sm.MaxData+1)}); !errors.Is(err, apdu.ErrCommand) {
 		t.Error(err)
@@ -149,7 +149,7 @@ func TestRoundTripsAndAlteredReplies(t *testing.T) {
 		w.card.Files[passport.DG2] = ber.Append(nil, 0x75, content...)
 		reader := sm.FileReader{Card: &sm.Card{Plain: w, Channel: must(sm.NewChannel(w.card.Preset, nil))}, ReadSize: 16 + r.IntN(200) + 600*r.IntN(2)}
 		if f, err := reader.Read(t.Context(), dg2); err != nil || !bytes.Equal(f.Data, w.card.Files[passport.DG2]) {
-			t.Fatalf("seed %d: %d octets, %v", seed, len(f.Data), err)
+			t.Fatalf("seed %d: %d bytes, %v", seed, len(f.Data), err)
 		}
 		victim := len(w.log) + 2*r.IntN(len(w.log)/2)
 		w.edit = func(response []byte) []byte {
@@ -159,7 +159,7 @@ func TestRoundTripsAndAlteredReplies(t *testing.T) {
 			return response
 		}
 		if f, err := reader.Read(t.Context(), dg2); err == nil || f.Data != nil || len(w.log) != victim+2 {
-			t.Fatalf("seed %d: an altered reply gave %d octets, %v", seed, len(f.Data), err)
+			t.Fatalf("seed %d: an altered reply gave %d bytes, %v", seed, len(f.Data), err)
 		}
 	}
 }

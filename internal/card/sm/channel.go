@@ -50,7 +50,7 @@ func NewChannel(k Keys, ssc []byte) (*Channel, error) {
 		ssc = make([]byte, k.BlockSize())
 	}
 	if len(ssc) != k.BlockSize() {
-		return nil, fmt.Errorf("the counter has %d octets, and %s needs %d", len(ssc), k.Cipher, k.BlockSize())
+		return nil, fmt.Errorf("the counter has %d bytes, and %s needs %d", len(ssc), k.Cipher, k.BlockSize())
 	}
 	return &Channel{keys: Keys{k.Cipher, bytes.Clone(k.Enc), bytes.Clone(k.MAC)}, ssc: bytes.Clone(ssc)}, nil
 }
@@ -79,7 +79,7 @@ func (c *Channel) Protect(plain apdu.Command) (apdu.Command, error) {
 		return apdu.Command{}, ErrClosed
 	}
 	if len(plain.Data) > MaxData {
-		return apdu.Command{}, fmt.Errorf("%w: with secure messaging its data is limited to %d octets", apdu.ErrCommand, MaxData)
+		return apdu.Command{}, fmt.Errorf("%w: with secure messaging its data is limited to %d bytes", apdu.ErrCommand, MaxData)
 	}
 	c.count()
 	p := apdu.Command{CLA: plain.CLA | classProtected, INS: plain.INS, P1: plain.P1, P2: plain.P2, Ne: 256}

@@ -67,7 +67,7 @@ func (r *FileReader) Read(ctx context.Context, id [2]byte) (File, error) {
 			}
 		}
 		if f.Size > MaxFile {
-			return File{}, fmt.Errorf("%w: it claims %d octets, and the limit is %d", ErrFile, f.Size, MaxFile)
+			return File{}, fmt.Errorf("%w: it claims %d bytes, and the limit is %d", ErrFile, f.Size, MaxFile)
 		}
 		if f.Data = f.Data[:min(len(f.Data), f.Size)]; r.Progress != nil && sized {
 			r.Progress(len(f.Data), f.Size)
@@ -132,7 +132,7 @@ func (r *FileReader) shrink(status apdu.Status, asked int) bool {
 // readBinary asks for no more than is left.
 func readBinary(offset, left, limit int) apdu.Command {
 	if limit > 256 && left <= 256 {
-		limit = DefaultReadSize // this will be a short APDU, whose protected answer must fit 256 octets
+		limit = DefaultReadSize // this will be a short APDU, whose protected answer must fit 256 bytes
 	}
 	if offset <= maxEvenOffset {
 		return apdu.Command{INS: 0xb0, P1: byte(offset >> 8), P2: byte(offset), Ne: min(left, limit)}

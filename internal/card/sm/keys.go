@@ -73,7 +73,7 @@ func ParseSecret(c Cipher, content string) (Keys, error) {
 	secret, err := text.HexFile(content)
 	defer clear(secret)
 	if err == nil && len(secret) < 16 {
-		err = fmt.Errorf("the secret has %d octets, and needs at least 16", len(secret))
+		err = fmt.Errorf("the secret has %d bytes, and needs at least 16", len(secret))
 	}
 	return Derive(c, secret), err
 }
@@ -97,7 +97,7 @@ func ParseKeys(c Cipher, content string) (Keys, error) {
 			want = len(pair[0])
 		}
 		if pair[i] = key; len(key) != want {
-			return Keys{}, fmt.Errorf("line %d has %d octets, and this %s key needs %d", line.Number, len(key), c, want)
+			return Keys{}, fmt.Errorf("line %d has %d bytes, and this %s key needs %d", line.Number, len(key), c, want)
 		}
 	}
 	return Keys{Cipher: c, Enc: pair[0], MAC: pair[1]}, nil

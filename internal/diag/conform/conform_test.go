@@ -138,13 +138,13 @@ func overlooks(checks ...sec.Check) bug {
 
 func TestEachBrokenPeerFailsExactlyItsGroup(t *testing.T) {
 	bugs := map[string]bug{
-		"good": {reads: func(_ *link.Conn, p []byte) []byte { // it garbles a message of one octet
+		"good": {reads: func(_ *link.Conn, p []byte) []byte { // it garbles a message of one byte
 			if len(p) == 1+pdu.SNSize+1+pdu.TagSize && p[0] == 0x14 {
 				p[len(p)-1] ^= 1
 			}
 			return p
 		}},
-		"length": {reads: func(_ *link.Conn, p []byte) []byte { // it ignores an octet after a whole PDU
+		"length": {reads: func(_ *link.Conn, p []byte) []byte { // it ignores a byte after a whole PDU
 			if parsed, err := pdu.Parse(p); err == nil && parsed.Msg <= pdu.ActRes {
 				if _, err := pdu.LayoutOf(pdu.PID3, parsed.Msg, true).Parse(parsed.Payload[:len(parsed.Payload)-1]); err == nil {
 					return p[:len(p)-1]

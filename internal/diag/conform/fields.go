@@ -53,7 +53,7 @@ func (b *builder) lengths(msg pdu.Msg, slot pdu.Slot) {
 	}
 	for _, how := range []string{"short", "long"} {
 		b.add("length", fmt.Sprintf("%v-%v-%s", msg, field, how), Case{
-			Clause: b.clause(msg), Basis: basis, Sent: fmt.Sprintf("%v with %v one octet too %s", msg, field, how), Expected: refusal,
+			Clause: b.clause(msg), Basis: basis, Sent: fmt.Sprintf("%v with %v one byte too %s", msg, field, how), Expected: refusal,
 			run: change(msg, field, func(_ *trial, f *pdu.Fields) {
 				if f[field] = append(slices.Clip(f[field]), 0); how == "short" {
 					f[field] = f[field][:len(f[field])-2]
@@ -131,7 +131,7 @@ func (t *trial) neverConfirms(first pdu.Msg, edit func(*trial, *pdu.Fields)) Ver
 	case ok:
 		return Verdict{Pass, fmt.Sprintf("ERROR %.100q", refused.Text)}
 	case objected:
-		t.note(honest.Marshal()) // so that the filler has the values that this end meant
+		t.note(honest.Marshal()) // so that the filler has the values that this end intended
 		return t.wantError(t.filler(second).Marshal())
 	case err != nil:
 		return Verdict{Fail, err.Error()}

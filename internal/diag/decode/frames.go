@@ -43,7 +43,7 @@ func dataFrame(e *Entry) {
 	case err != nil:
 		e.fault("%v", err)
 	case f.Kind.IsData():
-		e.Name += fmt.Sprintf(" %v, PNI %d, %d octets", f.Kind, f.PNI, len(f.Data))
+		e.Name += fmt.Sprintf(" %v, PNI %d, %d bytes", f.Kind, f.PNI, len(f.Data))
 		if f.More {
 			e.Name += ", more"
 		}

@@ -8,13 +8,13 @@ import (
 	"nfcsec/internal/trace"
 )
 
-// MaxPaste is the most pasted text that is read, in octets.
+// MaxPaste is the most pasted text that is read, in bytes.
 const MaxPaste = 4 << 20
 
 var (
-	// label is an arrow, or a word that is not hex and then a colon, before the octets of a line.
+	// label is an arrow, or a word that is not hex and then a colon, before the bytes of a line.
 	label = regexp.MustCompile(`^(?:[-=]?>+|<+[-=]?|(?:[AB]|[\w >-]*[G-WYZg-wyz_>][\w >-]*) ?[:=])\s*`)
-	// punctuation is what source code and JSON put around octets.
+	// punctuation is what source code and JSON put around bytes.
 	punctuation = regexp.MustCompile(`^b["']|[\[\]{}()"';]`)
 )
 

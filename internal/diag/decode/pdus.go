@@ -125,7 +125,7 @@ func (d *Decoder) guess(e *Entry, p pdu.PDU) {
 	}
 	e.add("payload", p.Payload, "")
 	if d.PID == 0 {
-		e.fault("malformed PDU: its %d octets fit no PID's %v", len(p.Payload), p.Msg)
+		e.fault("malformed PDU: its %d bytes fit no PID's %v", len(p.Payload), p.Msg)
 	}
 	e.fault("%v", firstErr)
 }

@@ -8,7 +8,7 @@ const (
 	ProtectedPFB = 0x20 // the PFB type of a protected PDU
 )
 
-// The SEP octet, which begins every PDU.
+// The SEP byte, which begins every PDU.
 const (
 	RFUMask  = 0xc0
 	SVCMask  = 0x30
@@ -33,7 +33,7 @@ const (
 	Error  = 15
 )
 
-// Field sizes of PID 01, in octets.
+// Field sizes of PID 01, in bytes.
 const (
 	PID1NonceSize   = 12
 	PID1DataLenSize = 3

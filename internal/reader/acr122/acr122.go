@@ -1,6 +1,6 @@
 // Package acr122 reaches the PN532 inside an ACR122U or a Touchatag.
 //
-// The reader cannot abort a command, passes at most 255 octets in one, and polls for tags by
+// The reader cannot abort a command, passes at most 255 bytes in one, and polls for tags by
 // itself unless told not to.
 package acr122
 
@@ -106,7 +106,7 @@ var failures = map[byte]string{
 // Command implements pn532.Bus.
 func (r *Reader) Command(ctx context.Context, command []byte) ([]byte, error) {
 	if len(command) > maxCommand {
-		return nil, errors.New("a command of more than 255 octets does not fit an ACR122U")
+		return nil, errors.New("a command of more than 255 bytes does not fit an ACR122U")
 	}
 	reply, err := r.port.Send(ctx, append([]byte{0xff, insDirect, 0, 0, byte(len(command))}, command...))
 	if len(reply) == 2 && reply[0] == 0x61 { // under T=0 the reply is fetched separately
@@ -125,5 +125,5 @@ func (r *Reader) Command(ctx context.Context, command []byte) ([]byte, error) {
 	case len(reply) == 2 && reply[0] == 0x63 && failures[reply[1]] != "":
 		return nil, fmt.Errorf("%w: %s (%X)", pn532.ErrGarbled, failures[reply[1]], reply)
 	}
-	return nil, fmt.Errorf("%w: its %d octets do not end in 9000", pn532.ErrGarbled, len(reply))
+	return nil, fmt.Errorf("%w: its %d bytes do not end in 9000", pn532.ErrGarbled, len(reply))
 }

@@ -86,7 +86,7 @@ func (c *Chip) command(ctx context.Context, code byte, args ...byte) ([]byte, er
 		return nil, err
 	}
 	if c.faults++; c.faults >= maxFaults {
-		return nil, fmt.Errorf("%w: %v", ErrFailing, err) //nolint:errorlint // no longer a passing fault
+		return nil, fmt.Errorf("%w: %v", ErrFailing, err) //nolint:errorlint // no longer worth a retry
 	}
 	// A harmless command displaces whatever the chip still holds, which puts replies back in step.
 	if _, syncErr := c.bus.Command(ctx, []byte{0xd4, getFirmwareVersion}); syncErr != nil && !glitch(syncErr) {
@@ -97,7 +97,7 @@ func (c *Chip) command(ctx context.Context, code byte, args ...byte) ([]byte, er
 
 func glitch(err error) bool { return errors.Is(err, ErrNoReply) || errors.Is(err, ErrGarbled) }
 
-// insist repeats a command that is safe to repeat, until it returns size octets.
+// insist repeats a command that is safe to repeat, until it returns size bytes.
 func (c *Chip) insist(ctx context.Context, size int, code byte, args ...byte) ([]byte, error) {
 	for range maxFaults {
 		data, err := c.command(ctx, code, args...)

@@ -6,7 +6,7 @@ import (
 	"nfcsec/internal/link"
 )
 
-// The low octets of register addresses; the high one is registerPage.
+// The low bytes of register addresses; the high one is registerPage.
 const (
 	registerPage = 0x63
 

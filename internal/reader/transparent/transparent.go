@@ -43,7 +43,7 @@ const (
 )
 
 const (
-	maxLR     = 192 // a short APDU leaves 245 octets for a frame
+	maxLR     = 192 // a short APDU leaves 245 bytes for a frame
 	maxWait   = 4 * time.Second
 	pollWait  = 20 * time.Millisecond
 	maxFaults = 8

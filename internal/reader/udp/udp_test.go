@@ -107,7 +107,7 @@ func TestTarget(t *testing.T) {
 
 	first.play("> 106A zz", "> 848F 26", "> 106A 26", "< 106A 0101", "> 106A 9320", "< 106A 0801010109", "> 106A 93700801010109", "< 106A 40",
 		"> 106A f011d400db8a1719200e524d775500000030", "< 106A "+atrRes, "> 106A f006d404001203", "< 106A f004d50500")
-	second.play("> 424F 05d40600ee", "> RFOFF") // a stranger cannot speak on a link, or end it
+	second.play("> 424F 05d40600ee", "> RFOFF") // a third party cannot speak on a link, or end it
 	first.play("> 106A f005d40600ee", "> 424F 06d406006869", "< 424F 06d507006869", "> RFOFF",
 		"> 212F 0600ffff0100", "< 212F 140101fe0101010101010{16}ffff", "> 212F 11d40001fe010101010101535400000030", "< 212F "+atrRes[2:])
 	time.Sleep(abandoned + 100*time.Millisecond) // as if the first had been killed

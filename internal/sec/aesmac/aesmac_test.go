@@ -10,7 +10,7 @@ func check(t *testing.T, m *MAC, msg []byte, want string) {
 	t.Helper()
 	for cut := range len(msg) + 1 {
 		if got := m.Sum(msg[:cut], nil, msg[cut:]); hex.EncodeToString(got[:]) != want {
-			t.Fatalf("%d octets cut at %d: got %x, want %s", len(msg), cut, got, want)
+			t.Fatalf("%d bytes cut at %d: got %x, want %s", len(msg), cut, got, want)
 		}
 	}
 }

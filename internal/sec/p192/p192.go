@@ -7,7 +7,7 @@ import (
 	"math/bits"
 )
 
-// Size is the length of a scalar or a coordinate, in octets.
+// Size is the length of a scalar or a coordinate, in bytes.
 const Size = 24
 
 var (

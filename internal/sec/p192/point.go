@@ -55,8 +55,8 @@ func (p point) times(scalar *[Size]byte) point {
 		table[i+1] = table[i].add(p)
 	}
 	sum := table[0]
-	for _, octet := range scalar {
-		for _, window := range [2]byte{octet >> 4, octet & 0x0f} {
+	for _, b := range scalar {
+		for _, window := range [2]byte{b >> 4, b & 0x0f} {
 			var q point
 			for i := range table {
 				mask, t := -uint64(subtle.ConstantTimeByteEq(byte(i), window)), &table[i]

@@ -24,7 +24,7 @@ import (
 //go:embed testdata/vectors.json
 var vectorsJSON []byte
 
-// Hex is octets that JSON holds as hex.
+// Hex is bytes that JSON holds as hex.
 type Hex []byte
 
 func (h *Hex) UnmarshalText(b []byte) (err error) {

@@ -39,7 +39,7 @@ type Quirks struct {
 	Bare         bool        // it comes unprotected, which ends the channel
 	RefusesBAC   apdu.Status // if set, the answer to EXTERNAL AUTHENTICATE
 	MaxResponse  int         // the rest of a response waits behind 61xx; zero for no limit
-	LongLengths  bool        // BER lengths take three octets, however small
+	LongLengths  bool        // BER lengths take three bytes, however small
 	StrictSelect bool        // SELECT must have no Le
 }
 
