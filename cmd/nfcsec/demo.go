@@ -13,17 +13,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"nfcsec/internal/card/apdu"
-	"nfcsec/internal/card/sm"
 	"nfcsec/internal/config"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
-	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
 	"nfcsec/internal/sim"
-	"nfcsec/internal/sim/passport"
 	"nfcsec/internal/trace"
 	"nfcsec/internal/transfer"
 )
@@ -67,9 +63,7 @@ func (a *app) demo(ctx context.Context) error {
 	if !all {
 		return nil
 	}
-	card := passport.New()
-	near.Place(card)
-	return d.passport(ctx, card)
+	return d.passport(ctx, near)
 }
 
 type demo struct {
@@ -167,35 +161,5 @@ func (d *demo) transfer(ctx context.Context, pid pdu.PID) error {
 	}
 	result(d.console, itemReport{sessionReport: reports[0], Kind: transfer.Stream.String(), Size: int64(arrived.Len())},
 		row(fmt.Sprintf("  A sent %s at %d kbit/s; B got the same bytes, and A its receipt", size(demoSize), reports[0].Bitrate)))
-	return nil
-}
-
-func (d *demo) passport(ctx context.Context, model *passport.Passport) error {
-	d.say("")
-	d.say("A simulated passport lies on reader A.")
-	port, err := reader.OpenCard(ctx, d.system, "0", func(string) {})
-	if err != nil {
-		return err
-	}
-	defer port.Close()
-	plain := apdu.Card{Port: port, Tap: d.tap}
-	mrz, _ := sm.ParseMRZ(passport.MRZ)
-	channel, err := sm.BAC(ctx, plain, mrz, rand.Reader)
-	if err != nil {
-		return err
-	}
-	defer channel.Close()
-	d.say("  Basic Access Control succeeded, with keys from its MRZ")
-	f, err := (&sm.FileReader{Card: &sm.Card{Plain: plain, Channel: channel}}).Read(ctx, [2]byte{0x01, 0x02})
-	if err == nil && !bytes.Equal(f.Data, model.Files[passport.DG2]) {
-		err = errors.New("the file differs from the card's, which is a bug in nfcsec")
-	}
-	if err != nil {
-		return err
-	}
-	result(d.console, struct {
-		Kind string `json:"kind"`
-		Size int    `json:"size"`
-	}{"passport", len(f.Data)}, row(fmt.Sprintf("  read DG2, %s, under 3DES secure messaging", size(int64(len(f.Data))))))
 	return nil
 }

@@ -6,22 +6,19 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 	"syscall"
 
-	"nfcsec/internal/card/apdu"
-	"nfcsec/internal/card/sm"
 	"nfcsec/internal/config"
 	"nfcsec/internal/diag/conform"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
-	"nfcsec/internal/pki"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
 	"nfcsec/internal/trace"
 	"nfcsec/internal/transfer"
-	"nfcsec/internal/ttp"
 )
 
 const (
@@ -59,54 +56,24 @@ func (e statusError) Error() string { return fmt.Sprint("exit status ", int(e)) 
 const (
 	hintBothSides = "the peer's own message gives its side; --trace on either end records the exchange for \"nfcsec decode\""
 	hintTampering = "try again; if it recurs, something alters the data, or the peer reads the standard differently: record it with --trace and --keylog for \"nfcsec decode\""
-	hintCard      = "the secure channel has ended and its keys are gone; check the keys and counter, and start again"
 )
 
-// diagnoses is searched in order, so a cause comes before what it leads to.
-var diagnoses = []struct {
+// knownError is the diagnosis of one kind of error.
+type knownError struct {
 	kind error
 	diagnosis
-}{
+}
+
+// diagnoses is searched in order, so a cause comes before what it leads to.
+var diagnoses = slices.Concat(usageErrors, trustErrors, transferErrors, cardErrors, sessionErrors)
+
+var usageErrors = []knownError{
 	{context.Canceled, diagnosis{exitInterrupted, "interrupted", "run it again to go on"}},
 	{config.ErrInvalid, diagnosis{exitUsage, "settings", "correct it there; a flag beats a variable, which beats the settings file"}},
-	{pki.ErrFile, diagnosis{exitUsage, "credentials", `"nfcsec keys show FILE" tells what a file holds, and "nfcsec keys --help" how to make new ones`}},
 	{trace.ErrFile, diagnosis{exitUsage, "file", "check the name given"}},
-	{sm.ErrMRZ, diagnosis{exitUsage, "mrz", "compare it with the document; 0 and O, 1 and I, and the number of < are the usual slips"}},
-	{apdu.ErrCommand, diagnosis{exitUsage, "apdu", "a command is CLA INS P1 P2, then Lc and data if any, then Le if any"}},
-	{transfer.ErrSource, diagnosis{exitUsage, "source", "nothing was sent; check the path and its permissions, or if the name is at fault, rename it or send its folder"}},
+}
 
-	{pki.ErrUnknownCA, diagnosis{exitSecurity, "unknown_ca", "add the peer's CA and any intermediates with --ca, if you trust them"}},
-	{pki.ErrDates, diagnosis{exitSecurity, "expired", "check this machine's clock; if it is right, issue a new certificate"}},
-	{pki.ErrRevoked, diagnosis{exitSecurity, "revoked", "that device needs a new certificate from its CA"}},
-	{pki.ErrStaleCRL, diagnosis{exitSecurity, "crl_expired", `check this machine's clock; if it is right, get a new CRL, as from "nfcsec keys revoke --renew"`}},
-	{pki.ErrName, diagnosis{exitSecurity, "wrong_name", "this is not the device that --peer-name asks for"}},
-	{pki.ErrUsage, diagnosis{exitSecurity, "key_usage", "the peer needs a device certificate on P-256 that may make digital signatures"}},
-	{pki.ErrOCSP, diagnosis{exitSecurity, "ocsp", "check the responder and the network, or use --crl in place of --ocsp"}},
-	{ttp.ErrForged, diagnosis{exitSecurity, "ttp_answer", "check that --ttp-cert is the certificate of the TTP at that address"}},
-	{ttp.ErrSilent, diagnosis{exitNoPeer, "ttp_silent", `check that "nfcsec ttp serve" runs there and that UDP gets through; "nfcsec ttp check" tests it`}},
-
-	{transfer.ErrSameSide, diagnosis{exitOther, "same_side", `run "nfcsec send" on one end and "nfcsec recv" on the other`}},
-	{transfer.ErrExists, diagnosis{exitOther, "exists", "move it away, or receive into another folder with --out; --overwrite lets a file replace a file"}},
-	{transfer.ErrTooLarge, diagnosis{exitOther, "too_large", "raise --max-size if you expect that much"}},
-	{syscall.EPIPE, diagnosis{exitOther, "store", "the program that reads standard output ended before the data did"}},
-	{transfer.ErrStore, diagnosis{exitOther, "store", "check the space and permissions there; the same two commands then resume a file"}},
-	{transfer.ErrChanged, diagnosis{exitOther, "changed", "send it again once nothing writes to it"}},
-	{transfer.ErrName, diagnosis{exitSecurity, "unsafe_name", "nothing was stored; have the peer rename it"}},
-	{transfer.ErrDigest, diagnosis{exitSecurity, "digest", "it was discarded; send it again"}},
-	{transfer.ErrFraming, diagnosis{exitSecurity, "framing", "check that both ends run a current nfcsec"}},
-	{transfer.ErrOtherPeer, diagnosis{exitSecurity, "other_peer", "run the command again if you do want this peer"}},
-
-	{sm.ErrNeedsPACE, diagnosis{exitSecurity, "needs_pace", "the MRZ is not to blame; run PACE with another tool, and give its keys with --sm-keys"}},
-	{sm.ErrWrongMRZ, diagnosis{exitSecurity, "wrong_mrz", "check that the MRZ is this document's; nothing is retried, as cards count failures"}},
-	{sm.ErrBAC, diagnosis{exitSecurity, "bac", "this may not be the genuine document, or its answer was altered"}},
-	{sm.ErrMAC, diagnosis{exitSecurity, "mac", hintCard}},
-	{sm.ErrPadding, diagnosis{exitSecurity, "padding", hintCard}},
-	{sm.ErrMalformed, diagnosis{exitSecurity, "malformed", hintCard}},
-	{sm.ErrClosed, diagnosis{exitSecurity, "channel_closed", hintCard}},
-	{sm.ErrNoApplication, diagnosis{exitOther, "no_passport", "check that the card is a passport or an ID card of ICAO's kind"}},
-	{sm.ErrFile, diagnosis{exitOther, "card_file", "check the file's identifier, and that its application is selected and access granted"}},
-	{apdu.ErrResponse, diagnosis{exitOther, "card_response", "lay the card flat on the reader and try again"}},
-
+var sessionErrors = []knownError{
 	{session.ErrLLCP, diagnosis{exitNoPeer, "llcp_only", "phones do not run NFC-SEC; if this peer does despite its ATR, pass --carriage information"}},
 	{link.ErrCarriage, diagnosis{exitNoPeer, "carriage", "leave out --carriage protected; the cryptography is the same in information PDUs"}},
 	{conform.ErrNothingAccepted, diagnosis{exitOther, "nothing_accepted", `"nfcsec probe" shows what the peer accepts; check --pid, --service and the credentials`}},
@@ -162,15 +129,8 @@ func (a *app) diagnoseKind(err error) diagnosis {
 	if e, ok := errors.AsType[*sec.PeerError](err); ok {
 		return diagnosis{exitSecurity, "peer_refused", peerHint(e)}
 	}
-	if e, ok := errors.AsType[*transfer.RefusedError](err); ok {
-		return diagnosis{exitSecurity, "peer_refused", cmp.Or(map[transfer.Reason]string{
-			transfer.NameTaken: "rename it, or have the receiver pass --overwrite or another --out",
-			transfer.OverLimit: "send less, or have the receiver raise --max-size",
-			transfer.BadName:   "rename it",
-		}[e.Reason], "the receiver's own message says more")}
-	}
-	if _, ok := errors.AsType[*sm.UnprotectedError](err); ok {
-		return diagnosis{exitSecurity, "unprotected", hintCard}
+	if d := cmp.Or(diagnoseTransfer(err), diagnoseCard(err)); d.code != "" {
+		return d
 	}
 	return diagnosis{exitOther, "failed", "fix that and try again; -v shows more"}
 }

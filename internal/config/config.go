@@ -26,17 +26,8 @@ type Config struct {
 	PIDs          []pdu.PID
 	FixedStartVar bool
 
-	PSKFile, Cert, Key, PassphraseFile string
-	CAs, CRLs                          []string
-	OCSP                               bool
-	PeerName                           string
-	TTPs                               []string
-	TTPCert, Listen                    string
-	TTPPolicy                          pdu.Policy
-
-	Out                   string
-	MaxSize               int64
-	Overwrite, NoCompress bool
+	Credentials
+	Transfers
 
 	Trace, KeyLog        string
 	JSON, Verbose, Quiet bool

@@ -3,9 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
-	"math"
 	"net"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -69,9 +67,9 @@ func onOff(key, short, usage string, field func(*Config) *bool) setting {
 	}}
 }
 
-var policies = map[string]pdu.Policy{"require": pdu.Require, "never": pdu.Never, "any": pdu.Any}
+var settings = slices.Concat(sessionSettings, credentialSettings, transferSettings, outputSettings)
 
-var settings = []setting{
+var sessionSettings = []setting{
 	{key: "reader", apply: setReader,
 		usage: "the `reader`: a PC/SC name, a unique part of one, its index, or udp:HOST:PORT (default: the only usable one)"},
 	choice("role", "", "this end's `role`: initiator or target (default: target for recv, else initiator)",
@@ -90,29 +88,9 @@ var settings = []setting{
 		usage: "the Initiator's PID, or those that a Target accepts: `N[,N]` (default: 4 with a PSK, 3 with a certificate, else 2)"},
 	choice("startvar", "sequence", "the `rule` for GCM nonces: sequence, or the unsafe fixed",
 		func(c *Config, v string) { c.FixedStartVar = v == "fixed" }, "sequence", "fixed"),
+}
 
-	plain("psk-file", path, "the `file` with the pre-shared key of PID 04, in hex", func(c *Config) *string { return &c.PSKFile }),
-	plain("cert", path, "the `file` with this end's certificate", func(c *Config) *string { return &c.Cert }),
-	plain("key", path, "the `file` with its private key (default: the certificate's file)", func(c *Config) *string { return &c.Key }),
-	plain("passphrase-file", path, "the `file` with the passphrase of an encrypted key (default: ask)", func(c *Config) *string { return &c.PassphraseFile }),
-	files("ca", "a `file` with trusted CAs and their intermediates; may repeat", func(c *Config) *[]string { return &c.CAs }),
-	files("crl", "a `file` with revocation lists; may repeat", func(c *Config) *[]string { return &c.CRLs }),
-	onOff("ocsp", "", "also ask the OCSP responder named in the peer's certificate", func(c *Config) *bool { return &c.OCSP }),
-	plain("peer-name", single, "the `name` that the peer's certificate must have", func(c *Config) *string { return &c.PeerName }),
-	{key: "ttp", shape: list, apply: addTTP, usage: "the trusted third party at `HOST[:PORT]`; may repeat, for fail-over"},
-	plain("ttp-cert", path, "the `file` with the TTP's certificate, which is pinned", func(c *Config) *string { return &c.TTPCert }),
-	choice("ttp-policy", "", "the `policy` on using a TTP: require, never or any (default: require with --ttp-cert, else never)",
-		func(c *Config, v string) { c.TTPPolicy = policies[v] }, "require", "never", "any"),
-
-	{key: "listen", fallback: "127.0.0.1:5111", usage: "the TTP's UDP `address`; :5111 is every address",
-		apply: func(c *Config, v string) error { c.Listen = withPort(v); return nil }},
-
-	{key: "out", shape: path, fallback: ".", usage: "the `folder` for received files, or - for standard output",
-		apply: func(c *Config, v string) error { c.Out = v; return nil }},
-	{key: "max-size", fallback: "1GiB", apply: setMaxSize, usage: "the `size` past which a transfer is refused, such as 20MB; 0 is no limit"},
-	onOff("overwrite", "", "replace files that exist", func(c *Config) *bool { return &c.Overwrite }),
-	onOff("no-compress", "", "never compress, so that lengths reveal less", func(c *Config) *bool { return &c.NoCompress }),
-
+var outputSettings = []setting{
 	plain("trace", path, "write a pcapng capture to `file`", func(c *Config) *string { return &c.Trace }),
 	plain("keylog", path, "the `file` for session keys, with which decode can read a trace", func(c *Config) *string { return &c.KeyLog }),
 	onOff("json", "", "print each result as one line of JSON", func(c *Config) *bool { return &c.JSON }),
@@ -180,40 +158,5 @@ func addPID(c *Config, value string) error {
 	if !slices.Contains(c.PIDs, pdu.PID(n)) {
 		c.PIDs = append(c.PIDs, pdu.PID(n))
 	}
-	return nil
-}
-
-// withPort completes HOST[:PORT] with TAEP's port.
-func withPort(address string) string {
-	if _, _, err := net.SplitHostPort(address); err == nil {
-		return address
-	}
-	return net.JoinHostPort(strings.Trim(address, "[]"), "5111")
-}
-
-func addTTP(c *Config, value string) error {
-	address := withPort(value)
-	if host, port, err := net.SplitHostPort(address); err != nil || host == "" || strings.ContainsAny(host, "/ ") || !validPort(port) {
-		return errors.New("it must be HOST or HOST:PORT")
-	}
-	c.TTPs = append(c.TTPs, address)
-	return nil
-}
-
-var sizePattern = regexp.MustCompile(`^([0-9]+(?:\.[0-9]+)?) *(?:([kmgt])(i?))?b?$`)
-
-func setMaxSize(c *Config, value string) error {
-	m := sizePattern.FindStringSubmatch(strings.ToLower(value))
-	if m == nil {
-		return errors.New("it must be a size such as 5000, 20MB or 1.5GiB")
-	}
-	size, _ := strconv.ParseFloat(m[1], 64)
-	if m[2] != "" {
-		size *= math.Pow(map[string]float64{"": 1000, "i": 1024}[m[3]], float64(1+strings.Index("kmgt", m[2])))
-	}
-	if size > 1<<60 || m[2] == "" && strings.Contains(m[1], ".") {
-		return errors.New("it must be a whole number of bytes, below an exabyte")
-	}
-	c.MaxSize = int64(math.Ceil(size))
 	return nil
 }

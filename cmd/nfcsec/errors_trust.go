@@ -1,0 +1,19 @@
+package main
+
+import (
+	"nfcsec/internal/pki"
+	"nfcsec/internal/ttp"
+)
+
+var trustErrors = []knownError{
+	{pki.ErrFile, diagnosis{exitUsage, "credentials", `"nfcsec keys show FILE" tells what a file holds, and "nfcsec keys --help" how to make new ones`}},
+	{pki.ErrUnknownCA, diagnosis{exitSecurity, "unknown_ca", "add the peer's CA and any intermediates with --ca, if you trust them"}},
+	{pki.ErrDates, diagnosis{exitSecurity, "expired", "check this machine's clock; if it is right, issue a new certificate"}},
+	{pki.ErrRevoked, diagnosis{exitSecurity, "revoked", "that device needs a new certificate from its CA"}},
+	{pki.ErrStaleCRL, diagnosis{exitSecurity, "crl_expired", `check this machine's clock; if it is right, get a new CRL, as from "nfcsec keys revoke --renew"`}},
+	{pki.ErrName, diagnosis{exitSecurity, "wrong_name", "this is not the device that --peer-name asks for"}},
+	{pki.ErrUsage, diagnosis{exitSecurity, "key_usage", "the peer needs a device certificate on P-256 that may make digital signatures"}},
+	{pki.ErrOCSP, diagnosis{exitSecurity, "ocsp", "check the responder and the network, or use --crl in place of --ocsp"}},
+	{ttp.ErrForged, diagnosis{exitSecurity, "ttp_answer", "check that --ttp-cert is the certificate of the TTP at that address"}},
+	{ttp.ErrSilent, diagnosis{exitNoPeer, "ttp_silent", `check that "nfcsec ttp serve" runs there and that UDP gets through; "nfcsec ttp check" tests it`}},
+}

@@ -1,0 +1,57 @@
+package config
+
+import (
+	"errors"
+	"net"
+	"strings"
+
+	"nfcsec/internal/pdu"
+)
+
+// Credentials are the settings that say who this end is, and whom it trusts.
+type Credentials struct {
+	PSKFile, Cert, Key, PassphraseFile string
+	CAs, CRLs                          []string
+	OCSP                               bool
+	PeerName                           string
+	TTPs                               []string
+	TTPCert, Listen                    string
+	TTPPolicy                          pdu.Policy
+}
+
+var policies = map[string]pdu.Policy{"require": pdu.Require, "never": pdu.Never, "any": pdu.Any}
+
+var credentialSettings = []setting{
+	plain("psk-file", path, "the `file` with the pre-shared key of PID 04, in hex", func(c *Config) *string { return &c.PSKFile }),
+	plain("cert", path, "the `file` with this end's certificate", func(c *Config) *string { return &c.Cert }),
+	plain("key", path, "the `file` with its private key (default: the certificate's file)", func(c *Config) *string { return &c.Key }),
+	plain("passphrase-file", path, "the `file` with the passphrase of an encrypted key (default: ask)", func(c *Config) *string { return &c.PassphraseFile }),
+	files("ca", "a `file` with trusted CAs and their intermediates; may repeat", func(c *Config) *[]string { return &c.CAs }),
+	files("crl", "a `file` with revocation lists; may repeat", func(c *Config) *[]string { return &c.CRLs }),
+	onOff("ocsp", "", "also ask the OCSP responder named in the peer's certificate", func(c *Config) *bool { return &c.OCSP }),
+	plain("peer-name", single, "the `name` that the peer's certificate must have", func(c *Config) *string { return &c.PeerName }),
+	{key: "ttp", shape: list, apply: addTTP, usage: "the trusted third party at `HOST[:PORT]`; may repeat, for fail-over"},
+	plain("ttp-cert", path, "the `file` with the TTP's certificate, which is pinned", func(c *Config) *string { return &c.TTPCert }),
+	choice("ttp-policy", "", "the `policy` on using a TTP: require, never or any (default: require with --ttp-cert, else never)",
+		func(c *Config, v string) { c.TTPPolicy = policies[v] }, "require", "never", "any"),
+
+	{key: "listen", fallback: "127.0.0.1:5111", usage: "the TTP's UDP `address`; :5111 is every address",
+		apply: func(c *Config, v string) error { c.Listen = withPort(v); return nil }},
+}
+
+// withPort completes HOST[:PORT] with TAEP's port.
+func withPort(address string) string {
+	if _, _, err := net.SplitHostPort(address); err == nil {
+		return address
+	}
+	return net.JoinHostPort(strings.Trim(address, "[]"), "5111")
+}
+
+func addTTP(c *Config, value string) error {
+	address := withPort(value)
+	if host, port, err := net.SplitHostPort(address); err != nil || host == "" || strings.ContainsAny(host, "/ ") || !validPort(port) {
+		return errors.New("it must be HOST or HOST:PORT")
+	}
+	c.TTPs = append(c.TTPs, address)
+	return nil
+}
