@@ -10,33 +10,71 @@ import (
 // A package may import only those in rows below its own.
 var layers = [][]string{
 	{"cmd/nfcsec"},
-	{"config", "diag", "diag/conform", "diag/decode", "sim/rig/virtual-readers"},
-	{"session", "transfer", "ttp", "sim/rig", "sim/passport"},
-	{"reader", "sim", "pki", "card/sm", "sec/sectest"},
-	{"reader/acr122", "reader/transparent", "reader/udp", "sec", "card/apdu"},
+	{"config", "diag", "diag/conform", "diag/decode", "sim/rig/virtual-readers", "sim/rig/wine"},
+	{"pki/pairing", "session", "transfer", "ttp", "sim/rig", "sim/passport"},
+	{"sim/board", "sim/ccid", "card/pace"},
+	{"sim", "card/sm"},
+	{"card/apdu", "card/pace/group"},
+	{"reader", "pki", "sec/sectest"},
+	{"reader/acr122", "reader/transparent", "reader/udp", "reader/serial", "sec"},
 	{"reader/pn532", "reader/pcsc"},
-	{"dep", "pdu", "link/linktest"},
+	{"dep", "isodep", "pdu", "link/linktest"},
 	{"link"},
 	{"trace"},
 	{"text", "pdu/part1", "ber", "pause", "sec/aesmac", "sec/p192", "testenv"},
 	{"safefile"},
 }
 
-func TestImportsRunOneWay(t *testing.T) {
+// imports returns the packages of this module that each of them imports, named as in layers.
+func imports(t *testing.T) map[string][]string {
 	out, err := exec.Command("go", "list", "-f", `{{.ImportPath}} {{join .Imports " "}}`, "nfcsec/...").Output()
 	if err != nil {
 		t.Fatal(err)
 	}
-	layer := func(path string) int {
-		name := strings.TrimPrefix(strings.TrimPrefix(path, "nfcsec/"), "internal/")
-		return slices.IndexFunc(layers, func(row []string) bool { return slices.Contains(row, name) })
-	}
+	all := map[string][]string{}
 	for line := range strings.Lines(string(out)) {
-		paths := strings.Fields(line)
-		for _, imported := range paths[1:] {
-			if strings.HasPrefix(imported, "nfcsec/") && (layer(paths[0]) < 0 || layer(imported) <= layer(paths[0])) {
-				t.Errorf("%s imports %s", paths[0], imported)
+		var names []string
+		for _, path := range strings.Fields(line) {
+			if name, ours := strings.CutPrefix(path, "nfcsec/"); ours {
+				names = append(names, strings.TrimPrefix(name, "internal/"))
 			}
 		}
+		all[names[0]] = names[1:]
+	}
+	return all
+}
+
+func TestImportsRunOneWay(t *testing.T) {
+	layer := func(name string) int {
+		return slices.IndexFunc(layers, func(row []string) bool { return slices.Contains(row, name) })
+	}
+	for name, imported := range imports(t) {
+		for _, other := range imported {
+			if layer(name) < 0 || layer(other) <= layer(name) {
+				t.Errorf("%s imports %s", name, other)
+			}
+		}
+	}
+}
+
+// Only drivers, and diagnosis of the carriers themselves, know how PDUs travel. The models share no
+// code with what they test.
+func TestCarriersAndDriversStayBehindTheirSeams(t *testing.T) {
+	for name, imported := range imports(t) {
+		folder, _, _ := strings.Cut(name, "/")
+		for _, other := range imported {
+			carrier := other == "dep" || other == "isodep"
+			driver := strings.HasPrefix(other, "reader") && other != "reader/pcsc"
+			if carrier && folder != "reader" && folder != "diag" || driver && folder == "sim" {
+				t.Errorf("%s imports %s", name, other)
+			}
+		}
+	}
+}
+
+func TestEveryPackageSaysWhatItIsFor(t *testing.T) {
+	out, err := exec.Command("go", "list", "-f", `{{if not .Doc}}{{.ImportPath}}{{end}}`, "nfcsec/...").Output()
+	if err != nil || strings.TrimSpace(string(out)) != "" {
+		t.Errorf("%v; these have no package comment: %s", err, out)
 	}
 }
