@@ -62,7 +62,7 @@ func wantCheck(t *testing.T, err error, check sec.Check, detail string) {
 // The standard leaves two things in a handshake unprotected, and only these may survive a change:
 //   - the TTP byte of ACT_REQ, between two values that lead to the same result or, with a
 //     Recipient that has no preference, from "any" to "never";
-//   - the last 4 raw of a nonce in PID 01, and the last 8 in PID 02, which the KDF leaves out.
+//   - the last 4 bytes of a nonce in PID 01, and the last 8 in PID 02, which the KDF leaves out.
 //
 // Either way the fingerprints differ, and after a changed nonce the channel's first message fails
 // its tag, or in PID 01 decrypts to noise.
