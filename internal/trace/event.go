@@ -14,6 +14,9 @@ const (
 	Link Layer = "link"
 	// Frame is any later NFC-DEP body, from D4 or D5 on, without F0, LEN and CRC.
 	Frame Layer = "dep"
+	// Command and Response are the APDUs of the apdu route, which the Initiator and the Target send.
+	Command  Layer = "capdu"
+	Response Layer = "rapdu"
 	// PDU is a whole NFC-SEC PDU.
 	PDU Layer = "sec"
 	// TAEP is a packet to or from the trusted third party.
