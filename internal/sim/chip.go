@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"context"
 	"slices"
 	"time"
 )
@@ -10,6 +11,7 @@ const (
 	regTxMode     = 0x6302
 	regRxMode     = 0x6303
 	regTxAuto     = 0x6305
+	regFIFO       = 0x6339
 	regControl    = 0x633c
 	regBitFraming = 0x633d
 )
@@ -19,7 +21,6 @@ const (
 	success       = 0x00
 	timedOut      = 0x01
 	crcError      = 0x02
-	badParameter  = 0x10
 	badFormat     = 0x13
 	wrongDEPState = 0x25
 	wrongContext  = 0x27
@@ -70,18 +71,32 @@ func (c *Chip) reset() {
 	c.state = idle
 }
 
+// Reset is a loss of power. No command may be running.
+func (c *Chip) Reset() { c.field.update(c.reset) }
+
+// FieldOn reports whether the chip's field is on.
+func (c *Chip) FieldOn() (on bool) {
+	c.field.update(func() { on = c.on })
+	return on
+}
+
 // Outcome is how a command ended.
 type Outcome int
 
 const (
 	Answered Outcome = iota
-	Blocked          // the limit passed, and the chip still had no reply
+	Blocked          // the limit passed or the host aborted, and the chip still had no reply
 	Rejected         // the chip's error frame
 )
 
-// Command runs one command, from D4 on, for at most limit.
-func (c *Chip) Command(command []byte, limit time.Duration) (reply []byte, outcome Outcome) {
-	c.field.update(func() { reply, outcome = c.run(command, time.Now().Add(limit)) })
+// Command runs one command, from D4 on. The end of ctx aborts it, unless it has nothing left to wait for.
+func (c *Chip) Command(ctx context.Context, command []byte) (reply []byte, outcome Outcome) {
+	defer context.AfterFunc(ctx, func() { c.field.update(func() {}) })()
+	c.field.update(func() {
+		c.abort = ctx.Done()
+		reply, outcome = c.run(command, time.Now().AddDate(1, 0, 0))
+		c.abort, c.aborted = nil, false
+	})
 	return reply, outcome
 }
 
@@ -111,6 +126,7 @@ var handlers = map[byte]handler{
 	0x42: {(*Chip).inCommunicateThru, 1, 263},
 	0x4a: {(*Chip).inListPassiveTarget, 2, 14},
 	0x56: {(*Chip).inJumpForDEP, 3, 66},
+	0x46: {(*Chip).inJumpForDEP, 3, 66}, // InJumpForPSL
 	0x40: {(*Chip).inDataExchange, 1, 263},
 	0x44: {(*Chip).inDeselect, 1, 1},
 	0x52: {(*Chip).inRelease, 1, 1},
@@ -137,7 +153,7 @@ func (c *Chip) run(command []byte, deadline time.Time) ([]byte, Outcome) {
 	switch {
 	case c.rejected:
 		return nil, Rejected
-	case data == nil:
+	case data == nil || c.aborted:
 		return nil, Blocked
 	}
 	return append([]byte{0xd5, command[1] + 1}, data...), Answered
@@ -245,23 +261,40 @@ func (c *Chip) inCommunicateThru(args []byte, deadline time.Time) []byte {
 	return []byte{timedOut}
 }
 
-// search returns blocked if retries are endless and nothing came by the deadline.
+// Modulations to search in, besides the three speeds. Nothing in the field answers them.
+const (
+	typeB      = 3
+	jewel      = 4
+	activeMode = 5
+)
+
+// search returns blocked if retries are endless and nothing came by the deadline. It leaves the chip
+// set up as an Initiator with CRC: nfcpy relies on that, and works on real boards.
 func (c *Chip) search(s speed, deadline time.Time) (id *identity, blocked bool) {
 	c.power(true)
 	c.state = idle
+	c.registers[regControl] |= 0x10
+	for _, r := range []uint16{regTxMode, regRxMode} {
+		c.registers[r] = c.registers[r]&0x0c | tuning(s)
+	}
 	if c.searchRetries != 0xff {
 		deadline = time.Now().Add(time.Duration(c.searchRetries+1) * 2 * time.Millisecond)
 	}
-	c.field.await(deadline, func() bool {
-		id = c.discover(s)
+	c.await(deadline, func() bool {
+		if s < typeB {
+			id = c.discover(s)
+		}
 		return id != nil
 	})
+	if c.registers[regFIFO] = 0; id == nil && s == 0 {
+		c.registers[regFIFO] = 0x26 // SENS_REQ, which no answer has displaced
+	}
 	return id, id == nil && c.searchRetries == 0xff
 }
 
 func (c *Chip) inListPassiveTarget(args []byte, deadline time.Time) []byte {
 	s := args[1]
-	if args[0] != 1 || s > 2 || s > 0 && len(args) != 7 {
+	if args[0] != 1 || s > jewel || (s == 1 || s == 2) && len(args) != 7 || s == typeB && len(args) < 3 {
 		return c.reject()
 	}
 	switch id, blocked := c.search(s, deadline); {

@@ -141,7 +141,7 @@ func (c *Chip) inJumpForDEP(args []byte, deadline time.Time) []byte {
 		return c.reject()
 	}
 	if active != 0 {
-		return []byte{badParameter} // active mode is not modelled
+		s = activeMode
 	}
 	nfcid3, general := []byte("chip's own"), rest[poll:]
 	if next&2 != 0 {
@@ -178,7 +178,7 @@ func (c *Chip) transact(pfb byte, data []byte, deadline time.Time) (res, failure
 	next, wait := req, l.rwt
 	for retries := 0; retries <= 3; {
 		if time.Until(deadline) < l.rwt {
-			c.field.pause(time.Until(deadline))
+			c.await(deadline, func() bool { return false })
 			return nil, nil
 		}
 		answer := c.transceive(framed(l.speed, next), time.Now().Add(min(wait, time.Until(deadline))))

@@ -31,7 +31,7 @@ func (c *Chip) tgInitAsTarget(args []byte, deadline time.Time) []byte {
 		general:   args[36 : 36+general],
 		overflows: c.overflows,
 	}
-	if !c.field.await(deadline, func() bool { return c.first != nil }) {
+	if !c.await(deadline, func() bool { return c.first != nil }) {
 		c.state = idle
 		return nil
 	}
@@ -99,7 +99,7 @@ func (c *Chip) refusal(state chipState) []byte {
 // take waits for a frame. If there is none it returns the reply for the host, which is nil at the deadline.
 func (c *Chip) take(state chipState, deadline time.Time) (*frame, []byte) {
 	c.reading = true
-	c.field.await(deadline, func() bool { return c.inbox != nil || c.state != state })
+	c.await(deadline, func() bool { return c.inbox != nil || c.state != state })
 	fr := c.inbox
 	c.inbox, c.reading = nil, false
 	if refusal := c.refusal(state); fr == nil || c.state != dropped && refusal != nil {

@@ -150,6 +150,24 @@ type antenna struct {
 	field *Field
 	on    bool
 	card  Card
+
+	abort   <-chan struct{} // closed when the host gives up the running command
+	aborted bool            // that has cut a wait short
+}
+
+// await is the field's, but an abort ends it too.
+func (a *antenna) await(deadline time.Time, ready func() bool) bool {
+	return a.field.await(deadline, func() bool {
+		if a.aborted || ready() {
+			return true
+		}
+		select {
+		case <-a.abort:
+			a.aborted = true
+		default:
+		}
+		return a.aborted
+	}) && !a.aborted
 }
 
 func (a *antenna) power(on bool) {
@@ -178,13 +196,16 @@ func (a *antenna) discover(s speed) *identity {
 // transceive returns nil if no answer comes by the deadline.
 func (a *antenna) transceive(fr frame, deadline time.Time) *frame {
 	f := a.field
+	if a.aborted {
+		return nil
+	}
 	f.answer = nil
 	if arrived := f.carry(fr); arrived != nil && a.on {
 		for _, c := range f.chips {
 			c.hear(*arrived)
 		}
 	}
-	f.await(deadline, func() bool { return f.answer != nil })
+	a.await(deadline, func() bool { return f.answer != nil })
 	if f.answer != nil && f.answer.speed != fr.speed {
 		f.answer.damaged = true
 	}

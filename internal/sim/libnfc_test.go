@@ -45,7 +45,7 @@ func serveUART(t *testing.T, chip *Chip, line io.ReadWriter, listening func()) {
 		if command = command[:size[0]]; command[1] == 0x8c {
 			listening()
 		}
-		reply, outcome := chip.Command(command, 20*time.Second)
+		reply, outcome := chip.Command(t.Context(), command)
 		if outcome != Answered {
 			t.Errorf("the model does not answer libnfc's % x", command)
 			reply = []byte{0x7f}

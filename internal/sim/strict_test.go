@@ -1,15 +1,22 @@
 package sim
 
 import (
+	"context"
 	"encoding/hex"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 )
 
+func unhex(text string) []byte {
+	b, _ := hex.DecodeString(strings.ReplaceAll(text, " ", ""))
+	return b
+}
+
 func escape(r Slot, command string) string {
-	b, _ := hex.DecodeString(strings.ReplaceAll(command, " ", ""))
+	b := unhex(command)
 	if b[0] == 0xd4 {
 		b = append([]byte{0xff, 0, 0, 0, byte(len(b))}, b...)
 	}
@@ -17,32 +24,104 @@ func escape(r Slot, command string) string {
 	return hex.EncodeToString(reply)
 }
 
-// A model that accepted whatever a driver sent would prove nothing: each step here is needed.
+const (
+	listenForDEP = "d4 8c 02 0101 010203 40 01fe000000000000 0000000000000000 ffff 00000000000000000000 00 00"
+	sendATRReq   = "d4 42 f0 11 d400 00000000000000000000 00000030"
+)
+
+// activates reports whether a listening ACR122U answers the ATR_REQ that another sends after some steps.
+func activates(t *testing.T, steps ...string) (activated bool) {
+	synctest.Test(t, func(*testing.T) {
+		f := NewField()
+		initiator, target := NewACR122U(f, "i"), NewACR122U(f, "t")
+		escape(target, "ff00517f00")
+		escape(target, "ff00410100")
+		go escape(target, listenForDEP)
+		synctest.Wait()
+		for _, step := range steps {
+			escape(initiator, step)
+		}
+		activated = strings.HasPrefix(escape(initiator, sendATRReq), "d54300f012d501")
+		time.Sleep(time.Minute)
+	})
+	return activated
+}
+
+// A model that accepted whatever a driver sent would prove nothing: each step here is needed, and so
+// is each bit that the search sets.
 func TestTheACR122NeedsEveryStep(t *testing.T) {
-	steps := []string{
-		"ff00517f00", "d4 4a 01 00", "d4 08 6302 80", "d4 08 6303 80", "d4 08 6305 40", "d4 08 633c 10",
-		"d4 42 f0 11 d400 00000000000000000000 00000030",
+	steps := []string{"ff00517f00", "d4 4a 01 00", "d4 08 6305 40"}
+	if !activates(t, steps...) {
+		t.Fatal("the steps that nfcpy takes are not enough")
 	}
-	for left := -1; left < len(steps)-1; left++ {
-		synctest.Test(t, func(t *testing.T) {
-			f := NewField()
-			initiator, target := NewACR122U(f, "i"), NewACR122U(f, "t")
-			escape(target, "ff00517f00")
-			escape(target, "ff00410100")
-			go escape(target, "d4 8c 02 0101 010203 40 01fe000000000000 0000000000000000 ffff 00000000000000000000 00 00")
-			synctest.Wait()
-			var reply string
-			for i, step := range steps {
-				if i != left {
-					reply = escape(initiator, step)
-				}
-			}
-			if activated := strings.HasPrefix(reply, "d54300f012d501"); activated != (left < 0) {
-				t.Errorf("without step %d: %s", left, reply)
-			}
-			time.Sleep(time.Minute)
-		})
+	for i, step := range steps {
+		if activates(t, slices.Delete(slices.Clone(steps), i, i+1)...) {
+			t.Errorf("it works without %s", step)
+		}
 	}
+	for _, spoiler := range []string{"6302 00", "6303 00", "6302 92", "6303 92", "633c 00", "633d 07"} {
+		if activates(t, append(steps, "d4 08"+spoiler)...) {
+			t.Errorf("it works after writing %s", spoiler)
+		}
+	}
+}
+
+// command gives the chip a second, and then aborts.
+func command(c *Chip, text string) string {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	reply, outcome := c.Command(ctx, unhex(text))
+	return [...]string{Answered: hex.EncodeToString(reply), Blocked: "blocked", Rejected: "rejected"}[outcome]
+}
+
+func TestSearchesOfAnEmptyField(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := NewChip(NewField())
+		for _, step := range [][2]string{
+			{"d4 32 05 010001", "d533"},
+			{"d4 4a 01 00", "d54b00"},
+			{"d4 06 6339 6302 6303 633c", "d50726888810"},
+			{"d4 4a 01 02 00ffff0000", "d54b00"},
+			{"d4 06 6339 6302 6303", "d50700aaaa"},
+			{"d4 4a 01 03 00", "d54b00"},
+			{"d4 4a 01 04", "d54b00"},
+			{"d4 4a 01 03", "rejected"},
+			{"d4 4a 01 05", "rejected"},
+			{"d4 46 01 00 02 00112233445566778899", "d54701"},
+			{"d4 56 01 02 00", "d55701"},
+		} {
+			if got := command(c, step[0]); got != step[1] {
+				t.Errorf("%s: got %s, want %s", step[0], got, step[1])
+			}
+		}
+	})
+}
+
+func TestAnAbortEndsEveryWait(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f := NewField()
+		initiator, target := NewChip(f), NewChip(f)
+		blocks := func(c *Chip, text string) {
+			t.Helper()
+			if start, got := time.Now(), command(c, text); got != "blocked" || time.Since(start) != time.Second {
+				t.Errorf("%.8s: %s after %v", text, got, time.Since(start))
+			}
+		}
+		blocks(target, listenForDEP)
+		blocks(initiator, "d4 4a 01 00") // the other has stopped listening
+
+		command(target, "d4 12 00")
+		go command(target, listenForDEP)
+		for _, step := range []string{"d4 4a 01 00", "d4 08 6305 40", "d4 32 02 000b10"} {
+			command(initiator, step)
+		}
+		blocks(initiator, sendATRReq)
+		blocks(target, "d4 88")
+		blocks(initiator, "d4 42 f0 04 d40680")
+		if got := command(target, "d4 88"); got != "d58900f004d40680" {
+			t.Errorf("the link must outlive aborts, and the Target got %s", got)
+		}
+	})
 }
 
 func TestTheACR122RefusesAndTimesOut(t *testing.T) {
