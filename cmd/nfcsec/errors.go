@@ -11,6 +11,7 @@ import (
 	"syscall"
 
 	"nfcsec/internal/config"
+	"nfcsec/internal/diag"
 	"nfcsec/internal/diag/conform"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -110,6 +111,12 @@ func (a *app) diagnose(err error) diagnosis {
 func (a *app) diagnoseKind(err error) diagnosis {
 	if reader.CardGone(err) {
 		return diagnosis{exitNoPeer, "card_gone", "lay the card flat on the reader and leave it there"}
+	}
+	if e, ok := errors.AsType[*diag.ModuleError](err); ok {
+		return diagnosis{exitReader, "no_reader", fmt.Sprintf(unloadModule, e.Module)}
+	}
+	if errors.Is(err, reader.ErrPollingOff) {
+		return diagnosis{exitReader, "reader", pollingOffHint}
 	}
 	if reader.Faulty(err) {
 		code, hint := a.readerFix(err)

@@ -88,7 +88,7 @@ func (a *app) showReader(info reader.Info) {
 		Index: info.Index, Name: info.Name, Usable: info.Err == nil, Driver: info.Driver, Firmware: info.Firmware, Chip: info.Chip,
 		Roles: []link.Role{}, Initiator: info.Initiator, Target: info.Target, PollingOff: info.PollingOff,
 	}
-	details := []string{"driver " + identityOf(info)}
+	details := []string{"driver " + info.Identity()}
 	for _, role := range []link.Role{link.Initiator, link.Target} {
 		if routes := info.Routes(role); len(routes) > 0 {
 			r.Roles, details = append(r.Roles, role), append(details, fmt.Sprintf("%s: %s", role, join(routes)))
@@ -112,11 +112,4 @@ func (a *app) showReader(info reader.Info) {
 
 func hintLines(hint string) []string {
 	return strings.FieldsFunc(hint, func(r rune) bool { return r == '\n' })
-}
-
-func identityOf(info reader.Info) string {
-	if info.Firmware == "" {
-		return info.Driver
-	}
-	return fmt.Sprintf("%s, firmware %s, chip %s", info.Driver, info.Firmware, info.Chip)
 }

@@ -1,4 +1,4 @@
-// Package diag examines a peer, and this machine.
+// Package diag examines this machine and its settings, a peer, and two readers against each other.
 package diag
 
 import (

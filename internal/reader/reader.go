@@ -21,6 +21,8 @@ var (
 	ErrSeveral  = errors.New("more than one reader matches")
 	// ErrUnsupported means that no driver can run NFC-DEP on a reader.
 	ErrUnsupported = errors.New("it cannot run NFC-DEP")
+	// ErrPollingOff is the trouble behind Info.PollingOff.
+	ErrPollingOff = errors.New("the reader's own polling is off")
 	// ErrNoRoute means that a reader cannot take a role, or not by the route asked for.
 	ErrNoRoute = errors.New("the reader cannot do that")
 )
@@ -147,4 +149,12 @@ func Faulty(err error) bool {
 		pcsc.ErrNoLibrary, pcsc.ErrHung, pcsc.ErrEscapesOff, pcsc.ErrNoEscapes,
 		pn532.ErrFailing, transparent.ErrRefused, udp.ErrSocket,
 	}, func(kind error) bool { return errors.Is(err, kind) })
+}
+
+// Identity names the driver, and the firmware and chip where they are known.
+func (i Info) Identity() string {
+	if i.Firmware == "" {
+		return i.Driver
+	}
+	return fmt.Sprintf("%s, firmware %s, chip %s", i.Driver, i.Firmware, i.Chip)
 }

@@ -1,0 +1,148 @@
+package diag
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"strings"
+
+	"nfcsec/internal/reader"
+	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/trace"
+)
+
+// Status is how a Check came out.
+type Status string
+
+const (
+	Pass Status = "pass"
+	Warn Status = "warn"
+	Fail Status = "fail"
+)
+
+// Check is one finding about this machine or its settings.
+type Check struct {
+	Name   string
+	Status Status
+	Detail string
+	// Err is the trouble behind a warning or a failure, from which the command picks a fix.
+	Err error
+}
+
+func passed(name, detail string) Check { return Check{Name: name, Status: Pass, Detail: detail} }
+
+// Failed is the Check for an error.
+func Failed(name string, err error) Check {
+	return Check{Name: name, Status: Fail, Detail: err.Error(), Err: err}
+}
+
+func warned(name string, err error) Check {
+	return Check{Name: name, Status: Warn, Detail: err.Error(), Err: err}
+}
+
+// A ModuleError is a kernel NFC driver that holds a reader, or with no Model one that may take it.
+type ModuleError struct{ Module, Model string }
+
+func (e *ModuleError) Error() string {
+	if e.Model == "" {
+		return fmt.Sprintf("the kernel module %s is loaded, and may take an ACR122U when it is plugged in", e.Module)
+	}
+	return fmt.Sprintf("the kernel module %s holds the %s", e.Module, e.Model)
+}
+
+// Machine is a computer whose readers are to be checked.
+type Machine struct {
+	System pcsc.System
+	Root   fs.FS  // its files
+	Reader string // the one that sessions would use, as for reader.Open
+	Tap    trace.Tap
+}
+
+// Check works from the library up. What lies behind a failure cannot be checked, and is left out.
+func (m Machine) Check(ctx context.Context) []Check {
+	if !strings.HasPrefix(m.Reader, reader.UDPPrefix) {
+		return m.checkPCSC(ctx, m.Reader)
+	}
+	checks := m.checkPCSC(ctx, "")
+	for i := range checks {
+		if checks[i].Status == Fail { // this reader needs no PC/SC
+			checks[i].Status = Warn
+		}
+	}
+	return checks
+}
+
+func (m Machine) checkPCSC(ctx context.Context, spec string) (checks []Check) {
+	infos, err := reader.List(ctx, m.System, m.Tap)
+	forbidden := errors.Is(err, pcsc.ErrSecurityViolation) ||
+		slices.ContainsFunc(infos, func(info reader.Info) bool { return errors.Is(info.Err, pcsc.ErrSecurityViolation) })
+	for _, step := range []struct {
+		name, good string
+		err        error
+		failed     bool
+	}{
+		{"library", "the PC/SC library loads", err, errors.Is(err, pcsc.ErrNoLibrary)},
+		{"daemon", "the PC/SC service answers", err, err != nil && !forbidden},
+		{"permission", "this user may use it, as far as polkit and the system go", pcsc.ErrSecurityViolation, forbidden},
+	} {
+		if step.failed {
+			return append(append(checks, Failed(step.name, step.err)), m.checkModules()...)
+		}
+		checks = append(checks, passed(step.name, step.good))
+	}
+	return slices.Concat(checks, m.checkModules(), checkReaders(infos, spec))
+}
+
+func (m Machine) checkModules() []Check {
+	if m.System.OS() != "linux" {
+		return nil
+	}
+	for _, r := range USBReaders(m.Root) {
+		if r.Module != "" && !r.Unsupported {
+			return []Check{Failed("modules", &ModuleError{r.Module, r.Model})}
+		}
+	}
+	if ModuleLoaded(m.Root, "pn533_usb") {
+		return []Check{warned("modules", &ModuleError{Module: "pn533_usb"})}
+	}
+	return []Check{passed("modules", "no kernel NFC driver holds a reader")}
+}
+
+func checkReaders(infos []reader.Info, spec string) []Check {
+	var names []string
+	for _, info := range infos {
+		names = append(names, info.Name)
+	}
+	matching := reader.Matching(names, spec)
+	var each []Check
+	for _, i := range matching {
+		if !errors.Is(infos[i].Err, reader.ErrUnsupported) {
+			each = append(each, checkReader(infos[i])...)
+		}
+	}
+	switch {
+	case len(infos) == 0:
+		return []Check{Failed("readers", reader.ErrNoReader)}
+	case len(matching) == 0 && spec != "":
+		return []Check{Failed("readers", fmt.Errorf("%w: none of %q matches %q", reader.ErrNoMatch, names, spec))}
+	case len(each) == 0:
+		return []Check{Failed("readers", fmt.Errorf("%q: %w", names, reader.ErrUnsupported))}
+	}
+	return append([]Check{passed("readers", fmt.Sprintf("%q", names))}, each...)
+}
+
+func checkReader(info reader.Info) []Check {
+	switch err := fmt.Errorf("%q: %w", info.Name, info.Err); {
+	case errors.Is(err, pcsc.ErrEscapesOff), errors.Is(err, pcsc.ErrNoEscapes), errors.Is(err, pcsc.ErrSharingViolation):
+		return []Check{Failed("escapes", err)}
+	case info.Err != nil:
+		return []Check{Failed("firmware", err)}
+	}
+	firmware := passed("firmware", fmt.Sprintf("%q: driver %s", info.Name, info.Identity()))
+	if info.PollingOff {
+		firmware.Status, firmware.Err = Warn, reader.ErrPollingOff
+	}
+	return []Check{passed("escapes", fmt.Sprintf("%q takes commands with no card present", info.Name)), firmware}
+}
