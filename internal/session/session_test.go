@@ -180,10 +180,7 @@ func TestDirtyReadersWorkAndKeepTheirPolling(t *testing.T) {
 
 func TestTheInitiatorLearnsToPauseForASlowTarget(t *testing.T) {
 	inBubble(t, func(t *testing.T) {
-		d := newDesk(t, raw, raw, "pid2-sch")
-		slow := d.readers[1].(*sim.ACR122)
-		slow.LoseEarlyFrames()
-		slow.SetLatency(5 * time.Millisecond)
+		d := newDesk(t, raw, way{"acr122u:early-frames:slow=5ms", reader.Raw}, "pid2-sch")
 		start := time.Now() // the bubble's clock
 		if d.mustMove(0, noise(20_000)); time.Since(start) > 15*time.Second || d.touches[0] > 0 {
 			t.Errorf("it took %v and %d more touches", time.Since(start), d.touches[0])

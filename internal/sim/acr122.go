@@ -63,10 +63,6 @@ func (r *ACR122) Dirty() {
 	})
 }
 
-// LoseEarlyFrames makes a raw Target miss any frame that outgrows its FIFO before the host reads.
-// Whether a real one does is not known.
-func (r *ACR122) LoseEarlyFrames() { r.update(func() { r.chip.overflows = true }) }
-
 func (r *ACR122) ATR() []byte {
 	if r.t0 {
 		return []byte{0x3b, 0x00}
@@ -104,6 +100,7 @@ func (r *ACR122) pseudoAPDU(apdu []byte) []byte {
 	case len(data) > 0:
 	case p1 == 0x48:
 		return []byte(r.firmware)
+	case p1 == 0x41 && r.quirks.NoTimeout:
 	case p1 == 0x41:
 		r.chipLimit = p2
 		return []byte{0x90, 0x00}
@@ -117,6 +114,7 @@ func (r *ACR122) pseudoAPDU(apdu []byte) []byte {
 }
 
 func (r *ACR122) toChip(command []byte) []byte {
+	r.chip.overflows = r.quirks.EarlyFrames
 	limit := time.Duration(r.chipLimit) * 5 * time.Second
 	if r.chipLimit == 0 || r.chipLimit == 0xff {
 		limit = time.Hour

@@ -61,6 +61,8 @@ type Field struct {
 	noise      func() Fate
 	apartUntil time.Time
 	answer     *frame
+	// tickets and served queue the commands of readers that share a lock.
+	tickets, served int
 }
 
 func NewField() *Field { return &Field{changed: make(chan struct{})} }

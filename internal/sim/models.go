@@ -1,6 +1,9 @@
 package sim
 
-import "fmt"
+import (
+	"fmt"
+	"strings"
+)
 
 // Reader is a model of any kind.
 type Reader interface {
@@ -14,19 +17,34 @@ type Reader interface {
 // Models lists the names that NewReader takes.
 const Models = "acr122u, touchatag, acr1252u, acr1552u, rc-s300"
 
-// NewReader returns a model under the name that pcscd would give it, but for its numbers.
-func NewReader(f *Field, model string) (Reader, error) {
+// NewReader returns a model under the name that pcscd would give it, but for its numbers. The spec
+// is MODEL[:QUIRK]..., and a quirk of a part that the model lacks does nothing.
+func NewReader(f *Field, spec string) (Reader, error) {
+	model, list, _ := strings.Cut(spec, ":")
+	quirks, err := ParseQuirks(list)
+	if err != nil {
+		return nil, err
+	}
+	var r interface {
+		Reader
+		bend(Quirks)
+	}
 	switch model {
 	case "acr122u":
-		return NewACR122U(f, "ACS ACR122U PICC Interface"), nil
+		r = NewACR122U(f, "ACS ACR122U PICC Interface")
 	case "touchatag":
-		return NewTouchatag(f, "ACS ACR 38U-CCID"), nil
+		r = NewTouchatag(f, "ACS ACR 38U-CCID")
 	case "acr1252u":
-		return NewTransparent(f, "ACS ACR1252 CL Reader PICC", ACR1252), nil
+		r = NewTransparent(f, "ACS ACR1252 CL Reader PICC", ACR1252)
 	case "acr1552u":
-		return NewTransparent(f, "ACS ACR1552 1S CL Reader PICC", ACR1552), nil
+		r = NewTransparent(f, "ACS ACR1552 1S CL Reader PICC", ACR1552)
 	case "rc-s300":
-		return NewTransparent(f, "SONY FeliCa RC-S300/P", RCS300), nil
+		r = NewTransparent(f, "SONY FeliCa RC-S300/P", RCS300)
+	default:
+		return nil, fmt.Errorf("there is no model %q; the models are %s", model, Models)
 	}
-	return nil, fmt.Errorf("there is no model %q; the models are %s", model, Models)
+	r.bend(quirks)
+	return r, nil
 }
+
+func (u *usb) bend(q Quirks) { u.quirks = q }

@@ -23,6 +23,7 @@ type Slot interface {
 	Escape(command []byte) ([]byte, error)
 	// Plugged counts the times that the reader was plugged in, and is zero while it is out.
 	Plugged() int
+	Quirks() Quirks
 }
 
 // Fault is a way in which a reader spoils one reply.
@@ -39,6 +40,7 @@ const (
 	BadChecksum       // 63 27
 	Hang              // the call does not return until the reader is unplugged
 	Unplugged
+	CCIDFailure // the driver reports a failure, and the command is not run
 )
 
 // usb is what all models of readers have in common.
@@ -48,7 +50,8 @@ type usb struct {
 	plugs   int
 	out     bool
 	faults  func(command []byte) Fault
-	latency time.Duration
+	quirks  Quirks
+	count   int    // of commands
 	late    []byte // the reply that is being held back
 	powerUp func()
 }
@@ -60,8 +63,8 @@ func (u *usb) update(change func()) { u.radio.field.update(change) }
 // Inject makes a function pick the fault for each command. It is called under a lock.
 func (u *usb) Inject(faults func(command []byte) Fault) { u.update(func() { u.faults = faults }) }
 
-// SetLatency makes each command take this long to reach the reader.
-func (u *usb) SetLatency(d time.Duration) { u.update(func() { u.latency = d }) }
+// Quirks are fixed when the model is made.
+func (u *usb) Quirks() Quirks { return u.quirks }
 
 // Place puts a card on the reader; nil takes it off.
 func (u *usb) Place(card Card) { u.update(func() { u.radio.card = card }) }
@@ -124,10 +127,19 @@ func (u *usb) deliver(command []byte, run func() []byte) (reply []byte, err erro
 		if u.faults != nil {
 			fault = u.faults(command)
 		}
-		f.pause(u.latency)
+		if u.count++; u.count == u.quirks.CCIDFailure {
+			fault = CCIDFailure
+		}
+		if u.quirks.SharedLock {
+			defer u.takeTurn()()
+		}
+		f.pause(u.quirks.Slow + u.quirks.lineTime(command))
 		switch fault {
 		case Unplugged:
 			u.unplug()
+		case CCIDFailure:
+			err = pcsc.ErrNotTransacted
+			return
 		case Hang:
 			f.await(time.Now().Add(24*time.Hour), gone)
 		case ChipSilent, ChipRejects, BadChecksum:
@@ -136,6 +148,7 @@ func (u *usb) deliver(command []byte, run func() []byte) (reply []byte, err erro
 		}
 		if !gone() {
 			reply = u.spoil(command, run(), fault)
+			f.pause(u.quirks.lineTime(reply))
 		}
 		if gone() {
 			reply, err = nil, pcsc.ErrReaderUnavailable
@@ -144,14 +157,23 @@ func (u *usb) deliver(command []byte, run func() []byte) (reply []byte, err erro
 	return reply, err
 }
 
+// takeTurn waits for the lock of Quirks.SharedLock, and returns what lets go of it.
+func (u *usb) takeTurn() func() {
+	f := u.radio.field
+	ticket := f.tickets
+	f.tickets++
+	f.await(time.Now().Add(24*time.Hour), func() bool { return f.served == ticket })
+	return func() { f.served++ }
+}
+
 func (u *usb) spoil(command, reply []byte, fault Fault) []byte {
 	switch {
 	case u.late != nil:
 		reply, u.late = u.late, append([]byte{}, reply...)
-		if len(command) > 6 && command[5] == 0xd4 && command[6] == 0x02 {
+		if len(command) > 6 && command[5] == 0xd4 && command[6] == 0x02 && !u.quirks.Lag {
 			u.late = nil
 		}
-	case fault == Late:
+	case fault == Late, u.quirks.Lag:
 		reply, u.late = nil, append([]byte{}, reply...)
 	case fault == Empty:
 		reply = nil

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"slices"
 	"sync"
+	"time"
 
 	"nfcsec/internal/reader/pcsc"
 )
@@ -28,7 +29,7 @@ func (d Driver) Control(slot Slot, code uint32, in []byte) ([]byte, error) {
 	escape := map[Driver]uint32{ACSCCID: 0x42000dac, LibCCID: 0x42000001, MacACS: 0x003136b0, Windows: 0x003136b0}[d]
 	switch {
 	case escape != 0 && code == escape, d == ACSCCID && code == 0x003136b0:
-		return slot.Escape(in)
+		return d.pass(slot, slot.Escape, in)
 	case code == 0x42000d48 && (d == ACSCCID || d == LibCCID):
 		return binary.BigEndian.AppendUint32([]byte{0x12, 4, 0x42, 0x33, 0x00, 0x12, 0x13, 4}, escape), nil
 	case code == 0x42000d48 && d == LibCCIDOff:
@@ -39,6 +40,25 @@ func (d Driver) Control(slot Slot, code uint32, in []byte) ([]byte, error) {
 		return nil, pcsc.ErrIncorrectFunction
 	}
 	return nil, pcsc.ErrUnsupported
+}
+
+// Transmit is SCardTransmit under this driver.
+func (d Driver) Transmit(slot Slot, apdu []byte) ([]byte, error) {
+	return d.pass(slot, slot.Transmit, apdu)
+}
+
+// pass runs a command. Only ACS's drivers take a reply with a stale sequence number; libccid waits
+// for another until the reader is unplugged.
+func (d Driver) pass(slot Slot, run func([]byte) ([]byte, error), command []byte) ([]byte, error) {
+	plugs := slot.Plugged()
+	reply, err := run(command)
+	if !slot.Quirks().StaleSeq || len(command) <= StaleSeqSize || d != LibCCID && d != LibCCIDOff {
+		return reply, err
+	}
+	for end := time.Now().Add(time.Hour); slot.Plugged() == plugs && time.Now().Before(end); {
+		time.Sleep(100 * time.Millisecond)
+	}
+	return nil, pcsc.ErrReaderUnavailable
 }
 
 // System is a pcsc.System in this process.
@@ -141,7 +161,7 @@ func (h *handle) Transmit(apdu []byte) ([]byte, error) {
 	case h.slot.ATR() == nil:
 		return nil, pcsc.ErrCardRemoved
 	}
-	return h.slot.Transmit(apdu)
+	return h.system.driver.Transmit(h.slot, apdu)
 }
 
 func (h *handle) Reset() error {

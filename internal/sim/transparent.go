@@ -83,7 +83,7 @@ func (r *Transparent) command(apdu []byte) []byte {
 	for status == fine && !objects.Empty() {
 		position++
 		status = badLength
-		if tag, value, ok := ber.Read(&objects); ok {
+		if tag, value, ok := r.next(&objects); ok {
 			status = r.object(req, tag, value)
 		}
 	}
@@ -91,6 +91,15 @@ func (r *Transparent) command(apdu []byte) []byte {
 		position = 0
 	}
 	return append(append(ber.Append(nil, 0xc0, position, byte(status>>8), byte(status)), req.results...), 0x90, 0x00)
+}
+
+func (r *Transparent) next(objects *cryptobyte.String) (ber.Tag, []byte, bool) {
+	if !r.quirks.PlainLengths || (*objects)[0] != 0x95 {
+		return ber.Read(objects)
+	}
+	var value cryptobyte.String
+	ok := objects.Skip(1) && objects.ReadUint8LengthPrefixed(&value)
+	return 0x95, value, ok
 }
 
 func (r *Transparent) object(req *request, tag ber.Tag, value []byte) int {
@@ -140,6 +149,8 @@ func (r *Transparent) exchange(req *request, data []byte) int {
 	var answer *frame
 	if r.speed == 0 || !bytes.HasPrefix(data, []byte{0x06, 0x00, 0xff, 0xff}) {
 		answer = r.antenna.transceive(frame{speed: r.speed, data: bytes.Clone(data)}, time.Now().Add(req.timer))
+	} else if r.quirks.RefusedPoll != 0 {
+		return r.quirks.RefusedPoll
 	} else if id := r.antenna.discover(r.speed); id != nil && req.timer > 2417*time.Microsecond { // the first time slot
 		answer = &frame{data: append([]byte{0x12, 0x01}, id.felica...)}
 	}
@@ -150,6 +161,11 @@ func (r *Transparent) exchange(req *request, data []byte) int {
 	if answer.damaged {
 		crc = 1
 	}
-	req.results = ber.Append(ber.Append(ber.Append(req.results, 0x92, 0), 0x96, crc, 0), 0x97, answer.data...)
+	req.results = ber.Append(ber.Append(req.results, 0x92, 0), 0x96, crc, 0)
+	if r.quirks.PlainLengths {
+		req.results = append(append(req.results, 0x97, byte(len(answer.data))), answer.data...)
+	} else {
+		req.results = ber.Append(req.results, 0x97, answer.data...)
+	}
 	return fine
 }
