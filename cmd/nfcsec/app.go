@@ -155,7 +155,7 @@ func (a *app) run(ctx context.Context, args []string) int {
 	a.helpCommand = cmd.CommandPath() + " --help"
 	status := 0
 	if err != nil {
-		status = a.report(err)
+		status = a.report(a.explainTrust(err))
 	}
 	for _, step := range slices.Backward(a.cleanups) {
 		if err := step(); err != nil && status == 0 {

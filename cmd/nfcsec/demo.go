@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"strconv"
@@ -17,7 +16,6 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
-	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
 	"nfcsec/internal/sim"
 	"nfcsec/internal/trace"
@@ -78,31 +76,6 @@ func (d *demo) say(format string, args ...any) {
 	}
 }
 
-// demoCredentials returns settings for both ends that fit each other.
-func demoCredentials(pid pdu.PID) (ends [2]sec.Config, err error) {
-	psk := make([]byte, 32)
-	rand.Read(psk)
-	ca, err := pki.NewRoot(pki.NewRequest("demo CA", time.Now(), 1))
-	if err != nil {
-		return ends, err
-	}
-	trust := pki.NewTrust([]*x509.Certificate{ca.Cert})
-	for i, name := range []string{"A", "B"} {
-		id, err := ca.Issue(pki.NewRequest("device "+name, time.Now(), 1))
-		if err != nil {
-			return ends, err
-		}
-		ends[i] = sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pid}, PSK: psk, Certs: &sec.Certs{
-			Cert: id.Cert, Key: id.Key, Policy: pdu.Never,
-			Validate: func(_ context.Context, peer *x509.Certificate, now time.Time) error {
-				_, err := trust.Validate(peer, now)
-				return err
-			},
-		}}
-	}
-	return ends, nil
-}
-
 // narrate shows the handshake as A sees it.
 func (d *demo) narrate(e trace.Event) {
 	if d.tap != nil {
@@ -122,7 +95,7 @@ func (*memory) Flush() error { return nil }
 func (d *demo) transfer(ctx context.Context, pid pdu.PID) error {
 	d.say("")
 	d.say("%v: %s", pid, pidNames[pid])
-	configs, err := demoCredentials(pid)
+	configs, err := pki.Throwaway()
 	if err != nil {
 		return err
 	}
@@ -135,6 +108,7 @@ func (d *demo) transfer(ctx context.Context, pid pdu.PID) error {
 	}
 	var reports [2]sessionReport
 	end := func(i int, role link.Role) error {
+		configs[i].Service, configs[i].PIDs = pdu.SCH, []pdu.PID{pid}
 		e := &session.Endpoint{
 			System: d.system, Reader: strconv.Itoa(i), Role: role, Sec: configs[i], Timeout: time.Minute,
 			Link: link.Options{Timeout: time.Minute, Tap: configs[i].Tap},

@@ -57,7 +57,7 @@ func (a *app) peerEndpoint(ctx context.Context, role link.Role, service pdu.Serv
 	if role == link.Initiator {
 		pids = pids[:1]
 	}
-	if err := a.checkIntent(pids); err != nil {
+	if err := a.credentials(ctx).CheckIntent(pids); err != nil {
 		return nil, err
 	}
 	e, err := a.endpoint(ctx, role, service, pids)

@@ -1,6 +1,9 @@
 package main
 
 import (
+	"errors"
+
+	"nfcsec/internal/diag"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/ttp"
 )
@@ -16,4 +19,19 @@ var trustErrors = []knownError{
 	{pki.ErrOCSP, diagnosis{exitSecurity, "ocsp", "check the responder and the network, or use --crl in place of --ocsp"}},
 	{ttp.ErrForged, diagnosis{exitSecurity, "ttp_answer", "check that --ttp-cert is the certificate of the TTP at that address"}},
 	{ttp.ErrSilent, diagnosis{exitNoPeer, "ttp_silent", `check that "nfcsec ttp serve" runs there and that UDP gets through; "nfcsec ttp check" tests it`}},
+
+	// Only doctor finds these.
+	{diag.ErrTooEarly, diagnosis{hint: "check this machine's clock; if it is right, wait"}},
+	{diag.ErrCertExpired, diagnosis{hint: `check this machine's clock; if it is right, get a new one, as from "nfcsec keys issue"`}},
+	{diag.ErrNeedsCert, diagnosis{hint: `get a new one, as from "nfcsec keys issue"`}},
+	{diag.ErrNeedsCRL, diagnosis{hint: `get a new one, as from "nfcsec keys revoke --renew"`}},
+	{diag.ErrTTPRejects, diagnosis{hint: "the TTP's log gives the reason"}},
+}
+
+// explainTrust gives an error the diagnosis that depends on the command or its settings.
+func (a *app) explainTrust(err error) error {
+	if _, ok := errors.AsType[pki.SettingsError](err); ok {
+		return usagef("%w", err)
+	}
+	return err
 }

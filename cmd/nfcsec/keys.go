@@ -5,9 +5,6 @@ import (
 	"context"
 	"crypto/x509"
 	"fmt"
-	"path/filepath"
-	"regexp"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -73,16 +70,6 @@ func checkDays(days int) error {
 	return nil
 }
 
-// plainName can be a file's name on any system, and a common name.
-var plainName = regexp.MustCompile(`^[\pL\pN][\pL\pN\pM ._@+-]*$`)
-
-func checkCommonName(name string) error {
-	if !plainName.MatchString(name) || len(name) > 64 {
-		return usagef("%q cannot be a name: use up to 64 letters, digits, spaces and . _ @ + -, and begin with a letter or digit", name)
-	}
-	return nil
-}
-
 func (a *app) keysCACommand() *cobra.Command {
 	var dir, name string
 	var days int
@@ -94,7 +81,7 @@ list (crl.pem). Devices need ca.pem and crl.pem, and never the key.`,
 		Example: "  nfcsec keys ca\n  nfcsec keys ca --dir plant-ca --name 'Plant 7'",
 		Args:    cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
-			if err := cmp.Or(checkDays(days), checkCommonName(name)); err != nil {
+			if err := cmp.Or(checkDays(days), pki.CheckPlainName(name)); err != nil {
 				return err
 			}
 			now := time.Now()
@@ -139,48 +126,22 @@ func (a *app) keysIssueCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) openCA(ctx context.Context, dir string) (*pki.CA, error) {
-	ca, err := pki.OpenCA(dir, a.passphrase(ctx))
-	if err != nil {
-		return nil, err
-	}
-	a.warnIfExposed(ca.KeyPath())
-	if err := pki.CheckDates(ca.Cert, time.Now()); err != nil {
-		return nil, fmt.Errorf("%w: %s: %w", pki.ErrFile, ca.Path(pki.CAFile), err)
-	}
-	return ca, nil
-}
-
 func (a *app) issue(ctx context.Context, o issueOptions, names []string) error {
 	if err := checkDays(o.days); err != nil {
 		return err
 	}
-	ca, err := a.openCA(ctx, o.dir)
+	ca, err := a.credentials(ctx).OpenCA(o.dir)
 	if err != nil {
 		return err
 	}
-	var files []pki.NewFile
-	var reports []madeReport
-	for i, name := range names {
-		if err := checkCommonName(name); err != nil {
-			return err
-		} else if slices.Contains(names[:i], name) {
-			return usagef("%q is named twice", name)
-		}
-		request := pki.NewRequest(name, time.Now(), o.days)
-		request.TTP = o.ttp
-		id, err := ca.Issue(request)
-		if err != nil {
-			return err
-		}
-		r := made(id.Cert, filepath.Join(o.out, name+".pem"), filepath.Join(o.out, name+".key"))
-		reports = append(reports, r)
-		files = append(files, pki.NewFile{Path: r.Key, Data: id.KeyPEM(), Secret: true}, pki.NewFile{Path: r.Cert, Data: id.CertPEM()}, ca.Record(id))
-	}
-	if err := pki.CreateAll(files...); err != nil {
+	request := pki.NewRequest("", time.Now(), o.days)
+	request.TTP = o.ttp
+	all, err := ca.IssueAll(names, request, o.out)
+	if err != nil {
 		return err
 	}
-	for _, r := range reports {
+	for _, one := range all {
+		r := made(one.Cert, one.CertPath, one.KeyPath)
 		result(a.console, r, row(fmt.Sprintf("wrote %s and %s, valid until %s", r.Cert, r.Key, r.NotAfter.Format(time.DateOnly))))
 	}
 	command := ""
@@ -188,7 +149,7 @@ func (a *app) issue(ctx context.Context, o issueOptions, names []string) error {
 		command = "nfcsec ttp serve "
 	}
 	a.notice("use with: %s--cert %s --key %s --ca %s --crl %s", command,
-		quoted(reports[0].Cert), quoted(reports[0].Key), quoted(ca.Path(pki.CAFile)), quoted(ca.Path(pki.CRLFile)))
+		quoted(all[0].CertPath), quoted(all[0].KeyPath), quoted(ca.Path(pki.CAFile)), quoted(ca.Path(pki.CRLFile)))
 	return nil
 }
 
@@ -220,7 +181,7 @@ far. A TTP or a listener that reads that file takes it up at once; other devices
 }
 
 func (a *app) revoke(ctx context.Context, dir string, days int, what []string) error {
-	ca, err := a.openCA(ctx, dir)
+	ca, err := a.credentials(ctx).OpenCA(dir)
 	if err != nil {
 		return err
 	}

@@ -52,7 +52,7 @@ func (a *app) serveTTP(ctx context.Context) error {
 	if !a.hasCert() || len(a.cfg.CAs) == 0 {
 		return usagef("a TTP needs --cert, --key and --ca")
 	}
-	id, err := a.identity(ctx)
+	id, err := a.credentials(ctx).Identity()
 	if err != nil {
 		return err
 	}
@@ -97,7 +97,7 @@ func (a *app) checkTTP(ctx context.Context, paths []string) error {
 	if len(paths) == 0 || len(a.cfg.TTPs) == 0 || a.cfg.TTPCert == "" {
 		return usagef("this needs --ttp, --ttp-cert and a certificate to ask about")
 	}
-	pinned, err := a.pinnedTTP()
+	pinned, err := a.credentials(ctx).PinnedTTP()
 	certs := make([]*x509.Certificate, len(paths))
 	for i := 0; i < len(paths) && err == nil; i++ {
 		certs[i], err = pki.LoadCert(paths[i], a.passphrase(ctx))

@@ -6,17 +6,13 @@ import (
 	"strings"
 
 	"nfcsec/internal/pdu"
+	"nfcsec/internal/pki"
 )
 
 // Credentials are the settings that say who this end is, and whom it trusts.
 type Credentials struct {
-	PSKFile, Cert, Key, PassphraseFile string
-	CAs, CRLs                          []string
-	OCSP                               bool
-	PeerName                           string
-	TTPs                               []string
-	TTPCert, Listen                    string
-	TTPPolicy                          pdu.Policy
+	pki.Settings
+	PassphraseFile, Listen string
 }
 
 var policies = map[string]pdu.Policy{"require": pdu.Require, "never": pdu.Never, "any": pdu.Any}

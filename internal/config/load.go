@@ -57,7 +57,7 @@ func Load(cmd *cobra.Command, environ []string) (*Config, error) {
 		c.Values = append(c.Values, v)
 		err = cmp.Or(err, s.set(c, v))
 	}
-	if c.Source("ttp-policy") == FromDefault && c.TTPCert == "" {
+	if c.PolicyGiven = c.Source("ttp-policy") != FromDefault; !c.PolicyGiven && c.TTPCert == "" {
 		c.TTPPolicy = pdu.Never
 	}
 	return c, err
