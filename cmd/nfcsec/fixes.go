@@ -7,6 +7,7 @@ import (
 
 	"nfcsec/internal/diag"
 	"nfcsec/internal/reader"
+	"nfcsec/internal/reader/acr122"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/reader/pn532"
 	"nfcsec/internal/reader/udp"
@@ -52,7 +53,7 @@ var readerFixes = []struct {
 			"(other models have other IDs) and under its subkey WudfUsbccidDriver, then plug the reader in again",
 	}},
 	{"no_escapes", []error{pcsc.ErrNoEscapes}, perOS{"install a driver that has them, such as ACS's own (on Debian: libacsccid1)"}},
-	{"reader_hung", []error{pcsc.ErrHung, pn532.ErrFailing, pcsc.ErrNotTransacted}, perOS{replug}},
+	{"reader_hung", []error{pcsc.ErrHung, acr122.ErrLagging, pn532.ErrFailing, pcsc.ErrNotTransacted}, perOS{replug}},
 	{"unplugged", []error{pcsc.ErrReaderUnavailable, pcsc.ErrUnknownReader, pcsc.ErrInvalidHandle}, perOS{
 		"plug the reader in again and repeat the command; a file resumes where it broke off",
 	}},

@@ -24,7 +24,7 @@ var (
 // Found is a Target's answer to discovery.
 type Found struct {
 	Rate    link.Rate
-	SensRes [2]byte // at 106, in the order of the air; zero if the reader does not tell
+	SensRes [2]byte // at 106, in either order, as readers differ; zero if the reader does not tell
 	SelRes  byte    // at 106
 	NFCID2  [8]byte // at 212 and 424
 }
@@ -44,7 +44,7 @@ func (f Found) Check() error {
 		what = "a contactless smart card (a bank card, a passport, or a phone acting as a card)"
 	case f.SelRes&0x08 != 0:
 		what = "a MIFARE Classic card"
-	case f.SensRes != [2]byte{} && f.SensRes[0]&0x1f == 0:
+	case f.SensRes == [2]byte{0x00, 0x0c}, f.SensRes == [2]byte{0x0c, 0x00}:
 		what = "a Type 1 tag (Topaz)"
 	case f.SelRes == 0:
 		what = "a Type 2 tag (NTAG or MIFARE Ultralight)"

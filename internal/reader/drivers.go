@@ -38,6 +38,9 @@ func attachACR122(ctx context.Context, port *pcsc.Port, reply []byte) (*Device, 
 	chip := pn532.New(r)
 	d := &Device{Info: Info{Driver: "acr122", Firmware: firmware, PollingOff: r.PollingOff(ctx)}, claim: r.Claim, reset: r.Reset}
 	d.release = func(ctx context.Context) error {
+		if port.Awaiting() {
+			return acr122.ErrListening
+		}
 		offErr := chip.FieldOff(ctx)
 		return cmp.Or(r.Restore(ctx), offErr)
 	}
@@ -46,7 +49,9 @@ func attachACR122(ctx context.Context, port *pcsc.Port, reply []byte) (*Device, 
 	d.offer(link.Target, Raw, chip.RawTarget)
 	d.offer(link.Target, Firmware, chip.FirmwareTarget)
 	var err error
-	d.Chip, err = chip.Version(ctx)
+	if d.Chip, err = chip.Version(ctx); err == nil && chip.Glitches > 0 {
+		err = r.CheckInStep(ctx)
+	}
 	return d, err
 }
 

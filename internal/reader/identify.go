@@ -103,7 +103,7 @@ func (drv driver) try(ctx context.Context, sys pcsc.System, name string, mode pc
 	if mode == pcsc.Direct {
 		reply, err = port.FindEscape(ctx, drv.query)
 	} else {
-		reply, err = port.Send(ctx, drv.query)
+		reply, err = port.Query(ctx, drv.query)
 	}
 	// The first reply may be empty, or left over from another program.
 	for range 2 {
@@ -118,7 +118,7 @@ func (drv driver) try(ctx context.Context, sys pcsc.System, name string, mode pc
 			d.Name, d.close = name, port.Close
 			return d, nil
 		}
-		reply, err = port.Send(ctx, drv.query)
+		reply, err = port.Query(ctx, drv.query)
 	}
 	port.Close()
 	return nil, err

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/reader/acr122"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/reader/pn532"
 	"nfcsec/internal/reader/transparent"
@@ -147,7 +148,7 @@ func Faulty(err error) bool {
 	return isCode || slices.ContainsFunc([]error{
 		ErrNoReader, ErrNoMatch, ErrSeveral, ErrUnsupported, ErrNoRoute,
 		pcsc.ErrNoLibrary, pcsc.ErrHung, pcsc.ErrEscapesOff, pcsc.ErrNoEscapes,
-		pn532.ErrFailing, transparent.ErrRefused, udp.ErrSocket,
+		acr122.ErrLagging, pn532.ErrFailing, transparent.ErrRefused, udp.ErrSocket,
 	}, func(kind error) bool { return errors.Is(err, kind) })
 }
 

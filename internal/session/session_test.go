@@ -190,7 +190,7 @@ func TestTheInitiatorLearnsToPauseForASlowTarget(t *testing.T) {
 
 // Each oddity hits each of the first commands in turn, from the query through set-up to the data.
 func TestOneSpoiledReplyIsSurvived(t *testing.T) {
-	faults := []sim.Fault{sim.Empty, sim.Short, sim.NoStatus, sim.Late, sim.ChipSilent, sim.ChipRejects, sim.BadChecksum}
+	faults := []sim.Fault{sim.Empty, sim.Short, sim.NoStatus, sim.Late, sim.ChipSilent, sim.ChipRejects, sim.BadChecksum, sim.CCIDFailure}
 	for _, ways := range [][2]way{{raw, raw}, {firmware, firmware}, {targets[2], targets[2]}, {initiators[0], raw}} {
 		t.Run(fmt.Sprint(ways), func(t *testing.T) {
 			t.Parallel()

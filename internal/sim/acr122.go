@@ -57,7 +57,7 @@ func (r *ACR122) Dirty() {
 	r.update(func() {
 		c := r.chip
 		r.parameter, r.chipLimit = 0x7f, 0
-		c.registers = map[uint16]byte{regMode: 0x7b, regTxMode: 0x31, regRxMode: 0x03, regTxAuto: 0x44, regBitFraming: 7}
+		c.registers = map[uint16]byte{regMode: 0x7b, regTxMode: 0x31, regRxMode: 0x03, regTxAuto: 0x44, regBitFraming: 7, regManualRCV: 0x10, regStatus2: 0x08}
 		c.parameters, c.atrTimeout, c.rawTimeout, c.searchRetries, c.rawResend = 0x37, 0, 0, 0xff, 2
 		c.power(true)
 	})

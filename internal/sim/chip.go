@@ -11,6 +11,8 @@ const (
 	regTxMode     = 0x6302
 	regRxMode     = 0x6303
 	regTxAuto     = 0x6305
+	regManualRCV  = 0x630d
+	regStatus2    = 0x6338
 	regFIFO       = 0x6339
 	regControl    = 0x633c
 	regBitFraming = 0x633d
@@ -218,7 +220,8 @@ func (c *Chip) outgoing(data []byte) frame {
 	if s == 0 && c.registers[regMode]&0x40 != 0 {
 		data = append([]byte{0xf0}, data...)
 	}
-	return frame{speed: s, data: data, damaged: !c.tuned(regTxMode, s) || c.registers[regBitFraming]&7 != 0}
+	scrambled := s == 0 && c.registers[regManualRCV]&0x10 != 0 || c.registers[regStatus2]&0x08 != 0 // no parity, or MIFARE's cipher
+	return frame{speed: s, data: data, damaged: scrambled || !c.tuned(regTxMode, s) || c.registers[regBitFraming]&7 != 0}
 }
 
 // incoming is the reply that a received frame becomes.

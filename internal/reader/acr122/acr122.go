@@ -26,6 +26,13 @@ const (
 	setParameters = 0x51
 )
 
+var (
+	// ErrLagging means that the reader is out of step, and that only a replug puts it back.
+	ErrLagging = errors.New("the reader answers each command with the reply to the one before")
+	// ErrListening means that the reader cannot be put back, as nothing but a peer ends its wait.
+	ErrListening = errors.New("it is still listening, and this model cannot be told to stop")
+)
+
 func pseudoAPDU(p1, p2 byte) []byte { return []byte{0xff, insDirect, p1, p2, 0} }
 
 // Query asks a reader for its firmware, and changes nothing.
@@ -41,6 +48,8 @@ func Recognise(reply []byte) (firmware string, ok bool) {
 type Reader struct {
 	port  *pcsc.Port
 	saved byte // the operating parameter to put back
+	// unbounded is set if the reader refused a limit on its chip, so that listening blocks until a peer comes.
+	unbounded bool
 }
 
 func New(port *pcsc.Port) *Reader { return &Reader{port: port} }
@@ -48,10 +57,12 @@ func New(port *pcsc.Port) *Reader { return &Reader{port: port} }
 // parameter reads the operating parameter. The shape of the reply varies with the firmware, and
 // 90 00 may be a mere status.
 func (r *Reader) parameter(ctx context.Context) (value byte, certain bool, err error) {
-	reply, err := r.port.Send(ctx, pseudoAPDU(getParameters, 0))
+	reply, err := r.port.Query(ctx, pseudoAPDU(getParameters, 0))
 	switch {
 	case len(reply) == 2 && reply[0] == 0x90:
 		return reply[1], reply[1] != 0, nil
+	case len(reply) == 1 && reply[0] != 0x90 && reply[0] != 0x63: // firmware 215; those two may be a status cut short
+		return reply[0], true, nil
 	case len(reply) == 3 && bytes.HasSuffix(reply, []byte{0x90, 0x00}):
 		return reply[0], true, nil
 	}
@@ -73,28 +84,47 @@ func (r *Reader) Claim(ctx context.Context) error {
 		r.saved = value
 	}
 	if err == nil {
-		err = r.set(ctx, setParameters, r.saved&^pollingOn)
+		err = r.setParameter(ctx, r.saved&^pollingOn)
 	}
 	if err == nil {
-		err = r.set(ctx, setTimeout, fiveSeconds)
+		var bounded bool
+		bounded, err = r.set(ctx, setTimeout, fiveSeconds)
+		r.unbounded = !bounded
 	}
 	return err
 }
 
 // Restore puts the polling back as Claim found it.
-func (r *Reader) Restore(ctx context.Context) error { return r.set(ctx, setParameters, r.saved) }
+func (r *Reader) Restore(ctx context.Context) error { return r.setParameter(ctx, r.saved) }
 
 // Reset gives the polling its factory setting.
-func (r *Reader) Reset(ctx context.Context) error { return r.set(ctx, setParameters, factoryPicc) }
+func (r *Reader) Reset(ctx context.Context) error { return r.setParameter(ctx, factoryPicc) }
 
-// set repeats a setting that is not acknowledged. Some firmware never does, so that is no failure.
-func (r *Reader) set(ctx context.Context, what, value byte) error {
-	for range 3 {
-		if reply, err := r.port.Send(ctx, pseudoAPDU(what, value)); err != nil || len(reply) >= 2 && reply[len(reply)-2] == 0x90 {
+// setParameter takes silence for consent, as some firmware never acknowledges it.
+func (r *Reader) setParameter(ctx context.Context, value byte) error {
+	_, err := r.set(ctx, setParameters, value)
+	return err
+}
+
+// set repeats a setting that is not acknowledged.
+func (r *Reader) set(ctx context.Context, what, value byte) (acknowledged bool, err error) {
+	for tries := 0; tries < 3 && !acknowledged && err == nil; tries++ {
+		var reply []byte
+		reply, err = r.port.Query(ctx, pseudoAPDU(what, value))
+		acknowledged = len(reply) >= 2 && reply[len(reply)-2] == 0x90 || what == setParameters && bytes.Equal(reply, []byte{value})
+	}
+	return acknowledged, err
+}
+
+// CheckInStep fails with ErrLagging if replies stay one command late, which no repeated command can show.
+func (r *Reader) CheckInStep(ctx context.Context) error {
+	for range 2 {
+		_, _ = r.Command(ctx, []byte{0xd4, 0x02})
+		if reply, err := r.port.Query(ctx, Query()); err != nil || !bytes.HasPrefix(reply, []byte{0xd5, 0x03}) && !bytes.HasPrefix(reply, []byte{0x61}) {
 			return err
 		}
 	}
-	return nil
+	return ErrLagging
 }
 
 var failures = map[byte]string{
@@ -108,12 +138,18 @@ func (r *Reader) Command(ctx context.Context, command []byte) ([]byte, error) {
 	if len(command) > maxCommand {
 		return nil, errors.New("a command of more than 255 bytes does not fit an ACR122U")
 	}
-	reply, err := r.port.Send(ctx, append([]byte{0xff, insDirect, 0, 0, byte(len(command))}, command...))
+	send := r.port.Send
+	if r.unbounded && pn532.WaitsForPeer(command) {
+		send = r.port.Await
+	}
+	reply, err := send(ctx, append([]byte{0xff, insDirect, 0, 0, byte(len(command))}, command...))
 	if len(reply) == 2 && reply[0] == 0x61 { // under T=0 the reply is fetched separately
 		reply, err = r.port.Send(ctx, []byte{0xff, 0xc0, 0, 0, reply[1]})
 	}
 	data, ok := bytes.CutSuffix(reply, []byte{0x90, 0x00})
 	switch {
+	case errors.Is(err, pcsc.ErrNotTransacted):
+		return nil, fmt.Errorf("%w: %v", pn532.ErrGarbled, err) //nolint:errorlint // the next command may work
 	case err != nil:
 		return nil, err
 	case len(data) == 0:

@@ -37,7 +37,7 @@ func (p *Port) FindEscape(ctx context.Context, query []byte) ([]byte, error) {
 	failure := ErrNoEscapes
 	for i, code := range codes {
 		p.escape = code
-		reply, err := p.Send(ctx, query)
+		reply, err := p.Query(ctx, query)
 		switch {
 		case err == nil:
 			return reply, nil

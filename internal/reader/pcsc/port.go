@@ -15,6 +15,7 @@ const (
 	// cardLimit bounds an APDU, as a card may take long over one.
 	cardLimit  = time.Minute
 	closeLimit = time.Second
+	noLimit    = 100 * 365 * 24 * time.Hour
 )
 
 // ErrHung means that a call has not returned. No OS can interrupt it.
@@ -105,6 +106,10 @@ func open(ctx context.Context, sys System, name string, mode Mode) (*Port, error
 
 // do first waits out any call that an earlier caller gave up on.
 func (p *Port) do(ctx context.Context, f func() ([]byte, error)) ([]byte, error) {
+	return p.doWithin(ctx, p.limit, f)
+}
+
+func (p *Port) doWithin(ctx context.Context, limit time.Duration, f func() ([]byte, error)) ([]byte, error) {
 	if p.last != nil && !p.last.finished() {
 		if _, err := p.last.wait(ctx); !p.last.finished() {
 			return nil, err
@@ -113,16 +118,39 @@ func (p *Port) do(ctx context.Context, f func() ([]byte, error)) ([]byte, error)
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	p.last = start(p.limit, f)
+	p.last = start(limit, f)
 	return p.last.wait(ctx)
 }
 
 // Send passes a command to the reader as an escape, once FindEscape has succeeded, and otherwise
 // to its card.
 func (p *Port) Send(ctx context.Context, command []byte) ([]byte, error) {
+	return p.send(ctx, p.limit, command)
+}
+
+// Query is Send for a command that is safe to repeat. It outlasts one failure at CCID level.
+func (p *Port) Query(ctx context.Context, command []byte) ([]byte, error) {
+	reply, err := p.Send(ctx, command)
+	if errors.Is(err, ErrNotTransacted) {
+		return p.Send(ctx, command)
+	}
+	return reply, err
+}
+
+// Await is Send for a command that the reader is known to hold until a peer comes.
+func (p *Port) Await(ctx context.Context, command []byte) ([]byte, error) {
+	return p.send(ctx, noLimit, command)
+}
+
+// Awaiting reports whether the reader still holds a command of Await, and so takes no other.
+func (p *Port) Awaiting() bool {
+	return p.last != nil && !p.last.finished() && time.Until(p.last.deadline) > cardLimit
+}
+
+func (p *Port) send(ctx context.Context, limit time.Duration, command []byte) ([]byte, error) {
 	p.Tap.Sent(trace.Reader, command)
 	escape := p.escape
-	reply, err := p.do(ctx, func() ([]byte, error) {
+	reply, err := p.doWithin(ctx, limit, func() ([]byte, error) {
 		if escape != 0 {
 			return p.handle.Control(escape, command)
 		}

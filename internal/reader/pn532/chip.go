@@ -65,26 +65,36 @@ const (
 type Chip struct {
 	bus    Bus
 	faults int
+	// Glitches counts the replies that were unusable.
+	Glitches int
+	// dark is set while the field is known to be off, and tidy once the registers that only other programs set are clear.
+	dark, tidy bool
 }
 
 func New(bus Bus) *Chip { return &Chip{bus: bus} }
 
+// WaitsForPeer reports whether the chip holds a command, from D4 on, until a peer speaks.
+func WaitsForPeer(command []byte) bool {
+	return len(command) > 1 && (command[1] == tgInitAsTarget || command[1] == tgGetInitiatorCommand || command[1] == tgGetData)
+}
+
 // command runs one command and returns the data of its reply.
 func (c *Chip) command(ctx context.Context, code byte, args ...byte) ([]byte, error) {
-	reply, err := c.bus.Command(ctx, append([]byte{0xd4, code}, args...))
+	command := append([]byte{0xd4, code}, args...)
+	reply, err := c.bus.Command(ctx, command)
 	data, matches := bytes.CutPrefix(reply, []byte{0xd5, code + 1})
-	waitsForPeer := code == tgInitAsTarget || code == tgGetInitiatorCommand || code == tgGetData
 	switch {
 	case err == nil && matches:
 		c.faults = 0
 		return data, nil
-	case errors.Is(err, ErrNoReply) && waitsForPeer:
+	case errors.Is(err, ErrNoReply) && WaitsForPeer(command):
 		return nil, cmp.Or(pause.For(ctx, 5*time.Millisecond), err) // in case it gave up at once
 	case err == nil:
 		err = fmt.Errorf("%w: it belongs to another command than %02x", ErrGarbled, code)
 	case !glitch(err):
 		return nil, err
 	}
+	c.Glitches++
 	if c.faults++; c.faults >= maxFaults {
 		return nil, fmt.Errorf("%w: %v", ErrFailing, err) //nolint:errorlint // no longer worth a retry
 	}
@@ -129,5 +139,10 @@ func (c *Chip) Version(ctx context.Context) (string, error) {
 
 // FieldOff switches the chip's own field off.
 func (c *Chip) FieldOff(ctx context.Context) error {
-	return c.set(ctx, []byte{rfConfiguration, cfgField, 0x02})
+	if c.dark {
+		return nil
+	}
+	err := c.set(ctx, []byte{rfConfiguration, cfgField, 0x02})
+	c.dark = err == nil
+	return err
 }

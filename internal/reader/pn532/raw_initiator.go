@@ -25,6 +25,12 @@ func timeoutOf(code byte) time.Duration { return 100 * time.Microsecond << (code
 // prepareInitiator sets all that another program may have left otherwise. Each search is bounded,
 // so that no command blocks.
 func (c *Chip) prepareInitiator(ctx context.Context, atrTimeout byte) error {
+	if !c.tidy {
+		if err := c.set(ctx, append([]byte{writeRegister}, plainFrames...)); err != nil {
+			return err
+		}
+	}
+	c.tidy, c.dark = true, false
 	return c.set(ctx,
 		[]byte{setParameters, 0},
 		[]byte{rfConfiguration, cfgTimeouts, 0, atrTimeout, 0x0a},
@@ -64,6 +70,7 @@ func (p *poller) Poll(ctx context.Context, rate link.Rate) (dep.Found, error) {
 // search looks once for a device.
 func (c *Chip) search(ctx context.Context, rate link.Rate) (dep.Found, error) {
 	found, args := dep.Found{Rate: rate}, []byte{1, rate.Code()}
+	c.dark = false
 	if rate != link.Rate106 {
 		// At 106 the chip waits for the field to settle by itself.
 		if err := cmp.Or(c.set(ctx, []byte{rfConfiguration, cfgField, 0x01}), pause.For(ctx, 20*time.Millisecond)); err != nil {

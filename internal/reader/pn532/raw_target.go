@@ -29,13 +29,15 @@ func (c *Chip) RawTarget(ctx context.Context, opts link.Options) (*link.Conn, er
 
 // listen waits to be activated, for as long as the reader allows, and returns the ATR_REQ body.
 func (c *Chip) listen(ctx context.Context, parameters byte, nfcid2 [8]byte) ([]byte, link.Rate, error) {
-	if err := c.set(ctx,
-		[]byte{setParameters, parameters},
-		[]byte{
-			writeRegister, registerPage, regMode, chipStartByte,
-			registerPage, regTxMode, 0xb0, registerPage, regRxMode, 0xb0, registerPage, regBitFraming, 0,
-		},
-	); err != nil {
+	registers := append([]byte{
+		writeRegister, registerPage, regMode, chipStartByte,
+		registerPage, regTxMode, 0xb0, registerPage, regRxMode, 0xb0, registerPage, regBitFraming, 0,
+	}, plainFrames...)
+	err := c.FieldOff(ctx)
+	if err == nil {
+		err = c.set(ctx, []byte{setParameters, parameters}, registers)
+	}
+	if err != nil {
 		return nil, 0, err
 	}
 	id := dep.IDFromNFCID2(nfcid2)
@@ -59,9 +61,12 @@ func (c *Chip) listen(ctx context.Context, parameters byte, nfcid2 [8]byte) ([]b
 	return body, rate, nil
 }
 
-// unwrapEither takes a frame with or without F0. A LEN of F0 would be past this driver's LR.
+// unwrapEither takes a frame with or without the start byte F0, which may also be a LEN.
 func unwrapEither(frame []byte) ([]byte, error) {
-	return dep.Unwrap(bytes.TrimPrefix(frame, []byte{0xf0}), link.Rate212)
+	if body, err := dep.Unwrap(frame, link.Rate106); err == nil {
+		return body, nil
+	}
+	return dep.Unwrap(frame, link.Rate212)
 }
 
 type listener struct {

@@ -14,6 +14,8 @@ const (
 	regTxMode     = 0x02
 	regRxMode     = 0x03
 	regTxAuto     = 0x05
+	regManualRCV  = 0x0d
+	regStatus2    = 0x38
 	regControl    = 0x3c
 	regBitFraming = 0x3d
 )
@@ -23,6 +25,9 @@ const (
 	hostStartByte = 0x3b
 	chipStartByte = 0x7b
 )
+
+// plainFrames are the writes that switch parity on and MIFARE's cipher off.
+var plainFrames = []byte{registerPage, regManualRCV, 0, registerPage, regStatus2, 0}
 
 // An edit gives the masked bits of a register a value.
 type edit struct{ register, mask, value byte }

@@ -129,7 +129,7 @@ func (s *Session) Initiator(ctx context.Context, opts link.Options) (*link.Conn,
 // run reports an unusable reply as a timeout, whose remedy is the same, until there are too many.
 func (s *Session) run(ctx context.Context, function byte, objects []byte) (answer, error) {
 	reply, err := s.port.Send(ctx, apdu(function, objects))
-	if err != nil {
+	if err != nil && !errors.Is(err, pcsc.ErrNotTransacted) {
 		return answer{}, err
 	}
 	a, err := parse(reply)
@@ -157,7 +157,8 @@ func (s *Session) manage(ctx context.Context, tag ber.Tag) error {
 func (s *Session) Poll(ctx context.Context, rate link.Rate) (dep.Found, error) {
 	s.rate = rate
 	found, err := s.search(ctx)
-	if mishap(err) {
+	// Some readers refuse to poll for NFC-F, and may still find the peer at 106.
+	if mishap(err) || errors.Is(err, ErrRefused) && rate != link.Rate106 {
 		err = link.ErrNobody
 	}
 	return found, err
@@ -194,6 +195,9 @@ func (s *Session) Exchange(ctx context.Context, body []byte, wait time.Duration)
 	if errors.Is(err, dep.ErrTimeout) {
 		// A Target may be owed more time than one call can take. It repeats a missed answer when asked.
 		err = cmp.Or(pause.For(ctx, wait-maxWait), err)
+	}
+	if errors.Is(err, ErrRefused) { // it may be this frame that the reader cannot take
+		err = fmt.Errorf("%w: %v", dep.ErrTimeout, err) //nolint:errorlint // callers must see only the new kind
 	}
 	if err != nil {
 		return nil, err
