@@ -12,7 +12,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strings"
+	"slices"
 	"sync"
 	"time"
 
@@ -20,21 +20,41 @@ import (
 )
 
 //go:embed ifd/handler.c
-var handlerSource string
+var handlerSource []byte
+
+// startLimit bounds a wait for pcscd.
+const startLimit = time.Minute
 
 // Rig is a running pcscd.
 type Rig struct {
 	dir       string
 	listeners []net.Listener
+	prefix    []string // a command that ends by running pcscd
 	pcscd     *exec.Cmd
 	exited    chan struct{}
+	closed    chan struct{}
+	closing   sync.Once
 	log       bytes.Buffer
 }
 
+func newRig() (*Rig, error) {
+	dir, err := os.MkdirTemp("", "nfcsec-rig")
+	return &Rig{dir: dir, closed: make(chan struct{})}, err
+}
+
+func compile(library string, sources ...string) error {
+	out, err := exec.Command(cmp.Or(os.Getenv("CC"), "cc"), append([]string{"-shared", "-fPIC", "-o", library}, sources...)...).CombinedOutput()
+	if err != nil {
+		return fmt.Errorf("compiling %s (is gcc installed?): %w\n%s", filepath.Base(library), err, out)
+	}
+	return nil
+}
+
 // Start returns once pcscd has opened every slot. pcscd numbers the names, and lists them in order.
+// A small handler of our own imitates the driver.
 func Start(driver sim.Driver, slots ...sim.Slot) (_ *Rig, err error) {
-	r := new(Rig)
-	if r.dir, err = os.MkdirTemp("", "nfcsec-rig"); err != nil {
+	r, err := newRig()
+	if err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -42,11 +62,9 @@ func Start(driver sim.Driver, slots ...sim.Slot) (_ *Rig, err error) {
 			r.Close()
 		}
 	}()
-	handler := filepath.Join(r.dir, "handler.so")
-	cc := exec.Command(cmp.Or(os.Getenv("CC"), "cc"), "-shared", "-fPIC", "-x", "c", "-o", handler, "-")
-	cc.Stdin = strings.NewReader(handlerSource)
-	if out, err := cc.CombinedOutput(); err != nil {
-		return nil, fmt.Errorf("compiling the IFD handler (is gcc installed?): %w\n%s", err, out)
+	source, handler := filepath.Join(r.dir, "handler.c"), filepath.Join(r.dir, "handler.so")
+	if err := cmp.Or(os.WriteFile(source, handlerSource, 0o600), compile(handler, source)); err != nil {
+		return nil, err
 	}
 	var conf bytes.Buffer
 	var opened sync.WaitGroup
@@ -58,7 +76,7 @@ func Start(driver sim.Driver, slots ...sim.Slot) (_ *Rig, err error) {
 		r.listeners = append(r.listeners, l)
 		fmt.Fprintf(&conf, "FRIENDLYNAME \"%s\"\nDEVICENAME %s\nLIBPATH %s\n\n", slot.Name(), l.Addr(), handler)
 		opened.Add(1)
-		go serve(l, driver, slot, sync.OnceFunc(opened.Done))
+		go r.serve(l, driver, slot, sync.OnceFunc(opened.Done))
 	}
 	if err := os.WriteFile(r.conf(), conf.Bytes(), 0o600); err != nil {
 		return nil, err
@@ -66,16 +84,22 @@ func Start(driver sim.Driver, slots ...sim.Slot) (_ *Rig, err error) {
 	if err := r.Launch(); err != nil {
 		return nil, err
 	}
-	ready := make(chan struct{})
-	go func() { opened.Wait(); close(ready) }()
+	return r, r.await(func() error { opened.Wait(); return nil })
+}
+
+// await gives up on ready if pcscd dies or takes too long. ready must end once the listeners are closed.
+func (r *Rig) await(ready func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- ready() }()
 	select {
-	case <-ready:
-		return r, nil
+	case err := <-done:
+		return err
 	case <-r.exited:
-	case <-time.After(20 * time.Second):
+	case <-time.After(startLimit):
 	}
-	r.Kill()
-	return nil, fmt.Errorf("pcscd did not open its readers (it needs user namespaces, or root):\n%s", &r.log)
+	r.Close()
+	<-done
+	return fmt.Errorf("pcscd did not open its readers (it needs user namespaces, or root):\n%s", &r.log)
 }
 
 func (r *Rig) conf() string   { return filepath.Join(r.dir, "reader.conf") }
@@ -116,7 +140,7 @@ func (r *Rig) Launch() error {
 	if os.Geteuid() == 0 && exec.Command("unshare", namespaces, "true").Run() != nil {
 		namespaces = "-mn"
 	}
-	args := []string{namespaces, "sh", "-c", isolate, "sh", pcscd, "--foreground", "--config", r.conf()}
+	args := slices.Concat([]string{namespaces, "sh", "-c", isolate, "sh"}, r.prefix, []string{pcscd, "--foreground", "--config", r.conf()})
 	if help, _ := exec.Command(pcscd, "--help").Output(); bytes.Contains(help, []byte("--disable-polkit")) {
 		args = append(args, "--disable-polkit")
 	}
@@ -140,6 +164,7 @@ func (r *Rig) Kill() {
 }
 
 func (r *Rig) Close() {
+	r.closing.Do(func() { close(r.closed) })
 	r.Kill()
 	for _, l := range r.listeners {
 		l.Close()

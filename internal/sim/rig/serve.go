@@ -16,19 +16,21 @@ const (
 	reset
 	transmit
 	control
+	watchCard
 )
 
 // Results of an IFD handler, which pcscd turns into PC/SC codes.
 const (
 	ifdNotSupported       = 606
 	ifdCommunicationError = 612
+	ifdNoCard             = 616
 	ifdNoSuchDevice       = 617
 )
 
 type header struct{ Kind, Code, Size uint32 }
 
 // serve answers the handler, for each pcscd in turn.
-func serve(l net.Listener, driver sim.Driver, slot sim.Slot, opened func()) {
+func (r *Rig) serve(l net.Listener, driver sim.Driver, slot sim.Slot, opened func()) {
 	defer opened()
 	for {
 		conn, err := l.Accept()
@@ -36,14 +38,16 @@ func serve(l net.Listener, driver sim.Driver, slot sim.Slot, opened func()) {
 			return
 		}
 		opened()
-		for err == nil {
-			err = answer(conn, driver, slot)
-		}
-		conn.Close()
+		go func() {
+			defer conn.Close()
+			for err == nil {
+				err = r.answer(conn, driver, slot)
+			}
+		}()
 	}
 }
 
-func answer(conn net.Conn, driver sim.Driver, slot sim.Slot) error {
+func (r *Rig) answer(conn net.Conn, driver sim.Driver, slot sim.Slot) error {
 	var h header
 	if err := binary.Read(conn, binary.NativeEndian, &h); err != nil {
 		return err
@@ -55,13 +59,16 @@ func answer(conn net.Conn, driver sim.Driver, slot sim.Slot) error {
 	var out []byte
 	var err error
 	switch h.Kind {
+	case watchCard:
+		watch(r.closed, slot, func() { nudge(conn, []byte{0}) })
+		return net.ErrClosed
 	case reset:
 		slot.ResetCard()
 		fallthrough
 	case getATR:
 		out = slot.ATR()
 	case transmit:
-		out, err = slot.Transmit(in)
+		out, err = driver.Transmit(slot, in)
 	case control:
 		out, err = driver.Control(slot, h.Code, in)
 	}
@@ -71,6 +78,8 @@ func answer(conn net.Conn, driver sim.Driver, slot sim.Slot) error {
 		h.Kind = ifdNotSupported
 	case errors.Is(err, pcsc.ErrReaderUnavailable):
 		h.Kind = ifdNoSuchDevice
+	case errors.Is(err, pcsc.ErrNoCard), errors.Is(err, pcsc.ErrCardRemoved):
+		h.Kind = ifdNoCard
 	case err != nil:
 		h.Kind = ifdCommunicationError
 	}

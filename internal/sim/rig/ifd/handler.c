@@ -2,6 +2,7 @@
  * Request and reply are both: a kind or result, a control code, a length (32 bits each, in this
  * machine's order), and the data. It declares what it needs of ifdhandler.h, so that it builds
  * without pcsc-lite's headers. */
+#include <poll.h>
 #include <stdint.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -12,11 +13,13 @@ typedef unsigned long DWORD;
 typedef struct { DWORD protocol, length; } SCARD_IO_HEADER;
 
 enum { ERROR_TAG = 600, COMMUNICATION_ERROR = 612, ICC_PRESENT = 615, ICC_NOT_PRESENT = 616 };
-enum { POWER_DOWN = 501, TAG_THREAD_SAFE = 0xfad, TAG_SIMULTANEOUS_ACCESS = 0xfaf };
-enum { GET_ATR, RESET, TRANSMIT, CONTROL };
+enum { POWER_DOWN = 501, TAG_THREAD_SAFE = 0xfad, TAG_SIMULTANEOUS_ACCESS = 0xfaf, TAG_WAIT_FOR_CARD = 0xfb3 };
+enum { GET_ATR, RESET, TRANSMIT, CONTROL, WATCH_CARD };
 enum { MAX_READERS = 16, MAX_ATR = 33 };
 
-static int sockets[MAX_READERS];
+/* A reader's second socket brings a byte whenever a card comes or goes. */
+static int sockets[MAX_READERS], watches[MAX_READERS];
+#define WATCH(lun) watches[((lun) >> 16) % MAX_READERS]
 #define SOCKET(lun) sockets[((lun) >> 16) % MAX_READERS]
 
 static int put(int fd, const void *data, size_t n) {
@@ -46,20 +49,40 @@ static long call(DWORD lun, uint32_t kind, uint32_t code, const void *in, DWORD 
 	return head[0];
 }
 
-long IFDHCreateChannelByName(DWORD lun, char *path) {
+static int dial(int *fd, const char *path) {
 	struct sockaddr_un address = {.sun_family = AF_UNIX};
 
 	strncpy(address.sun_path, path, sizeof address.sun_path - 1);
-	SOCKET(lun) = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-	return connect(SOCKET(lun), (struct sockaddr *)&address, sizeof address) ? COMMUNICATION_ERROR : 0;
+	*fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+	return connect(*fd, (struct sockaddr *)&address, sizeof address) == 0;
+}
+
+long IFDHCreateChannelByName(DWORD lun, char *path) {
+	uint32_t head[3] = {WATCH_CARD};
+
+	return dial(&SOCKET(lun), path) && dial(&WATCH(lun), path) && put(WATCH(lun), head, sizeof head) ? 0 : COMMUNICATION_ERROR;
 }
 
 long IFDHCreateChannel(DWORD lun, DWORD channel) { return COMMUNICATION_ERROR; }
 
-long IFDHCloseChannel(DWORD lun) { return close(SOCKET(lun)) ? COMMUNICATION_ERROR : 0; }
+long IFDHCloseChannel(DWORD lun) { return close(SOCKET(lun)) | close(WATCH(lun)) ? COMMUNICATION_ERROR : 0; }
 
-/* Without these two, readers of one name collapse into one, and a blocked reader blocks the rest. */
+static long wait_for_card(DWORD lun, int timeout_ms) {
+	struct pollfd change = {WATCH(lun), POLLIN};
+	char byte;
+
+	return poll(&change, 1, timeout_ms) <= 0 || get(change.fd, &byte, 1) ? 0 : COMMUNICATION_ERROR;
+}
+
 long IFDHGetCapabilities(DWORD lun, DWORD tag, DWORD *size, unsigned char *value) {
+	long (*wait)(DWORD, int) = wait_for_card;
+
+	/* Without this, pcscd looks for a card every 400 ms. */
+	if (tag == TAG_WAIT_FOR_CARD) {
+		memcpy(value, &wait, *size = sizeof wait);
+		return 0;
+	}
+	/* Without these two, readers of one name collapse into one, and a blocked reader blocks the rest. */
 	if (tag != TAG_SIMULTANEOUS_ACCESS && tag != TAG_THREAD_SAFE)
 		return ERROR_TAG;
 	*size = 1;

@@ -15,6 +15,7 @@ import (
 	"syscall"
 
 	"nfcsec/internal/sim"
+	"nfcsec/internal/sim/ccid"
 	"nfcsec/internal/sim/passport"
 	"nfcsec/internal/sim/rig"
 )
@@ -32,32 +33,38 @@ and exits with COMMAND's status. If nfcsec is not on PATH, COMMAND gets one buil
 
   scripts/virtual-readers nfcsec readers
   scripts/virtual-readers sh -c 'nfcsec recv --reader 1 --out inbox & nfcsec send --reader 0 README.md; wait'
+  scripts/virtual-readers --usb --driver libccid sh -c 'virtual-usb unplug 0; nfcsec readers'
 
-`
+` + controlUsage + "\n"
 
 func main() {
-	status, err := run()
+	name, do := filepath.Base(os.Args[0]), run
+	if name == controlName {
+		do = control
+	}
+	status, err := do(os.Args[1:])
 	if err != nil {
-		fmt.Fprintln(os.Stderr, "virtual-readers:", err)
+		fmt.Fprintf(os.Stderr, "%s: %v\n", name, err)
 	}
 	os.Exit(status)
 }
 
-func run() (int, error) {
+func run(args []string) (int, error) {
 	scratch := os.Getenv("VIRTUAL_READERS_SCRATCH") // made by the script, which has exec'd this program
 	if scratch != "" {
 		defer os.RemoveAll(scratch)
 		os.Unsetenv("VIRTUAL_READERS_SCRATCH")
 	}
 	flags := flag.NewFlagSet("virtual-readers", flag.ContinueOnError)
-	models := flags.String("readers", "acr122u,acr122u", "the `models`, from: "+sim.Models)
-	driverName := flags.String("driver", "acsccid", "the `driver` to imitate: acsccid, libccid, or libccid-locked, which refuses escapes")
+	models := flags.String("readers", "acr122u,acr122u", "the `models`, each MODEL[:QUIRK]...\nmodels: "+sim.Models+"\nquirks: "+sim.QuirkNames)
+	driverName := flags.String("driver", "acsccid", "the `driver`: acsccid, libccid, or libccid-locked, which refuses escapes")
+	usb := flags.Bool("usb", false, "run the system's own driver over a simulated USB, in place of an imitation of the driver")
 	withPassport := flags.Bool("passport", false, "lay a passport on reader 0; $PASSPORT_MRZ and $PASSPORT_SECRET name the files with its MRZ and its AES secret")
 	flags.Usage = func() {
 		fmt.Fprint(flags.Output(), usage)
 		flags.PrintDefaults()
 	}
-	if err := flags.Parse(os.Args[1:]); errors.Is(err, flag.ErrHelp) {
+	if err := flags.Parse(args); errors.Is(err, flag.ErrHelp) {
 		return 0, nil
 	} else if err != nil {
 		return exitRig, nil // package flag has printed it
@@ -69,6 +76,7 @@ func run() (int, error) {
 	}
 	field := sim.NewField()
 	var slots []sim.Slot
+	var names []string
 	for _, model := range strings.Split(*models, ",") {
 		r, err := sim.NewReader(field, model)
 		if err != nil {
@@ -77,25 +85,66 @@ func run() (int, error) {
 		if *withPassport && len(slots) == 0 {
 			r.Place(passport.New())
 		}
-		slots = append(slots, r)
+		slots, names = append(slots, r), append(names, model)
 	}
 
-	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT)
-	r, err := rig.Start(driver, slots...)
-	if err != nil {
-		return exitRig, err
+	signals, command := catchSignals(), flags.Args()
+	var r *rig.Rig
+	var env []string
+	if *usb {
+		u, err := startUSB(driver, names, slots)
+		if err != nil {
+			return exitRig, err
+		}
+		defer u.Close()
+		if env, err = serveControl(u); err != nil {
+			return exitRig, err
+		}
+		r, command = u.Rig, u.Inside(command...)
+	} else {
+		var err error
+		if r, err = rig.Start(driver, slots...); err != nil {
+			return exitRig, err
+		}
+		defer r.Close()
 	}
-	defer r.Close()
-	cmd := exec.Command(flags.Arg(0), flags.Args()[1:]...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.Env = os.Stdin, os.Stdout, os.Stderr, append(os.Environ(), r.Env())
 	if *withPassport {
 		mrz, secret := filepath.Join(r.Dir(), "passport.mrz"), filepath.Join(r.Dir(), "passport.secret")
 		if err := cmp.Or(os.WriteFile(mrz, []byte(passport.MRZ), 0o600), os.WriteFile(secret, []byte(passport.Secret), 0o600)); err != nil {
 			return exitRig, err
 		}
-		cmd.Env = append(cmd.Env, "PASSPORT_MRZ="+mrz, "PASSPORT_SECRET="+secret)
+		env = append(env, "PASSPORT_MRZ="+mrz, "PASSPORT_SECRET="+secret)
 	}
+	return execute(command, append(env, r.Env()), signals)
+}
+
+func startUSB(driver sim.Driver, models []string, slots []sim.Slot) (*rig.USB, error) {
+	var devices []*ccid.Device
+	for i, slot := range slots {
+		id, err := ccid.Identify(models[i])
+		if err != nil {
+			return nil, err
+		}
+		devices = append(devices, &ccid.Device{Identity: id, Reader: slot.(sim.Reader)})
+	}
+	u, err := rig.StartUSB(driver, devices...)
+	if errors.Is(err, rig.ErrNotInstalled) {
+		err = fmt.Errorf("%w; --usb needs it, and scripts/test installs it", err)
+	}
+	return u, err
+}
+
+// catchSignals keeps a signal from ending this program before it has cleaned up.
+func catchSignals() <-chan os.Signal {
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT)
+	return signals
+}
+
+// execute runs a command with more variables, passes signals on to it, and returns its status as a shell would.
+func execute(command, env []string, signals <-chan os.Signal) (int, error) {
+	cmd := exec.Command(command[0], command[1:]...)
+	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.Env = os.Stdin, os.Stdout, os.Stderr, append(os.Environ(), env...)
 	if err := cmd.Start(); err != nil {
 		return exitNotFound, err
 	}

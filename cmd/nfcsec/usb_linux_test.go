@@ -1,0 +1,141 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"nfcsec/internal/sim"
+	"nfcsec/internal/sim/ccid"
+	"nfcsec/internal/sim/passport"
+	"nfcsec/internal/sim/rig"
+	"nfcsec/internal/testenv"
+	"nfcsec/internal/trace"
+)
+
+// usbShop is a shop whose commands run on the machine of a USB rig.
+type usbShop struct {
+	*shop
+	rig     *rig.USB
+	devices []*ccid.Device
+}
+
+func needUSB(t testing.TB) {
+	needRig(t)
+	if err := rig.CheckUSB(sim.ACSCCID); errors.Is(err, rig.ErrNotInstalled) {
+		testenv.Missing(t, err.Error())
+	}
+}
+
+func (s *shop) must(err error) {
+	s.Helper()
+	if err != nil {
+		s.Fatal(err)
+	}
+}
+
+func (s *shop) withUSB(driver sim.Driver, models ...string) *usbShop {
+	needUSB(s)
+	u, field := &usbShop{shop: s}, sim.NewField()
+	for _, model := range models {
+		d, err := ccid.New(field, model)
+		s.must(err)
+		u.devices = append(u.devices, d)
+	}
+	var err error
+	u.rig, err = rig.StartUSB(driver, u.devices...)
+	s.must(err)
+	s.Cleanup(u.rig.Close)
+	s.env = append(s.env, u.rig.Env(), "NFCSEC_READER=")
+	return u
+}
+
+func (u *usbShop) start(line string) *child {
+	return u.shop.start("'" + strings.Join(u.rig.Inside(), "' '") + "' " + line)
+}
+
+func TestThroughTheRealDrivers(t *testing.T) {
+	needUSB(t)
+	binary := testenv.Binary(t)
+	for name, test := range map[string]func(*shop){
+		"virtual-readers --usb":      throughVirtualUSB,
+		"libnfc as the peer":         libnfcAsThePeer,
+		"a card comes and goes":      func(s *shop) { cardComesAndGoes(s, s.withUSB(sim.LibCCIDOff, "acr1252u").devices[0]) },
+		"and so under the imitation": func(s *shop) { _, readers := s.withPCSCD(); cardComesAndGoes(s, readers[0]) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(newShop(t, binary))
+		})
+	}
+}
+
+func throughVirtualUSB(s *shop) {
+	s.write("file", noise(20_000))
+	s.start(testenv.Root(s)+`/scripts/virtual-readers --usb --driver libccid --readers rc-s300,acr122u:slow=1ms sh -ec '
+		virtual-usb unplug 1; nfcsec readers | grep -c "^[0-9]"; cat /sys/bus/usb/devices/*/idVendor
+		virtual-usb plug 1; virtual-usb lend 1 nfc-scan-device | grep -c acr122_usb
+		virtual-usb plug 2 || echo $?
+		nfcsec recv -q --reader acr122u --out in >log & nfcsec send -q --reader sony file >log; wait $!
+		cmp file in/file; exit 7'`).ends(7, "1\n054c\n1\nvirtual-usb: there is no USB reader 2; they count from 0, and there are 2\n125\n")
+}
+
+// libnfc's examples exchange one line of text, which nfcsec refuses as a PDU. Each side must have
+// received just what the other sent.
+func libnfcAsThePeer(s *shop) {
+	u := s.withUSB(sim.LibCCID, "acr122u", "acr122u")
+	for _, tc := range []struct{ program, role, text string }{
+		{"nfc-dep-initiator", "target", "Hello World!\x00"}, {"nfc-dep-target", "initiator", "Hello Mars!\x00"},
+	} {
+		env, err := u.rig.Lend(1)
+		s.must(err)
+		ours := u.start("nfcsec send --reader 0 --text hi --trace trace --role " + tc.role)
+		ours.says("waiting as")
+		var theirs *child
+		s.until("libnfc to meet nfcsec", func() bool { // its Initiator searches for only a second
+			theirs = s.start("env " + strings.Join(env, " ") + " " + testenv.Need(s, tc.program))
+			_ = theirs.Wait()
+			return strings.Contains(theirs.transcript.String(), "Received: ")
+		})
+		ours.ends(5, "malformed PDU")
+		sent, received := firstPDUs(s, "trace")
+		printed, _, _ := bytes.Cut(sent, []byte{0})
+		if string(received) != tc.text || len(printed) < 2 || !strings.Contains(theirs.transcript.String(), "Received: "+string(printed)+"\n") {
+			s.Errorf("as the %s, nfcsec sent %q and received %q; libnfc said %q", tc.role, sent, received, &theirs.transcript)
+		}
+	}
+}
+
+func firstPDUs(s *shop, name string) (sent, received []byte) {
+	recorded, err := os.ReadFile(filepath.Join(s.dir, name))
+	s.must(err)
+	for scanner := trace.NewScanner(bytes.NewReader(recorded)); sent == nil || received == nil; {
+		e, err := scanner.Next()
+		switch s.must(err); {
+		case e.Layer != trace.PDU:
+		case e.Out && sent == nil:
+			sent = bytes.Clone(e.Data)
+		case !e.Out && received == nil:
+			received = bytes.Clone(e.Data)
+		}
+	}
+	return sent, received
+}
+
+func cardComesAndGoes(s *shop, reader sim.Reader) {
+	s.write("mrz", []byte(passport.MRZ))
+	for range 2 {
+		c := s.start("nfcsec apdu --reader 0 --mrz-file mrz --read-file 0101")
+		c.says("waiting for a card")
+		reader.Place(passport.New())
+		c.ends(0, "succeeded")
+		reader.Place(nil)
+		s.until("pcscd to see it go", func() bool {
+			scan := s.start(testenv.Need(s, "pcsc_scan") + " -c -n")
+			return scan.Wait() == nil && !strings.Contains(scan.transcript.String(), "Card inserted")
+		})
+	}
+}

@@ -1,0 +1,115 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+
+	"nfcsec/internal/sim/rig"
+)
+
+// Under controlName this program is the hand on the plugs. It asks the one that runs the rig.
+const (
+	controlName     = "virtual-usb"
+	controlVariable = "VIRTUAL_USB_CONTROL"
+
+	controlUsage = `With --usb, COMMAND can run these, where N is a place in --readers, from 0:
+
+  virtual-usb unplug N
+  virtual-usb plug N                   one that is in is pulled out first
+  virtual-usb lend N PROGRAM [ARG...]  takes the reader from pcscd while PROGRAM drives it through libnfc
+`
+)
+
+type request struct {
+	Verb   string
+	Reader int
+}
+
+type response struct {
+	Env   []string
+	Error string
+}
+
+// serveControl returns the variables under which a command can run virtual-usb.
+func serveControl(u *rig.USB) (env []string, err error) {
+	self, err := os.Executable()
+	bin, socket := filepath.Join(u.Dir(), "bin"), filepath.Join(u.Dir(), "control")
+	if err := cmp.Or(err, os.Mkdir(bin, 0o755), os.Symlink(self, filepath.Join(bin, controlName))); err != nil {
+		return nil, err
+	}
+	l, err := net.Listen("unix", socket)
+	if err != nil {
+		return nil, err
+	}
+	go func() {
+		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
+			var req request
+			if json.NewDecoder(conn).Decode(&req) == nil {
+				_ = json.NewEncoder(conn).Encode(obey(u, req))
+			}
+			conn.Close()
+		}
+	}()
+	return []string{controlVariable + "=" + socket, "PATH=" + bin + string(os.PathListSeparator) + os.Getenv("PATH")}, nil
+}
+
+func obey(u *rig.USB, req request) (res response) {
+	var err error
+	switch req.Verb {
+	case "unplug":
+		err = u.Unplug(req.Reader)
+	case "plug":
+		err = u.Plug(req.Reader)
+	case "lend":
+		res.Env, err = u.Lend(req.Reader)
+	}
+	if err != nil {
+		res.Error = err.Error()
+	}
+	return res
+}
+
+func ask(req request) (env []string, err error) {
+	conn, err := net.Dial("unix", os.Getenv(controlVariable))
+	if err != nil {
+		return nil, fmt.Errorf("this works only under scripts/virtual-readers --usb: %w", err)
+	}
+	defer conn.Close()
+	var res response
+	if err := cmp.Or(json.NewEncoder(conn).Encode(req), json.NewDecoder(conn).Decode(&res)); err != nil {
+		return nil, err
+	}
+	if res.Error != "" {
+		return nil, errors.New(res.Error)
+	}
+	return res.Env, nil
+}
+
+func control(args []string) (int, error) {
+	plugs := len(args) == 2 && (args[0] == "plug" || args[0] == "unplug")
+	if lends := len(args) > 2 && args[0] == "lend"; !plugs && !lends {
+		fmt.Fprint(os.Stderr, controlUsage)
+		return exitRig, nil
+	}
+	reader, err := strconv.Atoi(args[1])
+	if err != nil {
+		return exitRig, fmt.Errorf("%q is not a place in --readers", args[1])
+	}
+	signals := catchSignals()
+	env, err := ask(request{args[0], reader})
+	if err != nil {
+		return exitRig, err
+	}
+	if plugs {
+		return 0, nil
+	}
+	status, err := execute(args[2:], env, signals)
+	_, plugErr := ask(request{"plug", reader})
+	return status, cmp.Or(err, plugErr)
+}
