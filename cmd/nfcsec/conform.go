@@ -55,6 +55,9 @@ func (a *app) conform(ctx context.Context, o conformOptions) error {
 		return usagef("--run: %v", err)
 	}
 	role, pids := cmp.Or(a.cfg.Role, link.Initiator), a.equippedPIDs()
+	if role == link.AutoRole {
+		return usagef("conform tests one role at a time; pass --role initiator or --role target")
+	}
 	suite := conform.Suite{Required: a.cfg.PIDs, Selected: pattern.MatchString}
 	var selected []conform.Case
 	for _, pid := range slices.Sorted(slices.Values(pids)) {
@@ -80,7 +83,7 @@ func (a *app) conform(ctx context.Context, o conformOptions) error {
 	if suite.Endpoint, err = a.endpoint(ctx, role, pdu.SCH, pids); err != nil {
 		return err
 	}
-	suite.Endpoint.Waiting = func(info reader.Info) { a.notice("waiting as the %s on %q", role, info.Name) }
+	suite.Endpoint.Waiting = func(info reader.Info, _ link.Role) { a.notice("waiting as the %s on %q", role, info.Name) }
 	if o.junit == "-" {
 		a.takeStdout()
 	}

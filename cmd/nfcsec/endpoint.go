@@ -24,7 +24,7 @@ import (
 func addSessionFlags(cmd *cobra.Command, more ...string) {
 	cmd.Flags().SortFlags = false
 	config.AddFlags(cmd, slices.Concat(more, []string{"reader", "timeout", "pid"}, credentialFlags,
-		[]string{"bitrate", "carriage", "route", "startvar", "trace", "keylog"})...)
+		[]string{"bitrate", "frame-size", "carriage", "route", "startvar", "trace", "keylog"})...)
 }
 
 // tap returns what --trace and -v ask for.
@@ -64,12 +64,19 @@ func (a *app) peerEndpoint(ctx context.Context, role link.Role, service pdu.Serv
 	if err != nil {
 		return nil, err
 	}
-	// Each command's default role is the Initiator's, but recv's.
-	if (role.Peer() == link.Target) != strings.HasPrefix(counterpart, "recv") {
-		counterpart += " --role " + string(role.Peer())
-	}
-	e.Waiting = func(info reader.Info) {
-		a.notice("waiting as the %s on %q; on the other end, run: nfcsec %s", role, info.Name, counterpart)
+	e.OrOtherRole = a.cfg.Role == ""
+	e.Waiting = func(info reader.Info, taken link.Role) {
+		if taken != role && role != link.AutoRole {
+			a.notice("%q cannot be the %s, so it takes the other role", info.Name, role)
+		}
+		as, command := "as the "+string(taken), counterpart
+		switch {
+		case taken == link.AutoRole:
+			as, command = "in either role", command+" --role auto"
+		case (taken.Peer() == link.Target) != strings.HasPrefix(counterpart, "recv"): // only recv is the Target by default
+			command += " --role " + string(taken.Peer())
+		}
+		a.notice("waiting %s on %q; on the other end, run: nfcsec %s", as, info.Name, command)
 	}
 	return e, e.Open(ctx)
 }
@@ -77,7 +84,7 @@ func (a *app) peerEndpoint(ctx context.Context, role link.Role, service pdu.Serv
 // endpoint reads the credentials, and opens the trace and key log. It leaves the reader alone.
 func (a *app) endpoint(ctx context.Context, role link.Role, service pdu.Service, pids []pdu.PID) (*session.Endpoint, error) {
 	c := a.cfg
-	security, err := a.security(ctx, pids, role == link.Initiator)
+	security, err := a.security(ctx, pids, role != link.Target)
 	if err != nil {
 		return nil, err
 	}
@@ -102,12 +109,10 @@ func (a *app) endpoint(ctx context.Context, role link.Role, service pdu.Service,
 	}
 	e := &session.Endpoint{
 		System: a.system, Reader: c.Reader, Role: role, Route: c.Route, Sec: security, Timeout: c.Timeout,
-		Link: link.Options{MaxRate: c.Bitrate, Carriage: c.Carriage, Timeout: c.Timeout, Tap: security.Tap},
+		Link: link.Options{MaxRate: c.Bitrate, FrameSize: c.FrameSize, Carriage: c.Carriage, Timeout: c.Timeout, Tap: security.Tap},
 	}
 	e.NotPeer = func(what error) { a.notice("%v; still waiting", what) }
-	e.RouteChanged = func(route reader.Route) {
-		a.warn("activations keep dying with raw frames; changing to %s DEP (--route %[1]s starts there)", route)
-	}
+	e.SteppedDown = a.steppedDown
 	a.cleanup(func() error {
 		if err := e.Close(); err != nil {
 			a.warn(`the reader could not be put back as it was (%v); plug it in again, or run "nfcsec readers --reset"`, err)

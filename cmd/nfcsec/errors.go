@@ -78,7 +78,7 @@ var sessionErrors = []knownError{
 	{session.ErrLLCP, diagnosis{exitNoPeer, "llcp_only", "phones do not run NFC-SEC; if this peer does despite its ATR, pass --carriage information"}},
 	{link.ErrCarriage, diagnosis{exitNoPeer, "carriage", "leave out --carriage protected; the cryptography is the same in information PDUs"}},
 	{conform.ErrNothingAccepted, diagnosis{exitOther, "nothing_accepted", `"nfcsec probe" shows what the peer accepts; check --pid, --service and the credentials`}},
-	{session.ErrNoPeer, diagnosis{exitNoPeer, "no_peer", "start the other end in the opposite --role, and hold the readers flat together; --timeout 0 waits for ever"}},
+	{session.ErrNoPeer, diagnosis{exitNoPeer, "no_peer", hintNoPeer}},
 	{sec.ErrTerminated, diagnosis{exitNoPeer, "terminated", "the peer was done, or could not go on; its own message says why"}},
 	{link.ErrSilent, diagnosis{exitNoPeer, "silent", "check the other end, or allow it more time with --timeout"}},
 	{link.ErrLost, diagnosis{exitNoPeer, "link_lost", "hold the readers still and try again, and check that the other end is still running"}},
@@ -102,6 +102,9 @@ func (a *app) diagnose(err error) diagnosis {
 		return e.diagnosis
 	}
 	d := a.diagnoseKind(err)
+	if e, ok := errors.AsType[*session.NoPeerError](err); ok && d.code == "no_peer" {
+		d.hint = a.noPeerHint(e)
+	}
 	if errors.Is(err, transfer.ErrNotFramed) {
 		d.code, d.hint = "not_framed", "if the peer is not nfcsec, or runs it with --raw, pass --raw here too"
 	}

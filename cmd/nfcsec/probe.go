@@ -88,7 +88,7 @@ func (a *app) probe(ctx context.Context, count int) error {
 			offers = append(offers, diag.Offer{PID: pid, Service: service})
 		}
 	}
-	e.Waiting = func(info reader.Info) { a.notice("looking for a Target on %q", info.Name) }
+	e.Waiting = func(info reader.Info, _ link.Role) { a.notice("looking for a Target on %q", info.Name) }
 	looking, found := context.WithCancelCause(ctx)
 	defer found(nil)
 	e.NotPeer = found

@@ -15,12 +15,13 @@ var ErrInvalid = errors.New("invalid setting")
 
 // Config is every setting. Where a field is zero, the command decides.
 type Config struct {
-	Reader   string
-	Role     link.Role
-	Route    reader.Route
-	Bitrate  link.Rate
-	Carriage link.Carriage
-	Timeout  time.Duration
+	Reader    string
+	Role      link.Role
+	Route     reader.Route
+	Bitrate   link.Rate
+	FrameSize int
+	Carriage  link.Carriage
+	Timeout   time.Duration
 
 	Service       pdu.Service
 	PIDs          []pdu.PID

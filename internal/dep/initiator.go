@@ -17,13 +17,6 @@ const (
 	atrWait     = time.Second // a Target run by a host needs two USB round trips
 	releaseWait = 300 * time.Millisecond
 	rwtMargin   = 20 * time.Millisecond
-
-	// The Initiator gives up after this many frames in a row, and this long, without any answer,
-	minSilentFrames = 3
-	minSilence      = 2 * time.Second
-	// or after this many mishaps of any kind with one frame; a third of them will do, if they took long.
-	maxMishaps   = 24
-	longStruggle = 8 * time.Second
 )
 
 // initiator runs the Initiator's half of DEP on the host.
@@ -36,6 +29,7 @@ type initiator struct {
 	kind     Kind
 	pni      byte
 	fetching bool // the Target is in the middle of a chain
+	guard    guard
 }
 
 // Initiate makes one attempt to find and activate a Target. It fails with ErrNobody or a
@@ -175,14 +169,15 @@ func (i *initiator) Exchange(ctx context.Context, p link.Part) (link.Part, error
 
 // transact gets the answer to one numbered frame, through losses, damage and requests for time.
 func (i *initiator) transact(ctx context.Context, req Frame) (Frame, error) {
-	next, began, lastHeard := req, time.Now(), time.Now()
-	for mishaps, silent := 0, 0; ctx.Err() == nil; {
-		res, err := i.ask(ctx, next)
-		if errors.Is(err, ErrTimeout) {
-			silent++
-		} else {
-			silent, lastHeard = 0, time.Now()
+	long := len(Wrap(req.Marshal(link.Initiator), link.Rate106)) > fifoSize
+	next, s := req, newStruggle()
+	for ctx.Err() == nil {
+		if long && next.Kind == req.Kind {
+			i.guard.wait(ctx)
 		}
+		asked := time.Now()
+		res, err := i.ask(ctx, next)
+		s.note(err)
 		switch {
 		case errors.Is(err, ErrTimeout):
 			if next.Kind != KindNACK {
@@ -195,19 +190,19 @@ func (i *initiator) transact(ctx context.Context, req Frame) (Frame, error) {
 		case err != nil:
 			return res, err
 		case res.Kind == KindRTOX:
-			next = Frame{Kind: KindRTOX, Part: res.Part}
-			mishaps, began = 0, time.Now()
+			next, s = Frame{Kind: KindRTOX, Part: res.Part}, newStruggle()
 			continue
 		case res.Kind == KindATN && next.Kind == KindATN:
-			next = req
+			if next = req; long {
+				i.guard.missed(time.Since(asked))
+			}
 			i.status.Retransmitted()
 			continue
 		default:
 			return res, nil
 		}
-		mishaps++
-		if mishaps > maxMishaps || mishaps >= maxMishaps/3 && time.Since(began) >= longStruggle ||
-			silent >= minSilentFrames && time.Since(lastHeard) >= minSilence {
+		if s.over(i.status.Info()) {
+			i.status.Update(func(info *link.Info) { info.Stuck = s.stuck() })
 			return res, err
 		}
 		i.status.Retransmitted()

@@ -130,7 +130,7 @@ func (t *target) isNext(f Frame) bool { return f.PNI == (t.pni+1)&pniMask }
 
 // await returns the first wanted frame. It serves or ignores all others.
 func (t *target) await(ctx context.Context, wanted func(Frame) bool) (Frame, error) {
-	for ctx.Err() == nil {
+	for recoveries := 0; ctx.Err() == nil; {
 		body, err := t.air.Hear(ctx)
 		if errors.Is(err, ErrDamaged) || errors.Is(err, ErrTimeout) {
 			continue
@@ -139,6 +139,13 @@ func (t *target) await(ctx context.Context, wanted func(Frame) bool) (Frame, err
 		}
 		t.opts.Tap.Received(trace.Frame, body)
 		f, err := ParseFrame(body, link.Initiator)
+		if err == nil {
+			// Each ATN or NACK tells of one failure, and the Initiator may give up at the next.
+			if recoveries += int(bitIf(f.Kind == KindATN || f.Kind == KindNACK, 1)); wanted(f) {
+				recoveries = 0
+			}
+			t.status.Update(func(i *link.Info) { i.Stuck = recoveries >= stuckFailures-1 })
+		}
 		switch {
 		case err != nil:
 			err = t.command(ctx, body)

@@ -26,7 +26,14 @@ type Info struct {
 	Retransmissions int
 	// Heard is set once a whole PDU has arrived.
 	Heard bool
+	// FullParts counts the parts that crossed in the middle of a chain, and so filled their frames.
+	FullParts int
+	// Stuck is set while the peer is there and one frame keeps failing, which no hand explains.
+	Stuck bool
 }
+
+// Proven reports whether enough full frames have crossed for it not to be luck.
+func (i Info) Proven() bool { return i.FullParts >= 8 }
 
 // Status is an Info that a carrier keeps up to date while other goroutines read it.
 type Status struct {
@@ -52,3 +59,5 @@ func (s *Status) Update(change func(*Info)) {
 func (s *Status) Retransmitted() { s.Update(func(i *Info) { i.Retransmissions++ }) }
 
 func (s *Status) heard() { s.Update(func(i *Info) { i.Heard = true }) }
+
+func (s *Status) fullPart() { s.Update(func(i *Info) { i.FullParts++ }) }

@@ -71,7 +71,9 @@ func (e *initiatorEnd) exchange(ctx context.Context, pdu []byte, p *patience) er
 			}
 			return nil
 		}
-		p.credit()
+		if p.credit(); e.err == nil {
+			e.status.fullPart()
+		}
 	}
 	return e.err
 }

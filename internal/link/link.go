@@ -61,6 +61,8 @@ type Role string
 const (
 	Initiator Role = "initiator"
 	Target    Role = "target"
+	// AutoRole takes each role in turn until it meets a peer. No link has it.
+	AutoRole Role = "auto"
 )
 
 // Peer returns the role of the other end.

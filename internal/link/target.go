@@ -150,6 +150,7 @@ func (e *targetEnd) respond(ctx context.Context, out outgoing) error {
 }
 
 func (e *targetEnd) progressed() {
+	e.status.fullPart()
 	select {
 	case e.progress <- struct{}{}:
 	default:

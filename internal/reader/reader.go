@@ -37,6 +37,9 @@ const (
 	Transparent Route = "transparent" // raw frames in a PC/SC part 3 session
 )
 
+// HasRates reports whether an end in this role has a say in the bit rate.
+func (r Route) HasRates(role link.Role) bool { return r != Firmware || role == link.Target }
+
 // Info says what a reader is and what it can do.
 type Info struct {
 	Index    int    // in PC/SC's list

@@ -42,6 +42,8 @@ type desk struct {
 	content []byte
 	out     string
 	touches [2]int
+	// onSession, if set, is told when an end begins a session.
+	onSession func(end int)
 }
 
 // inBubble runs a test on a clock that only moves while everything waits.
@@ -53,7 +55,7 @@ func inBubble(t *testing.T, test func(t *testing.T)) {
 }
 
 func newDesk(tb testing.TB, initiator, target way, vector string) *desk {
-	d := &desk{tb: tb, field: sim.NewField(), out: tb.TempDir()}
+	d := &desk{tb: tb, field: sim.NewField(), out: tb.TempDir(), onSession: func(int) {}}
 	for i, w := range []way{initiator, target} {
 		role := []link.Role{link.Initiator, link.Target}[i]
 		d.readers[i], _ = sim.NewReader(d.field, w.model)
@@ -78,9 +80,13 @@ type mover interface {
 	Progress() int64
 }
 
-type job struct{ mover }
+type job struct {
+	mover
+	begun func()
+}
 
 func (j job) Run(ctx context.Context, s *Session) error {
+	j.begun()
 	return j.mover.Run(ctx, transfer.Peer{Channel: s, Role: s.Role, Identity: s.Identity})
 }
 
@@ -97,7 +103,7 @@ func (d *desk) move(from int, content []byte) (sendErr, receiveErr error) {
 	defer folder.Close()
 	run := func(i int, m mover) error {
 		defer d.ends[i].Close()
-		return d.ends[i].Do(ctx, job{m}, func(error) { d.touches[i]++ })
+		return d.ends[i].Do(ctx, job{m, func() { d.onSession(i) }}, func(error) { d.touches[i]++ })
 	}
 	received := make(chan error)
 	go func() {

@@ -1,7 +1,9 @@
-// Package session waits for a peer on a reader and runs the handshake with it.
+// Package session waits for a peer on a reader, finds a way of linking that works, runs the
+// handshake, and tries again at the next touch.
 package session
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,42 +17,33 @@ import (
 	"nfcsec/internal/sec"
 )
 
-var (
-	// ErrNoPeer means that the timeout passed with no link.
-	ErrNoPeer = errors.New("no peer came")
-	// ErrLLCP means that the peer offers only the NFC Forum's own protocols.
-	ErrLLCP = errors.New("found a phone or other device that offers only LLCP, and not NFC-SEC")
-)
-
-const (
-	attemptGap = 30 * time.Millisecond
-	// maxEarlyLosses is how many raw activations may die in a row before a Target tries firmware DEP.
-	maxEarlyLosses = 3
-)
-
 // Observer is told what happens while an Endpoint waits. Any field may be nil.
 type Observer struct {
-	Waiting      func(reader.Info)
-	NotPeer      func(what error) // something that is not a peer is in the field
-	RouteChanged func(reader.Route)
+	// Waiting has the role that the reader takes, which may be link.AutoRole.
+	Waiting func(reader.Info, link.Role)
+	NotPeer func(what error) // something that is not a peer is in the field
+	// SteppedDown has the way now in use, and the one that this end began with.
+	SteppedDown func(to, first Way)
 }
 
-// Endpoint is one reader in one role. It opens the reader when first needed, and again after a fault.
+// Endpoint is one reader as one end of links. It opens the reader when first needed, and again after a fault.
 type Endpoint struct {
 	System pcsc.System
 	Reader string
 	Role   link.Role
-	Route  reader.Route // empty for any
-	Link   link.Options
-	Sec    sec.Config
+	// OrOtherRole lets a reader that cannot take Role take the other.
+	OrOtherRole bool
+	Route       reader.Route // empty for any
+	Link        link.Options
+	Sec         sec.Config
 	// Timeout is how long to wait for a peer; zero is for ever.
 	Timeout time.Duration
 	Observer
 
-	device      *reader.Device
-	routes      []reader.Route
-	earlyLosses int
-	proven      bool // the route has carried a PDU
+	device *reader.Device
+	// roles has the role to try first, and with link.AutoRole then the other.
+	roles       []link.Role
+	ladders     map[link.Role]*ladder
 	lastNotPeer string
 }
 
@@ -63,17 +56,39 @@ func (e *Endpoint) Open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	routes, err := d.Choose(e.Role, e.Route, e.Link.Carriage)
-	if err != nil {
+	if err := e.chooseRoles(d.Info); err != nil {
 		d.Close()
 		return err
 	}
 	if _, err := strconv.Atoi(e.Reader); err == nil {
 		e.Reader = d.Name // after a replug, the index may be another reader's
 	}
-	e.device, e.routes, e.proven = d, routes, false
-	if e.Waiting != nil {
-		e.Waiting(d.Info)
+	e.device = d
+	if role := e.roles[0]; e.Waiting != nil {
+		if len(e.roles) > 1 {
+			role = link.AutoRole
+		}
+		e.Waiting(d.Info, role)
+	}
+	return nil
+}
+
+func (e *Endpoint) chooseRoles(info reader.Info) (failure error) {
+	candidates := []link.Role{e.Role}
+	if e.Role == link.AutoRole {
+		candidates = []link.Role{link.Initiator, link.Target}
+	} else if e.OrOtherRole {
+		candidates = append(candidates, e.Role.Peer())
+	}
+	e.roles, e.ladders = nil, map[link.Role]*ladder{}
+	for _, role := range candidates {
+		routes, err := info.Choose(role, e.Route, e.Link.Carriage)
+		if failure = cmp.Or(failure, err); err == nil && (e.roles == nil || e.Role == link.AutoRole) {
+			e.roles, e.ladders[role] = append(e.roles, role), newLadder(role, routes, e.Link)
+		}
+	}
+	if e.roles == nil {
+		return failure
 	}
 	return nil
 }
@@ -88,59 +103,6 @@ func (e *Endpoint) Close() error {
 	return d.Close()
 }
 
-// waiting is one wait for a peer, over any number of attempts.
-type waiting struct {
-	deadline time.Time // zero for none
-	last     error     // the most telling failure so far
-}
-
-func (e *Endpoint) startWaiting() *waiting {
-	if e.Timeout == 0 {
-		return new(waiting)
-	}
-	return &waiting{deadline: time.Now().Add(e.Timeout)}
-}
-
-// Connect waits for any peer, and runs no handshake.
-func (e *Endpoint) Connect(ctx context.Context) (*link.Conn, error) {
-	return e.connect(ctx, e.startWaiting())
-}
-
-func (e *Endpoint) connect(ctx context.Context, w *waiting) (*link.Conn, error) {
-	if err := e.Open(ctx); err != nil {
-		return nil, err
-	}
-	limited := ctx
-	if !w.deadline.IsZero() {
-		var cancel context.CancelFunc
-		limited, cancel = context.WithDeadline(ctx, w.deadline)
-		defer cancel()
-	}
-	for limited.Err() == nil {
-		conn, err := e.device.Connect(limited, e.Role, e.routes[0], e.Link)
-		_, notPeer := errors.AsType[*link.NotPeerError](err)
-		switch {
-		case err == nil:
-			return conn, nil
-		case limited.Err() != nil, errors.Is(err, link.ErrNobody):
-		case notPeer:
-			e.noteNotPeer(w, err)
-		case link.Retryable(err):
-			e.noteEarlyLoss(w, err)
-		default:
-			return nil, e.readerFailed(err)
-		}
-		_ = pause.For(limited, attemptGap)
-	}
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	if w.last != nil {
-		return nil, fmt.Errorf("%w within %v: %w", ErrNoPeer, e.Timeout, w.last)
-	}
-	return nil, fmt.Errorf("%w within %v", ErrNoPeer, e.Timeout)
-}
-
 // readerFailed closes a reader that is at fault, so that the next use opens it afresh.
 func (e *Endpoint) readerFailed(err error) error {
 	if e.device == nil || !reader.Faulty(err) {
@@ -151,43 +113,28 @@ func (e *Endpoint) readerFailed(err error) error {
 	return fmt.Errorf("%q: %w", name, err)
 }
 
-func (e *Endpoint) noteNotPeer(w *waiting, what error) {
-	w.last = what
-	if e.NotPeer != nil && e.lastNotPeer != what.Error() {
-		e.NotPeer(what)
-	}
-	e.lastNotPeer = what.Error()
-}
-
-// noteEarlyLoss counts an activation that died before a first whole PDU. Raw frames are not known
-// to work for a Target behind an ACR122U, and this is what their failure would look like.
-func (e *Endpoint) noteEarlyLoss(w *waiting, err error) {
-	w.last = err
-	e.earlyLosses++
-	if e.Role == link.Target && !e.proven && e.earlyLosses >= maxEarlyLosses && len(e.routes) > 1 {
-		e.routes = e.routes[1:]
-		if e.RouteChanged != nil {
-			e.RouteChanged(e.routes[0])
-		}
+// learn passes the end of a link on to its ladder.
+func (e *Endpoint) learn(w *waiting, info link.Info, how outcome) {
+	l := e.ladders[info.Role]
+	stepped := l.ended(info, how)
+	if w.unstable = w.unstable || stepped || info.Stuck; stepped && e.SteppedDown != nil {
+		e.SteppedDown(l.way(), l.ways[0])
 	}
 }
 
-// Establish waits for a peer and runs one handshake. An activation that dies before a first whole
-// PDU does not count as one.
+// Establish waits for a peer and runs one handshake. A link that dies before a first whole PDU, or
+// that is stuck, does not count as one.
 func (e *Endpoint) Establish(ctx context.Context) (*Session, error) {
 	return e.establish(ctx, e.startWaiting())
 }
 
 func (e *Endpoint) establish(ctx context.Context, w *waiting) (*Session, error) {
 	for {
-		if err := e.Open(ctx); err != nil {
-			return nil, err
-		}
-		handshake, err := sec.Prepare(e.Sec, e.Role)
+		handshakes, err := e.prepare(ctx)
 		if err != nil {
 			return nil, err
 		}
-		conn, err := e.connect(ctx, w)
+		conn, route, err := e.connect(ctx, w)
 		if err != nil {
 			return nil, err
 		}
@@ -195,28 +142,44 @@ func (e *Endpoint) establish(ctx context.Context, w *waiting) (*Session, error) 
 		if e.Link.Carriage != link.Information && info.LLCP && !info.Announced {
 			conn.Close()
 			e.noteNotPeer(w, ErrLLCP)
-			_ = pause.For(ctx, 10*attemptGap)
+			_ = pause.For(ctx, notPeerGap)
 			continue
 		}
+
 		var s *sec.Session
 		if e.Link.Carriage == link.Protected && !info.Announced {
 			err = fmt.Errorf("%w: it does not announce NFC-SEC", link.ErrCarriage)
 		} else {
-			s, err = handshake.Run(ctx, conn, info.LocalID, info.PeerID)
+			s, err = handshakes[info.Role].Run(ctx, conn, info.LocalID, info.PeerID)
 		}
-		e.proven = e.proven || conn.Info().Heard
 		if err == nil {
 			e.lastNotPeer = ""
-			return &Session{Session: s, Reader: e.device.Name, Route: e.routes[0], Identity: identity(s, e.Sec.PSK), conn: conn}, nil
+			return &Session{
+				Session: s, Reader: e.device.Name, Route: route, Identity: identity(s, e.Sec.PSK), conn: conn,
+				learn: func(how outcome) { e.learn(w, conn.Info(), how) },
+			}, nil
 		}
 		conn.Close()
-		if conn.Info().Heard || !errors.Is(err, link.ErrLost) {
+		if info = conn.Info(); info.Heard && !info.Stuck || !errors.Is(err, link.ErrLost) {
+			e.learn(w, info, finished)
 			return nil, e.readerFailed(err)
 		}
-		announced := "announced"
-		if !info.Announced {
-			announced = "did not announce"
+		if w.last = err; !info.Heard {
+			announced := "announced"
+			if !info.Announced {
+				announced = "did not announce"
+			}
+			w.last = fmt.Errorf("a peer that %s NFC-SEC left before a first PDU: %w", announced, err)
 		}
-		e.noteEarlyLoss(w, fmt.Errorf("a peer that %s NFC-SEC left before a first PDU: %w", announced, err))
+		e.learn(w, info, broke)
 	}
+}
+
+// prepare makes the keys for each role beforehand, as a Target has little time once it is activated.
+func (e *Endpoint) prepare(ctx context.Context) (handshakes map[link.Role]*sec.Handshake, err error) {
+	handshakes, err = map[link.Role]*sec.Handshake{}, e.Open(ctx)
+	for i := 0; err == nil && i < len(e.roles); i++ {
+		handshakes[e.roles[i]], err = sec.Prepare(e.Sec, e.roles[i])
+	}
+	return handshakes, err
 }

@@ -24,6 +24,7 @@ type Session struct {
 	// Identity is the same in every session with one authenticated peer, and empty with any other kind.
 	Identity string
 	conn     *link.Conn
+	learn    func(outcome)
 }
 
 // identity stands for a peer's public key, or for all who share the PSK.
@@ -61,11 +62,14 @@ func (s *Session) AwaitEnd(ctx context.Context) error {
 }
 
 // Close ends the session with TMN, unless it has ended or ctx has, and then the link.
-func (s *Session) Close(ctx context.Context) {
+func (s *Session) Close(ctx context.Context) { s.end(ctx, finished) }
+
+func (s *Session) end(ctx context.Context, how outcome) {
 	ctx, cancel := context.WithTimeout(ctx, closeWait)
 	defer cancel()
 	_ = s.Session.Close(ctx)
 	s.conn.Close()
+	s.learn(how)
 }
 
 // Job is work that may take several touches.
@@ -78,16 +82,16 @@ type Job interface {
 	Progress() int64
 }
 
-// Do runs a job. When the link breaks and the job can go on, it calls broke and waits for the next
+// Do runs a job. When the link breaks and the job can go on, it calls broken and waits for the next
 // touch. The timeout starts afresh only after progress, so a peer cannot hold it by touching alone.
-func (e *Endpoint) Do(ctx context.Context, job Job, broke func(error)) error {
+func (e *Endpoint) Do(ctx context.Context, job Job, broken func(error)) error {
 	w := e.startWaiting()
 	for {
 		before := job.Progress()
 		s, err := e.establish(ctx, w)
 		if err == nil {
 			err = job.Run(ctx, s)
-			s.Close(ctx)
+			s.end(ctx, outcomeOf(err, job.Progress() > before))
 			err = e.readerFailed(err)
 		}
 		if !errors.Is(err, link.ErrLost) || errors.Is(err, ErrNoPeer) || !job.Resumable() {
@@ -97,6 +101,16 @@ func (e *Endpoint) Do(ctx context.Context, job Job, broke func(error)) error {
 			w = e.startWaiting()
 		}
 		w.last = err
-		broke(err)
+		broken(err)
 	}
+}
+
+func outcomeOf(err error, progress bool) outcome {
+	switch {
+	case !errors.Is(err, link.ErrLost):
+		return finished
+	case progress:
+		return progressed
+	}
+	return broke
 }

@@ -123,7 +123,7 @@ func TestTheHighestRateWheneverTheTargetArrives(t *testing.T) {
 	for delay := time.Duration(0); delay < 120*time.Millisecond; delay += 3 * time.Millisecond {
 		inBubble(t, func(t *testing.T) {
 			d := newDesk(t, raw, raw, "pid2-sse")
-			d.ends[1].Waiting = func(reader.Info) { time.Sleep(delay) }
+			d.ends[1].Waiting = func(reader.Info, link.Role) { time.Sleep(delay) }
 			if rate := d.establish()[0].Rate; rate != link.Rate424 {
 				t.Errorf("after %v: %d", delay, rate)
 			}
@@ -154,7 +154,7 @@ func TestATargetChangesToFirmwareDEPWhenRawFramesFail(t *testing.T) {
 					return sim.NoFault
 				})
 				var changed reader.Route
-				d.ends[1].RouteChanged = func(r reader.Route) { changed = r }
+				d.ends[1].SteppedDown = func(to, _ Way) { changed = to.Route }
 				if d.mustMove(0, noise(1000)); changed != reader.Firmware {
 					t.Errorf("%x: the route changed to %q", command, changed)
 				}

@@ -2,6 +2,7 @@ package conform
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -48,7 +49,7 @@ func (t *trial) role() link.Role { return t.suite.Endpoint.Role }
 func (t *trial) connect() {
 	e := t.suite.Endpoint
 	defer func(lr int) { e.Link.FrameSize = lr }(e.Link.FrameSize)
-	e.Link.FrameSize = t.lr
+	e.Link.FrameSize = cmp.Or(t.lr, e.Link.FrameSize)
 	t.conn, t.err = e.Connect(t.ctx)
 	t.session, t.viaTTP, t.seen, t.over = nil, false, pdu.Fields{}, false
 }

@@ -15,6 +15,8 @@ import (
 const (
 	// firmwarePart is the payload of one command that is known to work; 252 is the most that fits.
 	firmwarePart = 240
+	// frameOverhead is F0, LEN and the header of DEP.
+	frameOverhead = 5
 	// What one PN532 was seen to announce. The chip does not tell its host.
 	firmwareWT = 9
 	firmwareLR = 64
@@ -41,7 +43,7 @@ func (c *Chip) FirmwareInitiator(ctx context.Context, opts link.Options) (*link.
 			local := dep.ATR{ID: id, LR: firmwareLR}
 			opts.Tap.Sent(trace.Link, local.Marshal(link.Initiator))
 			opts.Tap.Received(trace.Link, res)
-			return link.NewInitiator(&firmware{Chip: c}, firmwareStatus(link.Initiator, local, peer, link.Rate106), opts.Timeout), nil
+			return link.NewInitiator(&firmware{Chip: c}, firmwareStatus(link.Initiator, local, peer, link.Rate106, opts), opts.Timeout), nil
 		}
 	}
 	if errors.Is(err, dep.ErrTimeout) {
@@ -71,13 +73,17 @@ func (c *Chip) FirmwareTarget(ctx context.Context, opts link.Options) (*link.Con
 	peer, _ := dep.ParseATR(req, link.Initiator) // listen has checked it
 	opts.Tap.Received(trace.Link, req)
 	opts.Tap.Sent(trace.Link, local.Marshal(link.Target))
-	return link.NewTarget(&firmware{Chip: c}, firmwareStatus(link.Target, local, peer, rate), opts.Timeout), nil
+	return link.NewTarget(&firmware{Chip: c}, firmwareStatus(link.Target, local, peer, rate, opts), opts.Timeout), nil
 }
 
-// firmwareStatus has parts of more than a frame, as the chip chains by itself.
-func firmwareStatus(role link.Role, local, peer dep.ATR, rate link.Rate) *link.Status {
-	info := dep.Describe(role, local, peer, rate)
-	info.PartSize = firmwarePart
+// firmwareStatus has parts of more than a frame, as the chip chains by itself. It does so without a
+// pause, so where the user or a host-run peer asks for small frames, each part is one frame.
+func firmwareStatus(role link.Role, local, peer dep.ATR, rate link.Rate, opts link.Options) *link.Status {
+	info, size := dep.Describe(role, local, peer, rate), opts.WithDefaults().FrameSize
+	if peer.Secure && peer.LR == firmwareLR {
+		size = firmwareLR
+	}
+	info.PartSize = min(firmwarePart, size-frameOverhead)
 	return link.NewStatus(info)
 }
 

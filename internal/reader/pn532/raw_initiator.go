@@ -13,11 +13,7 @@ import (
 	"nfcsec/internal/pause"
 )
 
-const (
-	maxTimeoutCode = 0x10
-	fifoSize       = 64
-	maxGuard       = 16 * time.Millisecond
-)
+const maxTimeoutCode = 0x10
 
 // timeoutOf is how long the chip waits under a timeout code.
 func timeoutOf(code byte) time.Duration { return 100 * time.Microsecond << (code - 1) }
@@ -54,9 +50,6 @@ type poller struct {
 	*Chip
 	rate    link.Rate
 	timeout byte // the code now set
-	// guard is the pause before a frame that overflows a PN532 Target's FIFO unless its host is
-	// already reading. It stays zero until such frames go missing.
-	guard time.Duration
 }
 
 func (p *poller) Poll(ctx context.Context, rate link.Rate) (dep.Found, error) {
@@ -117,15 +110,8 @@ func (p *poller) Exchange(ctx context.Context, body []byte, wait time.Duration) 
 		}
 		p.timeout = code
 	}
-	long := len(body) >= fifoSize
-	if long {
-		time.Sleep(p.guard)
-	}
 	reply, err := p.radio(ctx, inCommunicateThru, dep.Wrap(body, p.rate)...)
 	if errors.Is(err, dep.ErrTimeout) {
-		if long {
-			p.guard = min(2*p.guard+time.Millisecond, maxGuard)
-		}
 		// A Target may be owed more time than the chip can wait. It repeats a missed answer when asked.
 		err = cmp.Or(pause.For(ctx, wait-timeoutOf(code)), err)
 	}

@@ -26,23 +26,28 @@ const (
 func (a *Air) Target(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	if a.conn == nil {
 		var err error
-		if a.conn, err = net.ListenUDP("udp", a.address); err != nil {
+		if a.conn, err = net.ListenUDP("udp", a.address); err != nil && !opts.ListenUntil.IsZero() {
+			return nil, link.ErrNobody // the peer has the address, and this end will poll it next
+		} else if err != nil {
 			return nil, fmt.Errorf("%w: %w", ErrSocket, err)
 		}
 	}
-	return dep.Accept(ctx, &listener{Air: a}, waitingTime, opts)
+	return dep.Accept(ctx, &listener{Air: a, until: opts.ListenUntil}, waitingTime, opts)
 }
 
 type listener struct {
 	*Air
 	peer      netip.AddrPort
 	lastHeard time.Time
+	until     time.Time // when Listen gives up, if ever
 }
 
 func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, limit link.Rate) ([]byte, link.Rate, error) {
 	for {
-		d, err := l.take(ctx)
-		if err != nil && !errors.Is(err, dep.ErrTimeout) {
+		d, err := l.take(ctx, l.until)
+		if errors.Is(err, dep.ErrTimeout) {
+			return nil, 0, link.ErrNobody
+		} else if err != nil {
 			return nil, 0, err
 		}
 		if d.rate == 0 || d.rate > limit {
@@ -59,12 +64,12 @@ func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, limit link.Rate) 
 }
 
 // take returns the datagram that ended the last link, if one did, or else the next.
-func (l *listener) take(ctx context.Context) (datagram, error) {
+func (l *listener) take(ctx context.Context, until time.Time) (datagram, error) {
 	if d := l.unanswered; d != nil {
 		l.unanswered = nil
 		return *d, nil
 	}
-	return l.read(ctx, time.Now().Add(listenWait))
+	return l.read(ctx, cmp.Or(until, time.Now().Add(listenWait)))
 }
 
 // discoveryAnswer returns nil for a frame that is not part of discovery.
@@ -98,7 +103,7 @@ func (l *listener) Answer(_ context.Context, body []byte, next link.Rate) error 
 
 func (l *listener) Hear(ctx context.Context) ([]byte, error) {
 	for {
-		d, err := l.take(ctx)
+		d, err := l.take(ctx, time.Time{})
 		fromPeer := d.from == l.peer
 		switch {
 		case err != nil:
