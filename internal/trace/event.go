@@ -25,6 +25,10 @@ const (
 	APDU Layer = "apdu"
 )
 
+// Counted reports whether a trace counts events of this layer, so that the loss of one shows. The
+// layers below are left out because a capture filtered down to these still explains a session.
+func (l Layer) Counted() bool { return l == Link || l == PDU }
+
 // An Event is one message, as this end saw it.
 type Event struct {
 	Time  time.Time

@@ -2,142 +2,185 @@ package trace
 
 import (
 	"bufio"
-	"bytes"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
-	"math"
 	"strings"
 	"time"
 
 	"golang.org/x/crypto/cryptobyte"
 )
 
-// MaxBlock is the size of the largest pcapng block that is read.
+// MaxBlock is how much of one block or packet is read. No event is as long, so the rest is skipped.
 const MaxBlock = 1 << 20
-
-const (
-	sectionBlock   = 0x0a0d0d0a
-	interfaceBlock = 1
-	packetBlock    = 6
-
-	optionName       = 2 // of an interface
-	optionResolution = 9
-	optionFlags      = 2 // of a packet
-	maxInterfaces    = 64
-)
 
 // ErrCut means that a trace ends, or is damaged, in the middle of a block.
 var ErrCut = errors.New("the trace is cut off or damaged")
 
-// IsCapture reports whether a file that begins so is pcapng.
-func IsCapture(start []byte) bool { return bytes.HasPrefix(start, []byte(pcapngMagic)) }
-
-// Scanner reads the events of a trace, also after Wireshark has saved it again. It is not pcapgo's
-// reader, which allocates whatever length a file claims.
-type Scanner struct {
-	in         *bufio.Reader
-	order      binary.ByteOrder
-	interfaces []captureInterface
+// IsCapture reports whether a file that begins so is pcapng or pcap.
+func IsCapture(start []byte) bool {
+	_, isPcap := pcapKind(start)
+	return isPcap || strings.HasPrefix(string(start), pcapngMagic)
 }
 
-type captureInterface struct {
-	ours bool
-	tick float64 // in nanoseconds
+// Source tells apart the traces that were merged into one capture.
+type Source struct {
+	Writer    uint32 // zero if the packet does not name one, as in traces of the first release
+	Interface uint32 // only without a Writer
+}
+
+// Origin is what a capture says about an event, besides the event itself.
+type Origin struct {
+	Frame  int // Wireshark's number for the packet
+	Source Source
+	// Count is how many Counted events its Writer had recorded, this one included.
+	Count int
+	// Directed is false if the capture has lost Event.Out.
+	Directed bool
+	// Snapped is true if the capture has lost a part of Event.Data.
+	Snapped bool
+}
+
+// record is one frame of a capture, of any protocol.
+type record struct {
+	time          time.Time
+	iface         uint32
+	packet        []byte
+	snapped       bool
+	directed, out bool
+}
+
+// Scanner reads the events in a capture, whatever Wireshark's tools have done to it. It is not
+// pcapgo's reader, which allocates whatever length a file claims.
+type Scanner struct {
+	in     *bufio.Reader
+	next   func() (record, error)
+	origin Origin
+	closed bool
 }
 
 func NewScanner(r io.Reader) *Scanner {
-	return &Scanner{in: bufio.NewReader(r), order: binary.LittleEndian}
+	s := &Scanner{in: bufio.NewReader(r)}
+	s.next = s.begin
+	return s
 }
 
-// Next returns io.EOF at the end of a whole trace.
-func (r *Scanner) Next() (Event, error) {
-	for {
-		kind, body, err := r.block()
-		switch {
-		case err != nil:
+func (s *Scanner) begin() (record, error) {
+	start, _ := s.in.Peek(4)
+	if p, ok := pcapKind(start); ok {
+		if err := p.begin(s.in); err != nil {
+			return record{}, err
+		}
+		s.next = p.next
+	} else {
+		s.next = (&pcapng{in: s.in, order: binary.LittleEndian, closed: &s.closed}).next
+	}
+	return s.next()
+}
+
+// Next skips other traffic, and returns io.EOF at the end of a whole file.
+func (s *Scanner) Next() (Event, error) {
+	for s.closed = false; ; {
+		r, err := s.next()
+		if err != nil {
 			return Event{}, err
-		case kind == sectionBlock:
-			r.interfaces = nil
-		case kind == interfaceBlock:
-			if err := r.addInterface(body); err != nil {
-				return Event{}, err
-			}
-		case kind == packetBlock:
-			if e, ours, err := r.packet(body); ours || err != nil {
-				return e, err
-			}
+		}
+		s.origin = Origin{Frame: s.origin.Frame + 1, Source: Source{Interface: r.iface}, Directed: r.directed, Snapped: r.snapped}
+		if e, ours := parse(r, &s.origin); ours {
+			return e, nil
 		}
 	}
 }
 
-func (r *Scanner) block() (kind uint32, body []byte, err error) {
-	head, err := r.in.Peek(12)
-	if len(head) == 0 {
-		return 0, nil, err
-	} else if err != nil {
-		return 0, nil, ErrCut
+// Origin describes the last packet that Next has read.
+func (s *Scanner) Origin() Origin { return s.origin }
+
+// Closed reports whether the last call of Next found that the event before was the last of its
+// trace. Wireshark's tools drop that mark.
+func (s *Scanner) Closed() bool { return s.closed }
+
+// layerOf knows our packets by their first tag and not by the link type, which editcap can change.
+func layerOf(packet []byte) (layer Layer, rest cryptobyte.String, ours bool) {
+	var tag uint16
+	var name cryptobyte.String
+	if rest = packet; !rest.ReadUint16(&tag) || tag != tagDissectorName || !rest.ReadUint16LengthPrefixed(&name) {
+		return "", nil, false
 	}
-	if kind = r.order.Uint32(head); kind == sectionBlock {
-		if r.order = binary.ByteOrder(binary.LittleEndian); head[8] == 0x1a {
-			r.order = binary.BigEndian
-		}
-	}
-	size := r.order.Uint32(head[4:])
-	if size < 12 || size > MaxBlock {
-		return 0, nil, fmt.Errorf("%w: a block claims %d bytes, and the limit is %d", ErrCut, size, MaxBlock)
-	}
-	body = make([]byte, size)
-	if _, err := io.ReadFull(r.in, body); err != nil || r.order.Uint32(body[size-4:]) != size {
-		return 0, nil, ErrCut
-	}
-	return kind, body[8 : size-4], nil
+	suffix, ours := strings.CutPrefix(strings.TrimRight(string(name), "\x00"), protocolPrefix)
+	return Layer(suffix), rest, ours
 }
 
-// option returns nil if there is none with that code.
-func option(s cryptobyte.String, order binary.ByteOrder, code uint16) (value []byte, rest cryptobyte.String) {
-	var found []byte
-	for head := []byte(nil); s.ReadBytes(&head, 4) && order.Uint16(head) != 0; {
-		size := int(order.Uint16(head[2:]))
+func parse(r record, o *Origin) (e Event, ours bool) {
+	layer, rest, ours := layerOf(r.packet)
+	if !ours {
+		return e, false
+	}
+	e = Event{Time: r.time, Layer: layer, Out: r.out}
+	tags, data, whole := splitOptions(rest, binary.BigEndian)
+	if !whole {
+		o.Snapped = true
+		return e, true
+	}
+	e.Data = data
+	number := func(tag uint16) (n uint32, ok bool) {
+		value := cryptobyte.String(tags[tag])
+		ok = value.ReadUint32(&n)
+		return n, ok
+	}
+	if writer, ok := number(tagWriter); ok {
+		count, _ := number(tagCount)
+		o.Source, o.Count = Source{Writer: writer}, int(count)
+	}
+	if size, ok := number(tagSize); ok {
+		o.Snapped = int64(len(data)) < int64(size)
+	}
+	if direction, ok := number(tagDirection); ok {
+		o.Directed, e.Out = true, direction == directionSent
+	}
+	return e, true
+}
+
+// options holds pcapng's options, or the tags of an exported PDU, by their codes.
+type options map[uint16][]byte
+
+// splitOptions also returns what follows the option that ends the list, and whether there is one.
+func splitOptions(s cryptobyte.String, order binary.ByteOrder) (found options, rest []byte, ended bool) {
+	found = options{}
+	for head, value := []byte(nil), []byte(nil); s.ReadBytes(&head, 4); {
+		code, size := order.Uint16(head), int(order.Uint16(head[2:]))
+		if code == 0 {
+			return found, s, true
+		}
 		if !s.ReadBytes(&value, size) || !s.Skip(-size&3) {
-			return nil, nil
+			break
 		}
-		if order.Uint16(head) == code {
-			found = value
-		}
+		found[code] = value
 	}
-	return found, s
+	return found, nil, false
 }
 
-func (r *Scanner) addInterface(body []byte) error {
-	if len(body) < 8 || len(r.interfaces) == maxInterfaces {
+// peek returns io.EOF only if nothing at all is left.
+func peek(in *bufio.Reader, n int) ([]byte, error) {
+	head, err := in.Peek(n)
+	if err != nil && len(head) > 0 {
+		return nil, cut(err)
+	}
+	return head, err
+}
+
+// take consumes size bytes, and returns the first MaxBlock of them.
+func take(in *bufio.Reader, size uint32) ([]byte, error) {
+	b := make([]byte, min(size, MaxBlock))
+	_, err := io.ReadFull(in, b)
+	if err == nil {
+		_, err = in.Discard(int(size) - len(b))
+	}
+	return b, cut(err)
+}
+
+func cut(err error) error {
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return ErrCut
 	}
-	if name, _ := option(body[8:], r.order, optionName); bytes.HasPrefix(name, []byte("nfcsec-trace-")) && string(name) != interfaceName {
-		return fmt.Errorf("%w: the trace has the format %q; upgrade nfcsec", ErrFile, name)
-	}
-	in := captureInterface{ours: r.order.Uint16(body) == exportedPDU, tick: 1000}
-	if resolution, _ := option(body[8:], r.order, optionResolution); len(resolution) == 1 && resolution[0] <= 9 {
-		in.tick = math.Pow10(9 - int(resolution[0]))
-	}
-	r.interfaces = append(r.interfaces, in)
-	return nil
-}
-
-func (r *Scanner) packet(body cryptobyte.String) (e Event, ours bool, err error) {
-	var head, packet []byte
-	if !body.ReadBytes(&head, 20) || r.order.Uint32(head) >= uint32(len(r.interfaces)) ||
-		!body.ReadBytes(&packet, int(r.order.Uint32(head[12:]))) || !body.Skip(-len(packet)&3) {
-		return e, false, ErrCut
-	}
-	in := r.interfaces[r.order.Uint32(head)]
-	name, data := option(packet, binary.BigEndian, tagDissectorName)
-	layer, ours := strings.CutPrefix(strings.TrimRight(string(name), "\x00"), protocolPrefix)
-	flags, _ := option(body, r.order, optionFlags)
-	ticks := int64(r.order.Uint32(head[4:]))<<32 | int64(r.order.Uint32(head[8:]))
-	return Event{
-		Time: time.Unix(0, ticks*int64(in.tick)), Layer: Layer(layer), Data: data,
-		Out: len(flags) == 4 && r.order.Uint32(flags)&3 == 2,
-	}, ours && in.ours, nil
+	return err
 }

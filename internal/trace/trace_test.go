@@ -2,6 +2,7 @@ package trace
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"io"
 	"os"
@@ -97,6 +98,8 @@ func FuzzTrace(f *testing.F) {
 		f.Fatal(err)
 	}
 	f.Add(whole)
+	f.Add(bigEndianPcapng())
+	f.Add(pcapOf(binary.BigEndian, 0xa1b23c4d, 0))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		got, _ := readAll(b)
 		for _, e := range got {

@@ -7,8 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"os"
 	"sync"
+	"time"
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/pcapgo"
@@ -18,12 +20,23 @@ import (
 
 const (
 	// exportedPDU is the link type whose packets name their own dissector.
-	exportedPDU      = 252
-	tagDissectorName = 12
-	protocolPrefix   = "nfcsec_"
+	exportedPDU    = 252
+	protocolPrefix = "nfcsec_"
 	// interfaceName holds the version of the format.
 	interfaceName = "nfcsec-trace-1"
 	pcapngMagic   = "\x0a\x0d\x0d\x0a"
+)
+
+// The tags before a packet's data. They outlast filters, merges and pcap, as pcapng's options do not.
+// Wireshark has no private tags, so three of its own stand in.
+const (
+	tagDissectorName = 12
+	tagWriter        = 25 // "source port": random, and the same throughout a trace
+	tagSize          = 26 // "destination port": of the data
+	tagCount         = 30 // "original frame number": see Origin.Count
+	tagDirection     = 35
+
+	directionSent, directionReceived = 0, 1
 )
 
 // ErrFile is wrapped by errors about which file a trace or key log is.
@@ -57,6 +70,9 @@ type Writer struct {
 	file io.WriteCloser
 	ng   *pcapgo.NgWriter
 	err  error
+
+	id, count uint32
+	packets   uint64
 }
 
 // Create replaces an earlier capture, and no other kind of file.
@@ -70,7 +86,7 @@ func Create(path string) (*Writer, error) {
 
 // NewWriter takes over f. Close reports any failure.
 func NewWriter(f io.WriteCloser) *Writer {
-	w := &Writer{file: f}
+	w := &Writer{file: f, id: rand.Uint32() | 1}
 	w.ng, w.err = pcapgo.NewNgWriterInterface(f, pcapgo.NgInterface{Name: interfaceName, LinkType: exportedPDU, TimestampResolution: 9},
 		pcapgo.NgWriterOptions{SectionInfo: pcapgo.NgSectionInfo{Application: "nfcsec"}})
 	if w.err == nil {
@@ -84,22 +100,34 @@ func (w *Writer) Write(e Event) {
 	name := []byte(protocolPrefix + e.Layer)
 	name = append(name, make([]byte, -len(name)&3)...)
 	packet := binary.BigEndian.AppendUint16([]byte{0, tagDissectorName}, uint16(len(name)))
-	packet = append(append(append(packet, name...), 0, 0, 0, 0), e.Data...)
-	flags := pcapgo.NgEpbFlags{Direction: pcapgo.NgEpbFlagDirectionInbound}
+	packet = append(packet, name...)
+	flags, direction := pcapgo.NgEpbFlags{Direction: pcapgo.NgEpbFlagDirectionInbound}, uint32(directionReceived)
 	if e.Out {
-		flags.Direction = pcapgo.NgEpbFlagDirectionOutbound
+		flags.Direction, direction = pcapgo.NgEpbFlagDirectionOutbound, directionSent
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if w.packets++; e.Layer.Counted() {
+		w.count++
+	}
+	for _, tag := range [][2]uint32{{tagWriter, w.id}, {tagSize, uint32(len(e.Data))}, {tagCount, w.count}, {tagDirection, direction}} {
+		packet = binary.BigEndian.AppendUint32(append(packet, 0, byte(tag[0]), 0, 4), tag[1])
+	}
+	packet = append(append(packet, 0, 0, 0, 0), e.Data...)
 	if w.err == nil {
 		info := gopacket.CaptureInfo{Timestamp: e.Time, CaptureLength: len(packet), Length: len(packet)}
 		w.err = cmp.Or(w.ng.WritePacketWithOptions(info, packet, pcapgo.NgPacketOptions{Flags: &flags}), w.ng.Flush())
 	}
 }
 
+// Close ends the trace with its number of packets, which shows that none was cut off.
 func (w *Writer) Close() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if w.err == nil {
+		end := pcapgo.NgInterfaceStatistics{LastUpdate: time.Now(), PacketsReceived: w.packets, PacketsDropped: pcapgo.NgNoValue64}
+		w.err = cmp.Or(w.ng.WriteInterfaceStats(0, end), w.ng.Flush())
+	}
 	if err := cmp.Or(w.err, w.file.Close()); err != nil {
 		return fmt.Errorf("the trace is incomplete: %w", err)
 	}

@@ -1,0 +1,102 @@
+package trace
+
+import (
+	"bufio"
+	"compress/gzip"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/klauspost/compress/zstd"
+)
+
+// A compressed capture may grow to freeExpansion bytes, and maxExpansion times its own size more.
+// No trace shrinks that far, as each packet has its own time.
+const (
+	freeExpansion = 16 << 20
+	maxExpansion  = 100
+	maxWindow     = 32 << 20
+)
+
+// ErrPacked is wrapped by errors about a file that has to be unpacked by another program.
+var ErrPacked = errors.New("unpack it first")
+
+// packings are known by their magic. Those with no open function are only named.
+var packings = []struct {
+	name, magic string
+	open        func(io.Reader) (io.Reader, error)
+}{
+	{"gzip", "\x1f\x8b\x08", func(r io.Reader) (io.Reader, error) { return gzip.NewReader(r) }},
+	{"zstd", "\x28\xb5\x2f\xfd", func(r io.Reader) (io.Reader, error) {
+		// With no concurrency it starts no goroutine, and needs no Close.
+		return zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxMemory(maxWindow))
+	}},
+	{"lz4", "\x04\x22\x4d\x18", nil},
+	{"xz", "\xfd7zX", nil},
+	{"bzip2", "BZh", nil},
+	{"zip", "PK\x03\x04", nil},
+	{"7z", "7z\xbc\xaf", nil},
+}
+
+// Unpack returns what r holds, without any gzip or zstd compression.
+func Unpack(r io.Reader) (*bufio.Reader, error) {
+	in := bufio.NewReader(r)
+	for again := false; ; again = true {
+		start, err := in.Peek(4)
+		if err != nil && !errors.Is(err, io.EOF) {
+			return nil, err
+		}
+		u := &unpacker{packed: counter{Reader: in}}
+		for _, p := range packings {
+			if !strings.HasPrefix(string(start), p.magic) {
+				continue
+			} else if p.open == nil || again {
+				return nil, fmt.Errorf("it is packed with %s; %w", p.name, ErrPacked)
+			}
+			if u.plain.Reader, err = p.open(&u.packed); err != nil {
+				return nil, u.explain(err)
+			}
+		}
+		if u.plain.Reader == nil {
+			return in, nil
+		}
+		in = bufio.NewReader(u)
+	}
+}
+
+type counter struct {
+	io.Reader
+	n   int64
+	err error
+}
+
+func (c *counter) Read(p []byte) (n int, err error) {
+	if c.err == nil {
+		n, c.err = c.Reader.Read(p)
+		c.n += int64(n)
+	}
+	return n, c.err
+}
+
+type unpacker struct{ packed, plain counter }
+
+func (u *unpacker) Read(p []byte) (int, error) {
+	if u.plain.n > freeExpansion+maxExpansion*u.packed.n {
+		return 0, fmt.Errorf("it expands to more than %d times its size; if you trust it, %w", maxExpansion, ErrPacked)
+	}
+	n, err := u.plain.Read(p)
+	return n, u.explain(err)
+}
+
+func (u *unpacker) explain(err error) error {
+	switch {
+	case err == nil || errors.Is(err, io.EOF):
+		return err
+	case u.packed.err != nil && !errors.Is(u.packed.err, io.EOF):
+		return u.packed.err
+	case errors.Is(err, zstd.ErrWindowSizeExceeded) || errors.Is(err, zstd.ErrDecoderSizeExceeded):
+		return fmt.Errorf("its zstd window is over the limit of %d MiB; %w", maxWindow>>20, ErrPacked)
+	}
+	return fmt.Errorf("%w: in its compression: %v", ErrCut, err) //nolint:errorlint // callers must see only the new kind
+}
