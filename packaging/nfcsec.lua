@@ -1,9 +1,11 @@
--- Wireshark dissector for the traces that "nfcsec --trace" writes: NFC-DEP, NFC-SEC and TAEP.
+-- Wireshark dissector for the traces that "nfcsec --trace" writes: NFC-DEP, NFC-SEC, its APDUs and TAEP.
 -- Copy it to Wireshark's plugin folder, or run: tshark -X lua_script:nfcsec.lua -r FILE
 
 local reader = Proto("nfcsec_reader", "nfcsec reader command")
-local link = Proto("nfcsec_link", "NFC-DEP activation")
+local link = Proto("nfcsec_link", "nfcsec link activation")
 local dep = Proto("nfcsec_dep", "NFC-DEP")
+local capdu = Proto("nfcsec_capdu", "NFC-SEC command APDU")
+local rapdu = Proto("nfcsec_rapdu", "NFC-SEC response APDU")
 local sec = Proto("nfcsec_sec", "NFC-SEC")
 local taep = Proto("nfcsec_taep", "TAEP")
 local apdu = Proto("nfcsec_apdu", "nfcsec card APDU")
@@ -16,13 +18,43 @@ local function name_packet(pinfo, protocol, info)
 	pinfo.cols.info = info
 end
 
--- Reader commands and card APDUs are shown as they are.
+-- recall returns what was last noted under a topic, up to this packet. Merged traces have each their
+-- own source port. Only the first pass sees packets in order, so it keeps the answer for each.
+local latest, recalled
+function sec.init() latest, recalled = {}, {} end
+
+local function recall(pinfo, topic, news)
+	if not pinfo.visited then
+		local key = topic .. pinfo.src_port
+		latest[key] = news or latest[key]
+		recalled[pinfo.number] = latest[key]
+	end
+	return recalled[pinfo.number]
+end
+
+local function snapped(tvb) return tvb:len() < tvb:reported_len() end
+
+-- Reader commands and card APDUs are shown as they are, with the name of any PN532 command.
+
+local chip_commands = {
+	[0x00] = "Diagnose", [0x02] = "GetFirmwareVersion", [0x06] = "ReadRegister", [0x08] = "WriteRegister", [0x10] = "SetSerialBaudRate",
+	[0x12] = "SetParameters", [0x14] = "SAMConfiguration", [0x32] = "RFConfiguration", [0x40] = "InDataExchange", [0x42] = "InCommunicateThru",
+	[0x4a] = "InListPassiveTarget", [0x4e] = "InPSL", [0x52] = "InRelease", [0x56] = "InJumpForDEP", [0x86] = "TgGetData",
+	[0x88] = "TgGetInitiatorCommand", [0x8c] = "TgInitAsTarget", [0x8e] = "TgSetData", [0x90] = "TgResponseToInitiator", [0x94] = "TgSetMetaData",
+}
+
+local function chip_command(tvb)
+	local at = tvb:len() > 6 and tvb(0, 4):uint() == 0xff000000 and 5 or 0 -- as an ACR122U takes it
+	local reply = tvb:len() > 1 and tvb(at, 1):uint() - 0xd4
+	local name = (reply == 0 or reply == 1) and chip_commands[tvb(at + 1, 1):uint() - reply]
+	return name and "PN532 " .. name .. (reply == 1 and " reply, " or ", ")
+end
 
 for proto, label in pairs({ [reader] = "reader", [apdu] = "APDU" }) do
 	local data = ProtoField.bytes("nfcsec_" .. label:lower() .. ".data", "Data")
 	proto.fields = { data }
 	function proto.dissector(tvb, pinfo, tree)
-		name_packet(pinfo, label, tvb:len() .. " bytes")
+		name_packet(pinfo, label, (label == "reader" and chip_command(tvb) or "") .. tvb:reported_len() .. " bytes")
 		if tvb:len() > 0 then tree:add(proto, tvb()):add(data, tvb()) end
 	end
 end
@@ -78,7 +110,71 @@ local function dissect_dep(tvb, pinfo, root)
 	end
 	name_packet(pinfo, "NFC-DEP", name)
 end
-dep.dissector, link.dissector = dissect_dep, dissect_dep
+dep.dissector = dissect_dep
+
+function link.dissector(tvb, pinfo, root)
+	root:add(link, tvb())
+	dissect_dep(tvb, pinfo, root)
+end
+
+-- The apdu route. Select, Open and their responses are its activation.
+
+local c = {
+	command = ProtoField.string("nfcsec_capdu.command", "Command"),
+	aid = ProtoField.bytes("nfcsec_capdu.aid", "AID"),
+	version = ProtoField.uint8("nfcsec_capdu.version", "Version"),
+	id = ProtoField.bytes("nfcsec_capdu.id", "ID"),
+	more = ProtoField.bool("nfcsec_capdu.more", "More to come", 8, nil, 0x10),
+	data = ProtoField.bytes("nfcsec_capdu.data", "Data"),
+}
+local r = {
+	version = ProtoField.uint8("nfcsec_rapdu.version", "Highest version"),
+	part_size = ProtoField.uint8("nfcsec_rapdu.part_size", "Part size"),
+	id = ProtoField.bytes("nfcsec_rapdu.id", "ID"),
+	data = ProtoField.bytes("nfcsec_rapdu.data", "Data"),
+	status = ProtoField.uint16("nfcsec_rapdu.status", "Status", base.HEX, {
+		[0x9000] = "success", [0x6a82] = "no such application", [0x6985] = "out of order", [0x6d00] = "unknown command",
+	}),
+}
+capdu.fields, rapdu.fields = c, r
+local instructions = { [0xa4] = "Select", [0x10] = "Open", [0xc2] = "Poll", [0xc0] = "Fetch" }
+
+function capdu.dissector(tvb, pinfo, root)
+	local name = tvb:len() >= 4 and instructions[tvb(1, 1):uint()] or "command"
+	local size = tvb:len() > 5 and math.min(tvb(4, 1):uint(), tvb:len() - 5) or 0
+	if name == "Poll" and tvb:reported_len() > 5 then name = "Part" end
+	if name == "Select" or name == "Open" then root:add(link, tvb()) end
+	local tree = root:add(capdu, tvb())
+	tree:add(c.command, name)
+	if name == "Open" then tree:add(c.version, tvb(2, 1)) end
+	if name == "Part" then tree:add(c.more, tvb(0, 1)) end
+	if size > 0 then tree:add(({ Select = c.aid, Open = c.id })[name] or c.data, tvb(5, size)) end
+	if name == "Part" and bits(tvb(0, 1):uint(), 4, 1) == 1 then name = "Part, more" end
+	recall(pinfo, "command", name)
+	name_packet(pinfo, "ISO-DEP", name)
+end
+
+function rapdu.dissector(tvb, pinfo, root)
+	local to, size, name = recall(pinfo, "command"), tvb:len() - 2, "response"
+	if to == "Select" or to == "Open" then
+		root:add(link, tvb())
+		name = "response to " .. to
+	end
+	local tree = root:add(rapdu, tvb())
+	if size >= 0 and not snapped(tvb) then
+		local status = tvb(size, 2):uint()
+		if to == "Select" and status == 0x9000 and size >= 12 then
+			tree:add(r.version, tvb(0, 1))
+			tree:add(r.part_size, tvb(1, 1))
+			tree:add(r.id, tvb(2, 10))
+		elseif size > 0 then
+			tree:add(r.data, tvb(0, size))
+		end
+		tree:add(r.status, tvb(size, 2))
+		if status ~= 0x9000 then name = name .. (bits(status, 8, 8) == 0x61 and ", more" or (", status %04X"):format(status)) end
+	end
+	name_packet(pinfo, "ISO-DEP", name)
+end
 
 -- NFC-SEC
 
@@ -116,6 +212,7 @@ local layouts = {
 local taep_layouts = { "NA:16 NB:16 CertA:3 CertB:3", "NA:16 NB:16 ResA:4 ResB:4 SigTTP:64" }
 
 local function add_fields(tvb, tree, at, layout)
+	if snapped(tvb) then return end
 	for name, number in layout:gmatch("(%a+):(%S+)") do
 		local size = tonumber(number)
 		if size <= 0 then size = tvb:len() - at + size end
@@ -128,23 +225,18 @@ local function add_fields(tvb, tree, at, layout)
 	if at < tvb:len() then tree:add_proto_expert_info(malformed) end
 end
 
--- Only ACT_REQ names the PID, so the first pass notes it for each packet.
-local current_pid, pid_of
-function sec.init() current_pid, pid_of = nil, {} end
-
 function sec.dissector(tvb, pinfo, root)
 	local tree = root:add(sec, tvb())
 	if tvb:len() == 0 then return end
-	local name, at = messages[bits(tvb(0, 1):uint(), 0, 4)] or "unknown", 1
+	local name, at, pid = messages[bits(tvb(0, 1):uint(), 0, 4)] or "unknown", 1, nil
 	name_packet(pinfo, "NFC-SEC", name)
 	tree:add(s.svc, tvb(0, 1))
 	tree:add(s.msg, tvb(0, 1))
 	if name == "ACT_REQ" and tvb:len() > 1 then
 		tree:add(s.pid, tvb(1, 1))
-		current_pid, at = tvb(1, 1):uint(), 2
+		pid, at = tvb(1, 1):uint(), 2
 	end
-	if not pinfo.visited then pid_of[pinfo.number] = current_pid end
-	local known = layouts[pid_of[pinfo.number]] or {}
+	local known = layouts[recall(pinfo, "PID", pid)] or {} -- only ACT_REQ names it
 	local layout = name == "VFY_RES" and "MacTagB:12" or known[name]
 	if name == "VFY_REQ" and known.with_ttp and tvb:len() > 142 then layout = known.with_ttp end
 	if name == "ERROR" and tvb:len() > 1 then
