@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bufio"
 	"bytes"
 	"cmp"
 	"context"
@@ -28,9 +27,10 @@ func (a *app) decodeCommand() *cobra.Command {
 		Use:   "decode {FILE | - | HEX...}",
 		Short: "Explain a trace, or PDUs in hex",
 		Long: `Prints an exchange as a ladder, with each field named, and points at the first thing that is
-wrong; it then exits 1. It reads a trace from --trace, or hex with one PDU on each line or in
-each argument. With --keylog it verifies and decrypts, and where a tag fails it tries other
-readings of the standard.`,
+wrong; it then exits 1. It reads a trace from --trace, also after Wireshark's tools have
+converted, compressed, filtered or merged it, or hex with one PDU on each line or in each
+argument. With --keylog it verifies and decrypts, and where a tag fails it tries other readings
+of the standard.`,
 		Example: `  nfcsec decode session.pcapng
   nfcsec decode session.pcapng --keylog session.keys --frames
   nfcsec decode '12 9a6c0fe118cf3d332bdd7e31' 0x16`,
@@ -38,15 +38,15 @@ readings of the standard.`,
 			return a.decode(cmd.Context(), args, frames || a.verbose)
 		},
 	}
-	cmd.Flags().BoolVar(&frames, "frames", false, "also show DEP frames and reader commands")
+	cmd.Flags().BoolVar(&frames, "frames", false, "also show DEP frames, APDUs and reader commands")
 	config.AddFlags(cmd, "keylog", "pid")
 	cmd.Flags().Lookup("keylog").Usage = "the key log `file` that was written with the trace"
 	cmd.Flags().Lookup("pid").Usage = "read PDUs whose ACT_REQ is missing as PID `N`"
 	return cmd
 }
 
-// events opens what the arguments name. The function that it returns ends with io.EOF.
-func (a *app) events(ctx context.Context, args []string) (func() (trace.Event, error), error) {
+// decodeInput opens what the arguments name.
+func (a *app) decodeInput(args []string) (string, io.Reader, error) {
 	name, in := "standard input", a.stdin
 	if len(args) > 0 && args[0] != "-" {
 		f, err := os.Open(args[0])
@@ -57,9 +57,9 @@ func (a *app) events(ctx context.Context, args []string) (func() (trace.Event, e
 			name, in = args[0], f
 		case err == nil && notHex != nil:
 			f.Close()
-			return nil, usagef("decode reads one file at a time")
+			return "", nil, usagef("decode reads one file at a time; mergecap joins captures")
 		case err != nil && notHex != nil:
-			return nil, usagef("%.80s is not hex, and not a file that can be read: %v", args[0], safefile.Cause(err))
+			return "", nil, usagef("%.80s is not hex, and not a file that can be read: %v", args[0], safefile.Cause(err))
 		case slices.ContainsFunc(args, func(arg string) bool { return len(strings.Trim(strings.TrimPrefix(arg, "0x"), ",")) > 2 }):
 			name, in = "the input", strings.NewReader(strings.Join(args, "\n"))
 		default: // one PDU, whose spaces were not quoted
@@ -68,69 +68,62 @@ func (a *app) events(ctx context.Context, args []string) (func() (trace.Event, e
 	} else if a.typing() {
 		a.notice("paste one PDU on each line, and end with Ctrl-D (on Windows, Ctrl-Z)")
 	}
-	buffered := bufio.NewReader(in)
-	if start, _ := interruptibly(ctx, func() ([]byte, error) { return buffered.Peek(4) }); trace.IsCapture(start) {
-		return trace.NewScanner(buffered).Next, nil
-	} else if ctx.Err() != nil {
-		return nil, ctx.Err()
+	return name, in, nil
+}
+
+// interruptibleReader must not be used again once ctx has ended.
+type interruptibleReader struct {
+	ctx context.Context
+	in  io.Reader
+}
+
+func (r interruptibleReader) Read(p []byte) (int, error) {
+	if err := r.ctx.Err(); err != nil {
+		return 0, err
 	}
-	pasted, err := a.readText(ctx, buffered, decode.MaxPaste)
-	var events []trace.Event
-	if err == nil {
-		events, err = decode.Paste(pasted)
-	}
-	if err != nil {
-		return nil, usagef("%s is neither a pcapng trace nor hex: %v", name, safefile.Cause(err))
-	}
-	return func() (e trace.Event, err error) {
-		if len(events) == 0 {
-			return e, io.EOF
-		}
-		e, events = events[0], events[1:]
-		return e, nil
-	}, nil
+	return interruptibly(r.ctx, func() (int, error) { return r.in.Read(p) })
 }
 
 func (a *app) decode(ctx context.Context, args []string, frames bool) error {
-	d := new(decode.Decoder)
+	var opts decode.Options
 	if len(a.cfg.PIDs) == 1 {
-		d.PID = a.cfg.PIDs[0]
+		opts.PID = a.cfg.PIDs[0]
 	}
-	next, err := a.events(ctx, args)
+	name, in, err := a.decodeInput(args)
 	if err == nil && a.cfg.KeyLog != "" {
-		d.Keys, err = trace.ReadKeys(a.cfg.KeyLog)
+		opts.Keys, err = trace.ReadKeys(a.cfg.KeyLog)
 	}
 	if err != nil {
 		return err
 	}
 	l := &ladder{console: a.console, isResult: true}
-	var first, last decode.Entry
-	for ctx.Err() == nil && a.stdoutErr == nil {
-		var event trace.Event
-		if event, err = next(); err != nil {
-			break
+	report, err := decode.Read(interruptibleReader{ctx, in}, opts, func(e decode.Entry) error {
+		if frames || e.Notable() {
+			l.show(e)
 		}
-		last = d.Next(event)
-		if frames || last.Problem != "" || last.Layer != trace.Reader && last.Layer != trace.Frame {
-			l.show(last)
-		}
-		if first.Problem == "" {
-			first = last
-		}
+		return cmp.Or(a.stdoutErr, ctx.Err())
+	})
+	switch {
+	case a.stdoutErr != nil || ctx.Err() != nil:
+		return ctx.Err()
+	case errors.Is(err, trace.ErrFile):
+		return err
+	case errors.Is(err, trace.ErrPacked):
+		return explainedError{fmt.Errorf("%s: %w", name, err), diagnosis{exitUsage, "usage", "decode reads pcapng and pcap, plain or with gzip or zstd; - reads a pipe"}}
+	case err != nil:
+		return usagef("%s: %v", name, safefile.Cause(err))
 	}
-	switch msg, unanswered := d.Unanswered(); {
-	case errors.Is(err, trace.ErrCut):
-		a.warn("%v, after event %d", err, last.Number)
-	case !errors.Is(err, io.EOF):
-		return cmp.Or(err, ctx.Err())
-	case last.Number == 0:
-		return usagef("there is nothing to decode: no PDU, and no event of nfcsec's")
-	case first.Problem == "" && unanswered:
-		first = decode.Entry{Number: last.Number, Problem: fmt.Sprintf("the trace ends with %v unanswered", msg)}
-	case first.Problem == "" && l.shown == 0:
-		a.notice("no peer was activated in this trace; --frames shows the reader's commands")
+	for _, lack := range report.Lacks {
+		a.warn("%s", lack)
 	}
+	if report.BothEnds && !frames {
+		a.notice("the capture holds both ends' traces, and each message is shown once; --frames shows the copies")
+	}
+	first := report.First
 	if first.Problem == "" {
+		if l.shown == 0 {
+			a.notice("there is no activation and no NFC-SEC PDU here; --frames shows the frames and reader commands")
+		}
 		return nil
 	}
 	result(a.console, struct {
@@ -169,7 +162,9 @@ func (l *ladder) show(e decode.Entry) {
 			Data    hexBytes       `json:"hex"`
 			Fields  []decode.Field `json:"fields,omitempty"`
 			Problem string         `json:"problem,omitempty"`
-		}{e.Number, e.Time.UTC(), milliseconds(gap), e.Layer, e.From, e.To, e.Name, e.Data, e.Fields, e.Problem})
+			Lack    string         `json:"lack,omitempty"`
+			CopyOf  int            `json:"copy_of,omitempty"`
+		}{e.Number, e.Time.UTC(), milliseconds(gap), e.Layer, e.From, e.To, e.Name, e.Data, e.Fields, e.Problem, e.Lack, e.CopyOf})
 		return
 	}
 	when, arrow := fmt.Sprintf("%+.1f ms", milliseconds(gap)), fmt.Sprintf("%s --> %s", e.From, e.To)
@@ -178,6 +173,9 @@ func (l *ladder) show(e decode.Entry) {
 	}
 	if e.To == decode.A || e.To == decode.Host {
 		arrow = fmt.Sprintf("%s <-- %s", e.To, e.From)
+	}
+	if e.CopyOf != 0 {
+		e.Name += fmt.Sprintf(" (a copy of %d)", e.CopyOf)
 	}
 	const indent = "                    "
 	out := line("%5d %11s  %s  %s", e.Number, when, arrow, e.Name)
@@ -189,6 +187,9 @@ func (l *ladder) show(e decode.Entry) {
 	}
 	if e.Problem != "" {
 		out += line("%s!! %s", indent, e.Problem)
+	}
+	if e.Lack != "" {
+		out += line("%s?? %s", indent, e.Lack)
 	}
 	l.write(l.isResult, out)
 }

@@ -4,6 +4,7 @@ package decode
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/hex"
 	"fmt"
 	"time"
@@ -37,6 +38,14 @@ func (p Party) peer() Party {
 	return Unknown
 }
 
+// name is for a sentence about a sender.
+func (p Party) name() string {
+	if p == Unknown {
+		return "one end"
+	}
+	return string(p)
+}
+
 func (p Party) role() link.Role {
 	if p == B {
 		return link.Target
@@ -62,6 +71,14 @@ type Entry struct {
 	Fields   []Field
 	// Problem is the first thing that is wrong with it, if anything is.
 	Problem string
+	// Lack is what the capture does not show here. It takes the place of a Problem that it could explain.
+	Lack string
+	// CopyOf is the number of the same message as the other end traced it, if that came earlier.
+	CopyOf int
+	// Detail marks what is below the activation and the PDUs.
+	Detail bool
+
+	unsure bool // as in the Decoder, when it came
 }
 
 func (e *Entry) add(name string, value []byte, note string) {
@@ -84,49 +101,92 @@ func (e *Entry) fault(format string, args ...any) {
 	}
 }
 
-// Decoder follows an exchange, event by event.
+// mismatch is a fault that rests on earlier messages, and so on none of them being missing.
+func (e *Entry) mismatch(format string, args ...any) {
+	if e.unsure {
+		e.Lack = cmp.Or(e.Lack, "packets that this one is checked against may be missing, so it is not judged")
+	} else {
+		e.fault(format, args...)
+	}
+}
+
+// between draws the arrow of a message that only its direction places.
+func (e *Entry) between(near, far Party, out bool) {
+	if e.From, e.To = far, near; out {
+		e.From, e.To = near, far
+	}
+}
+
+// Decoder follows what one end recorded, event by event.
 type Decoder struct {
 	Keys trace.Keys
 	// PID reads PDUs whose ACT_REQ was not seen. If it is zero, the first PID that fits does.
 	PID pdu.PID
 
-	count   int
-	local   Party // this end, once an ATR has shown it
-	linked  bool  // an activation was seen, and so is every PDU since
-	ids     map[Party]link.ID
-	session *session
+	count int
+	local Party // this end, once a message has shown it
+	activation
+
+	// What a capture may have lost. None of it holds for live events.
+	undirected bool // Event.Out means nothing
+	uncounted  bool // events may be missing without a sign
+	unsure     bool // events are missing, since the activation began
+}
+
+// activation is what has been seen of one link.
+type activation struct {
+	linked   bool // its start was recorded
+	used     bool // a session has begun on it
+	released bool // its end was recorded
+	ids      map[Party]link.ID
+	awaited  instruction // the command APDU that has no response yet
+	session  *session
+	// suspect is a PDU out of turn, which is the capture's fault unless its receiver refuses it.
+	suspect *Entry
 }
 
 // Next explains an event. It keeps the event's data.
 func (d *Decoder) Next(event trace.Event) Entry {
 	d.count++
-	e := &Entry{Number: d.count, Time: event.Time, Layer: event.Layer, Data: event.Data}
-	between := func(near, far Party) {
-		if e.From, e.To = far, near; event.Out {
-			e.From, e.To = near, far
-		}
-	}
+	e := &Entry{Number: d.count, Time: event.Time, Layer: event.Layer, Data: event.Data, unsure: d.unsure}
 	switch event.Layer {
 	case trace.Link, trace.Frame:
-		d.frame(e, event.Out)
+		d.frame(e)
+		d.locate(e, event.Out)
+	case trace.Command, trace.Response:
+		d.carriage(e)
+		d.locate(e, event.Out)
 	case trace.PDU:
-		between(d.local, d.local.peer())
-		d.pdu(e)
+		d.pdu(e, event.Out)
 	case trace.TAEP:
-		between(A, TTP)
 		taep(e)
 	case trace.APDU:
-		between(Host, Card)
-		card(e, event.Out)
+		d.card(e, event.Out)
 	default:
-		between(Host, Reader)
-		readerMessage(e)
+		d.readerMessage(e, event.Out)
 	}
 	return *e
 }
 
-// Unanswered names the handshake PDU that a recorded link ended on, if it did.
-func (d *Decoder) Unanswered() (msg pdu.Msg, ok bool) {
+// locate learns which end this is from a message that names its sender. The activation settles it,
+// since a peer may reflect what comes later; but a capture may lack that, and roles change from link to link.
+func (d *Decoder) locate(e *Entry, out bool) {
+	if e.From != Unknown && (e.Layer != trace.Frame && e.Layer != trace.PDU || d.local == "" || d.unsure) {
+		d.local = map[bool]Party{true: e.From, false: e.To}[out]
+	}
+}
+
+// activate begins a new link.
+func (d *Decoder) activate(e *Entry) {
+	if msg, ok := d.unanswered(); ok {
+		e.unsure = d.unsure || d.uncounted && !d.released
+		e.mismatch("the link before this one ended with %v unanswered", msg)
+	}
+	d.activation, d.unsure = activation{linked: !e.Time.IsZero(), ids: map[Party]link.ID{}}, false
+}
+
+// unanswered names the handshake PDU that a recorded link stands at, if it does.
+func (d *Decoder) unanswered() (msg pdu.Msg, ok bool) {
 	if s := d.session; d.linked && s != nil && s.due != pdu.Enc {
 		return s.last, true
 	}
@@ -138,6 +198,7 @@ func taep(e *Entry) {
 	if e.Name = "TAEP_RES"; packet.Code == pdu.TAEPRequest {
 		e.Name = "TAEP_REQ"
 	}
+	e.between(A, TTP, packet.Code == pdu.TAEPRequest)
 	e.add("Identifier", []byte{packet.Identifier}, "")
 	if packet.Fields != nil {
 		addFields(e, packet.Code.Layout(), packet.Fields)
@@ -147,13 +208,21 @@ func taep(e *Entry) {
 	}
 }
 
-func card(e *Entry, command bool) {
-	if command {
+func (d *Decoder) card(e *Entry, command bool) {
+	switch e.between(Host, Card, command); {
+	case d.undirected:
+		e.From, e.To, e.Name = Unknown, Unknown, "command or response"
+		e.add("APDU", e.Data, "")
+	case command:
 		e.Name = "command"
 		e.add("APDU", e.Data, "")
-		return
+	default:
+		e.Name = "response"
+		response(e)
 	}
-	e.Name = "response"
+}
+
+func response(e *Entry) {
 	r, err := apdu.ParseResponse(e.Data)
 	if err != nil {
 		e.fault("%v", err)
@@ -165,11 +234,29 @@ func card(e *Entry, command bool) {
 	e.add("status", e.Data[len(r.Data):], r.Status.Meaning())
 }
 
-func readerMessage(e *Entry) {
-	e.Name = hex.EncodeToString(e.Data)
-	if len(e.Data) == 0 {
+// chipCommands are those of the PN532 that nfcsec sends.
+var chipCommands = map[byte]string{
+	0x00: "Diagnose", 0x02: "GetFirmwareVersion", 0x06: "ReadRegister", 0x08: "WriteRegister", 0x10: "SetSerialBaudRate",
+	0x12: "SetParameters", 0x14: "SAMConfiguration", 0x32: "RFConfiguration", 0x40: "InDataExchange", 0x42: "InCommunicateThru",
+	0x4a: "InListPassiveTarget", 0x4e: "InPSL", 0x52: "InRelease", 0x56: "InJumpForDEP", 0x86: "TgGetData",
+	0x88: "TgGetInitiatorCommand", 0x8c: "TgInitAsTarget", 0x8e: "TgSetData", 0x90: "TgResponseToInitiator", 0x94: "TgSetMetaData",
+}
+
+func (d *Decoder) readerMessage(e *Entry, out bool) {
+	if e.between(Host, Reader, out); d.undirected {
+		e.From, e.To = Unknown, Unknown
+	}
+	e.Name, e.Detail = hex.EncodeToString(e.Data), true
+	chip := e.Data
+	if len(chip) > 5 && string(chip[:4]) == "\xff\x00\x00\x00" { // as an ACR122U takes it
+		chip = chip[5:]
+	}
+	switch {
+	case len(e.Data) == 0:
 		e.Name = "(empty)"
-	} else if !bytes.ContainsFunc(e.Data, func(r rune) bool { return r < ' ' || r > '~' }) {
+	case isFrame(chip) && chipCommands[chip[1]&^1] != "":
+		e.say("PN532", chipCommands[chip[1]&^1])
+	case !bytes.ContainsFunc(e.Data, func(r rune) bool { return r < ' ' || r > '~' }):
 		e.Name = string(e.Data) // a datagram of the udp air, or a firmware name
 	}
 }

@@ -157,7 +157,7 @@ func FuzzDecoder(f *testing.F) {
 			if recorded {
 				event.Time, event.Out = time.Unix(18e8, 0), i%2 == 0
 			}
-			for _, layer := range []trace.Layer{trace.TAEP, trace.APDU, trace.Reader, trace.Frame, event.Layer} {
+			for _, layer := range []trace.Layer{trace.TAEP, trace.APDU, trace.Reader, trace.Frame, trace.Command, trace.Response, event.Layer} {
 				event.Layer = layer
 				if e := d.Next(event); e.Name == "" || e.From == "" || e.To == "" {
 					t.Fatalf("%x as %s: %+v", event.Data, layer, e)

@@ -13,7 +13,8 @@ var commands = map[byte]string{0x00: "ATR", 0x02: "WUP", 0x04: "PSL", 0x06: "DEP
 
 func isFrame(b []byte) bool { return len(b) >= 2 && b[0]&^1 == 0xd4 }
 
-func (d *Decoder) frame(e *Entry, out bool) {
+func (d *Decoder) frame(e *Entry) {
+	e.Detail = e.Layer == trace.Frame
 	if !isFrame(e.Data) || commands[e.Data[1]&^1] == "" {
 		e.From, e.To, e.Name = Unknown, Unknown, "frame"
 		e.add("body", e.Data, "")
@@ -27,9 +28,11 @@ func (d *Decoder) frame(e *Entry, out bool) {
 	e.To = e.From.peer()
 	switch {
 	case e.Layer == trace.Link:
-		d.activation(e, out)
+		d.atr(e)
 	case command == "DEP":
 		dataFrame(e)
+	case command == "RLS" || command == "DSL":
+		d.released = true
 	case e.Name == "PSL_REQ" && len(e.Data) == 5:
 		if rate, ok := link.RateOf(e.Data[3] & 7); ok {
 			e.Name += fmt.Sprintf(" to %d kbit/s", rate)
@@ -56,18 +59,9 @@ func dataFrame(e *Entry) {
 	}
 }
 
-func (d *Decoder) activation(e *Entry, out bool) {
+func (d *Decoder) atr(e *Entry) {
 	if e.From == A || d.ids == nil {
-		if msg, ok := d.Unanswered(); ok {
-			e.fault("the link before this one ended with %v unanswered", msg)
-		}
-		d.ids, d.session, d.linked = map[Party]link.ID{}, nil, !e.Time.IsZero()
-	}
-	if d.local = e.To; out {
-		d.local = e.From
-	}
-	if e.Time.IsZero() {
-		d.local = Unknown
+		d.activate(e)
 	}
 	atr, err := dep.ParseATR(e.Data, e.From.role())
 	if err != nil {

@@ -1,6 +1,7 @@
 package decode
 
 import (
+	"bytes"
 	"fmt"
 	"regexp"
 
@@ -18,8 +19,8 @@ var (
 	punctuation = regexp.MustCompile(`^b["']|[\[\]{}()"';]`)
 )
 
-// Paste reads one PDU from each line. A line may also be a DEP body; with ATR_REQ and ATR_RES
-// among them, signatures and tags can be checked.
+// Paste reads one PDU from each line. A line may also be a DEP body, or Select or Open with the
+// response after it; with the activation among them, signatures and tags can be checked.
 func Paste(pasted string) ([]trace.Event, error) {
 	var events []trace.Event
 	for _, line := range text.Lines(pasted) {
@@ -35,6 +36,10 @@ func Paste(pasted string) ([]trace.Event, error) {
 			e.Layer = trace.Link
 		case isFrame(data):
 			e.Layer = trace.Frame
+		case activates(data):
+			e.Layer = trace.Command
+		case len(events) > 0 && events[len(events)-1].Layer == trace.Command && (len(data) == 2 || bytes.HasSuffix(data, []byte{0x90, 0})):
+			e.Layer = trace.Response
 		}
 		events = append(events, e)
 	}

@@ -17,6 +17,7 @@ type session struct {
 	pid         pdu.PID
 	service     pdu.Service
 	viaTTP, gap bool
+	staleIDs    bool // they served an earlier session, so a capture may lack a new activation
 	due, last   pdu.Msg
 	// seen holds each handshake field as it first came.
 	seen    pdu.Fields
@@ -31,11 +32,15 @@ var (
 	follows = map[pdu.Msg]pdu.Msg{pdu.ActReq: pdu.ActRes, pdu.ActRes: pdu.VfyReq, pdu.VfyReq: pdu.VfyRes, pdu.VfyRes: pdu.Enc, pdu.Enc: pdu.Enc}
 )
 
-func (d *Decoder) pdu(e *Entry) {
+func (d *Decoder) pdu(e *Entry, out bool) {
 	p, err := pdu.Parse(e.Data)
-	if e.From == "" || e.From == Unknown || e.To == "" {
-		e.From = cmp.Or(senders[p.Msg], Unknown)
-		e.To = e.From.peer()
+	e.From = cmp.Or(senders[p.Msg], Unknown)
+	e.To = e.From.peer()
+	if d.locate(e, out); d.local != "" && !d.undirected && !e.Time.IsZero() {
+		e.between(d.local, d.local.peer(), out)
+	}
+	if d.suspect != nil && p.Msg != pdu.Error && e.From != d.suspect.From {
+		d.suspect = nil
 	}
 	if err != nil && p.Msg != pdu.Error {
 		e.Name = "PDU"
@@ -48,7 +53,7 @@ func (d *Decoder) pdu(e *Entry) {
 	switch p.Msg {
 	case pdu.Error:
 		e.say("text", p.ErrorText())
-		e.fault("%s refuses the session", e.From)
+		e.fault("%s refuses the session", e.From.name())
 		fallthrough
 	case pdu.Tmn:
 		d.session = nil
@@ -57,35 +62,59 @@ func (d *Decoder) pdu(e *Entry) {
 	}
 }
 
+// outOfTurn reports a PDU that would be in place if the capture merely lacked something.
+func (d *Decoder) outOfTurn(e *Entry, lacking, format string, args ...any) {
+	if !d.unsure && !d.uncounted {
+		e.fault(format, args...)
+		return
+	}
+	if !d.unsure && e.From != Unknown {
+		d.suspect = &Entry{Number: e.Number, From: e.From, Problem: fmt.Sprintf(format, args...)}
+	}
+	d.unsure, e.unsure, e.Lack = true, true, fmt.Sprintf("the capture lacks %s before this", lacking)
+}
+
 // follow places a PDU in its session.
 func (d *Decoder) follow(e *Entry, p pdu.PDU) {
 	s := d.session
 	switch {
 	case p.Msg == pdu.ActReq:
 		if s != nil && d.linked {
-			e.fault("ACT_REQ came where %v was due", s.due)
+			d.outOfTurn(e, "the end of the last session", "ACT_REQ came where %v was due", s.due)
 		}
-		s = &session{pid: p.PID, service: p.Service, actReq: e.Data}
-		d.session = s
+		s = &session{pid: p.PID, service: p.Service, actReq: e.Data, staleIDs: d.used && d.linked}
+		d.session, d.used = s, true
 		e.add("PID", e.Data[1:2], "")
 	case s == nil:
-		if d.linked {
-			e.fault("%v came outside a session", p.Msg)
+		if d.linked && !d.unsure {
+			d.outOfTurn(e, "ACT_REQ", "%v came outside a session", p.Msg)
 		}
 		d.guess(e, p)
 		return
-	case p.Msg != s.due && (d.linked || p.Msg < s.due):
-		e.fault("%v came where %v was due", p.Msg, s.due)
+	case p.Msg < s.due:
+		if d.outOfTurn(e, "a new ACT_REQ", "%v came where %v was due", p.Msg, s.due); e.Lack != "" {
+			d.session = nil
+			d.guess(e, p)
+			return
+		}
+	case p.Msg > s.due && d.linked:
+		d.outOfTurn(e, s.due.String(), "%v came where %v was due", p.Msg, s.due)
 	case p.Service != s.service || p.Msg == pdu.Enc && s.service == pdu.SSE:
-		e.fault("this %v does not belong in a session for service %v", p.Msg, s.service)
+		e.mismatch("this %v does not belong in a session for service %v", p.Msg, s.service)
 	}
 	layout, misplaced := pdu.LayoutOf(s.pid, p.Msg, s.viaTTP), e.Problem != "" && p.Msg != pdu.ActReq
 	if layout == nil {
 		e.add("payload", p.Payload, "")
-		e.fault("%v is unknown", s.pid)
+		e.unsure = e.unsure && p.Msg != pdu.ActReq
+		e.mismatch("%v is unknown", s.pid)
 		return
 	}
 	f, err := layout.Parse(p.Payload)
+	if err != nil && e.unsure && p.Msg != pdu.ActReq { // it may be of another session
+		d.session = nil
+		d.guess(e, p)
+		return
+	}
 	addFields(e, layout, f)
 	if err != nil {
 		e.fault("%v", err)
@@ -93,13 +122,11 @@ func (d *Decoder) follow(e *Entry, p pdu.PDU) {
 	if err != nil || misplaced {
 		return
 	}
-	// Once a handshake PDU is missing or unreadable, nothing that depends on it can be checked.
-	if s.gap = s.gap || p.Msg != s.due; s.gap {
-		s.active = false
-	}
+	// Once a handshake PDU is missing or unreadable, the later ones cannot be checked.
+	s.gap = s.gap || p.Msg != s.due
 	s.due, s.last = follows[p.Msg], p.Msg
 	if p.Msg == pdu.Enc {
-		s.sequence(e, f)
+		d.sequence(e, f)
 	} else if !s.gap {
 		d.handshake(e, p.Msg, f)
 	}
@@ -162,7 +189,7 @@ func describeCert(e *Entry, field pdu.Field, der []byte) string {
 		return "unreadable"
 	}
 	if !e.Time.IsZero() && (e.Time.Before(cert.NotBefore) || e.Time.After(cert.NotAfter)) {
-		e.fault("the certificate in %v was expired or not yet valid when it was sent", field)
+		e.fault("the certificate in %v was expired or not yet valid at the time that the trace gives", field)
 	}
 	return fmt.Sprintf("%v, from %v, until %s", cert.Subject, cert.Issuer, cert.NotAfter.Format(time.DateOnly))
 }
@@ -174,7 +201,7 @@ func (d *Decoder) handshake(e *Entry, msg pdu.Msg, f *pdu.Fields) {
 		if s.seen[field] == nil {
 			s.seen[field] = value
 		} else if isNonce && value != nil && !bytes.Equal(value, s.seen[field]) {
-			e.fault("%v is not the one that was sent before", pdu.Field(field))
+			e.mismatch("%v is not the one that was sent before", pdu.Field(field))
 		}
 	}
 	for _, field := range []pdu.Field{pdu.QA, pdu.QB} {
@@ -185,28 +212,33 @@ func (d *Decoder) handshake(e *Entry, msg pdu.Msg, f *pdu.Fields) {
 	if msg == pdu.ActRes && s.pid == pdu.PID3 {
 		asked, result := pdu.Policy(s.seen[pdu.TTP][0]), pdu.Policy(f[pdu.TTP][0])
 		if s.viaTTP = result == pdu.Require; result == pdu.Any || asked != pdu.Any && asked != result {
-			e.fault("TTP policy conflict: %v is no answer to %v", result, asked)
+			e.mismatch("TTP policy conflict: %v is no answer to %v", result, asked)
 		}
 	}
-	if msg == pdu.ActRes && len(d.ids) == 2 {
+	switch {
+	case msg != pdu.ActRes:
+	case len(d.ids) == 2:
 		fingerprint := sec.Fingerprint(d.ids[A], d.ids[B], s.actReq, e.Data)
 		e.add("fingerprint", fingerprint[:], "not on the wire")
 		s.begin(e, d.ids[A], d.ids[B], d.Keys)
-	} else if msg == pdu.ActRes && d.Keys != nil {
-		e.say("keys", "unused: tags cover the NFCID3s, so paste ATR_REQ and ATR_RES too")
+	case e.Time.IsZero() && d.Keys != nil:
+		e.say("keys", "unused: tags cover the IDs, so paste ATR_REQ and ATR_RES too, or Select, its response and Open")
+	case !e.Time.IsZero():
+		e.Lack = "the capture lacks the activation, whose IDs tags and signatures cover, so none is checked"
 	}
 	s.verifyHandshake(e, msg, f)
 }
 
-func (s *session) sequence(e *Entry, f *pdu.Fields) {
-	sn := f.Int(pdu.SN)
+func (d *Decoder) sequence(e *Entry, f *pdu.Fields) {
+	s, sn := d.session, f.Int(pdu.SN)
 	if bytes.Equal(e.Data, s.lastEnc) {
 		e.annotate(pdu.SN, fmt.Sprintf("%d, a duplicate", sn))
 		return
 	}
 	if sn != s.snv+1 && (s.snv > 0 || !e.Time.IsZero()) {
-		e.fault("SN is %d where %d was due", sn, s.snv+1)
+		d.outOfTurn(e, fmt.Sprintf("the ENC with SN %d", s.snv+1), "SN is %d where %d was due", sn, s.snv+1)
 	}
+	s.skipped = s.skipped || sn != s.snv+1
 	s.snv, s.lastEnc = sn, e.Data
 	s.open(e, f)
 }

@@ -24,6 +24,7 @@ type verifier struct {
 	log       trace.Keys
 	readings  map[Party]reading
 	keyStream cipher.Stream // PID 01
+	skipped   bool          // an ENC is missing, and with it the place in keyStream
 }
 
 func (s *session) begin(e *Entry, a, b link.ID, log trace.Keys) {
@@ -70,12 +71,14 @@ func (s *session) check(e *Entry, field pdu.Field, at step, verifies func(readin
 		e.annotate(field, "verified")
 		if s.readings[e.From] = r; r != base {
 			e.annotate(field, "verified only under another reading")
-			e.fault("%v does not verify; %s seems to use %s", field, e.From, r.explain(base, s.pid))
+			e.fault("%v does not verify; %s seems to use %s", field, e.From.name(), r.explain(base, s.pid))
 		}
 		return true
 	}
-	e.annotate(field, "does not verify")
-	e.fault("%v does not verify under any reading that was tried: it was altered, or made with other keys", field)
+	if e.unsure = e.unsure || s.staleIDs; !e.unsure {
+		e.annotate(field, "does not verify")
+	}
+	e.mismatch("%v does not verify under any reading that was tried: it was altered, or made with other keys", field)
 	return false
 }
 
@@ -155,13 +158,18 @@ func (s *session) open(e *Entry, f *pdu.Fields) {
 		ok = s.check(e, pdu.AuthEncData, encrypting, func(r reading) (opened bool) {
 			for _, writer := range []Party{A, B} {
 				if !opened && (e.From == writer || e.From == Unknown) {
-					data, opened = s.openGCM(e, f, writer, r)
+					// Only our own nonces name the writer.
+					if data, opened = s.openGCM(e, f, writer, r); opened && r == 0 {
+						e.From, e.To = writer, writer.peer()
+					}
 				}
 			}
 			return opened
 		})
 	}
-	if ok {
+	if ok && s.pid == pdu.PID1 && s.skipped {
+		e.say("keys", "not decrypted: the counter runs on from an ENC that is not here")
+	} else if ok {
 		note := ""
 		if len(data) <= 200 && utf8.Valid(data) {
 			note = strconv.Quote(string(data))

@@ -1,0 +1,125 @@
+package decode
+
+import (
+	"bytes"
+	"fmt"
+	"strconv"
+
+	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/link"
+	"nfcsec/internal/trace"
+)
+
+// instruction is a command of the apdu route.
+type instruction string
+
+const (
+	selectOurs  instruction = "Select"
+	selectOther instruction = "Select of another application"
+	open        instruction = "Open"
+	part        instruction = "Part"
+	poll        instruction = "Poll"
+	fetch       instruction = "Fetch"
+	foreign     instruction = "command" // of a reader that takes our Target for another card
+)
+
+const aid = "\xf0NFCSEC"
+
+func classify(b []byte) (instruction, apdu.Command) {
+	c, err := apdu.ParseCommand(b)
+	switch {
+	case err != nil:
+	case c.INS == 0xa4 && string(c.Data) == aid:
+		return selectOurs, c
+	case c.INS == 0xa4 && c.P1 == 4:
+		return selectOther, c
+	case c.CLA == 0x80 && c.INS == 0x10:
+		return open, c
+	case c.INS == 0xc2 && len(c.Data) > 0:
+		return part, c
+	case c.INS == 0xc2:
+		return poll, c
+	case c.INS == 0xc0:
+		return fetch, c
+	}
+	return foreign, c
+}
+
+func activates(command []byte) bool {
+	i, _ := classify(command)
+	return i == selectOurs || i == open
+}
+
+// carriage explains an APDU of the apdu route.
+func (d *Decoder) carriage(e *Entry) {
+	if e.between(A, B, e.Layer == trace.Command); e.From == A {
+		d.command(e)
+	} else {
+		d.answer(e)
+	}
+}
+
+func (d *Decoder) command(e *Entry) {
+	i, c := classify(e.Data)
+	if i == selectOurs || i == selectOther || i == open && d.ids == nil {
+		d.activate(e)
+	}
+	d.awaited, e.Name = i, string(i)
+	switch i {
+	case selectOurs, selectOther:
+		e.add("AID", c.Data, "")
+	case open:
+		e.say("version", strconv.Itoa(int(c.P1)))
+		if len(c.Data) != len(link.ID{}) {
+			e.fault("the ID in Open has %d bytes, and not %d", len(c.Data), len(link.ID{}))
+			return
+		}
+		d.ids[A] = link.ID(bytes.Clone(c.Data))
+		e.add("ID", c.Data, "")
+	case part:
+		if e.Name, e.Detail = fmt.Sprintf("Part, %d bytes", len(c.Data)), true; c.CLA&0x10 != 0 {
+			e.Name += ", more"
+		}
+	case foreign:
+		e.add("APDU", e.Data, "")
+	default:
+		e.Detail = true
+	}
+}
+
+func (d *Decoder) answer(e *Entry) {
+	to := d.awaited
+	d.awaited, e.Name = "", "response"
+	r, err := apdu.ParseResponse(e.Data)
+	status, success := e.Data[len(r.Data):], err == nil && r.Status == apdu.OK
+	const selected = 2 + len(link.ID{})
+	switch {
+	case to == selectOurs && success && len(r.Data) >= selected:
+		e.Name = "response to Select"
+		e.say("version", strconv.Itoa(int(r.Data[0])))
+		e.say("part size", strconv.Itoa(int(r.Data[1])))
+		d.ids[B] = link.ID(r.Data[2:selected])
+		e.add("ID", r.Data[2:selected], "")
+	case to == selectOurs:
+		// Any card may lie in the field, and what it answers is its own affair.
+		e.Name = "response to Select, from a card that does not run NFC-SEC"
+		if err == nil {
+			response(e)
+		}
+	case err != nil:
+		e.fault("%v", err)
+	case to == selectOther || to == foreign:
+		response(e)
+	case to == open && success:
+		e.Name = "response to Open"
+	case success || r.Status.Remaining() > 0:
+		if e.Name, e.Detail = fmt.Sprintf("response, %d bytes", len(r.Data)), true; !success {
+			e.Name += ", more"
+		}
+	default:
+		e.add("status", status, r.Status.Meaning())
+		if _, isPeer := d.ids[B]; isPeer && to != "" {
+			e.fault("B answers %s with %v", to, r.Status)
+		}
+	}
+}

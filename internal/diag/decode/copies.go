@@ -1,0 +1,75 @@
+package decode
+
+import (
+	"crypto/sha256"
+	"slices"
+
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/trace"
+)
+
+// How many messages are remembered while their copies from the other end may come, and how many equal ones.
+const (
+	maxOriginals = 1 << 16
+	maxEqual     = 64
+)
+
+type message struct {
+	layer trace.Layer
+	out   bool
+	hash  [sha256.Size]byte
+}
+
+type originals struct {
+	waiting map[message][]trace.Origin
+	added   int
+}
+
+func (all *originals) add(m message, o trace.Origin) {
+	if all.added%maxOriginals == 0 {
+		all.waiting = map[message][]trace.Origin{}
+	}
+	if all.added++; len(all.waiting[m]) < maxEqual {
+		all.waiting[m] = append(all.waiting[m], o)
+	}
+}
+
+// match returns the number of the packet in which the other end traced the same message, or zero.
+// Equal messages are common, so only one with something random in it proves that both ends are here.
+func (c *capture) match(n *end, event trace.Event, o trace.Origin) (copyOf int) {
+	var random bool
+	switch event.Layer {
+	case trace.Link:
+		random = true
+	case trace.PDU:
+		p, _ := pdu.Parse(event.Data)
+		random = p.Msg != pdu.Error && p.Msg != pdu.Tmn
+	case trace.Command, trace.Response:
+		random = event.Layer == trace.Response && len(event.Data) > 2
+	default:
+		return 0
+	}
+	// What one end sent, the other received. Without directions, the two look the same.
+	m := message{event.Layer, o.Directed && event.Out, sha256.Sum256(event.Data)}
+	mirror := message{m.layer, o.Directed && !event.Out, m.hash}
+	// Traces that name no writer merge into one source. But within a link, a PDU that comes back was reflected.
+	inOne := n.merged || n.uncounted && random && (event.Layer != trace.PDU || !n.linked)
+	waiting := c.originals.waiting[mirror]
+	i := slices.IndexFunc(waiting, func(first trace.Origin) bool {
+		if first.Source == n.source {
+			return inOne
+		}
+		return random || n.paired
+	})
+	if i < 0 {
+		c.originals.add(m, o)
+		return 0
+	}
+	first := waiting[i]
+	c.originals.waiting[mirror] = slices.Delete(waiting, i, i+1)
+	c.BothEnds, n.paired, n.merged = true, true, n.merged || first.Source == n.source
+	if other := c.find(first.Source); other >= 0 {
+		c.ends[other].paired = true
+	}
+	return first.Frame
+}

@@ -1,0 +1,83 @@
+package decode
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/text"
+	"nfcsec/internal/trace"
+)
+
+// Options are those of a Decoder.
+type Options struct {
+	Keys trace.Keys
+	PID  pdu.PID
+}
+
+// Report is what Read found in all.
+type Report struct {
+	// First has the Number and text of the first Problem, if there is one.
+	First Entry
+	// Lacks says what the capture has lost, once for each kind of loss.
+	Lacks []string
+	// BothEnds is true if the traces of a link's two ends were merged.
+	BothEnds bool
+}
+
+func (r *Report) note(e Entry) {
+	if e.Problem != "" && (r.First.Problem == "" || e.Number < r.First.Number) {
+		r.First = Entry{Number: e.Number, Problem: e.Problem}
+	}
+}
+
+// Notable reports whether the entry belongs in a ladder that leaves out details and copies.
+func (e *Entry) Notable() bool { return e.Problem != "" || !e.Detail && e.CopyOf == 0 }
+
+// Read explains a capture or pasted hex. It stops if show fails.
+func Read(r io.Reader, opts Options, show func(Entry) error) (Report, error) {
+	in, err := trace.Unpack(r)
+	if err != nil {
+		return Report{}, err
+	}
+	if start, _ := in.Peek(4); trace.IsCapture(start) {
+		return readCapture(trace.NewScanner(in), opts, show)
+	}
+	events, err := readPaste(in)
+	if err != nil {
+		return Report{}, err
+	}
+	report, d := Report{}, Decoder{Keys: opts.Keys, PID: opts.PID}
+	for _, event := range events {
+		e := d.Next(event)
+		report.note(e)
+		if err := show(e); err != nil {
+			return report, err
+		}
+	}
+	return report, nil
+}
+
+func readPaste(in io.Reader) (events []trace.Event, err error) {
+	b, err := text.ReadAll(in, MaxPaste)
+	if err != nil && !errors.Is(err, text.ErrTooLarge) {
+		return nil, err
+	}
+	var pasted string
+	if err == nil {
+		pasted, err = text.Decode(b)
+	}
+	if err == nil {
+		events, err = Paste(pasted)
+	}
+	switch {
+	case errors.Is(err, text.ErrEncoding):
+		return nil, errors.New("it is not a pcapng or pcap capture, nor text; Wireshark or editcap can save other captures as pcapng")
+	case err != nil:
+		return nil, fmt.Errorf("it is not a pcapng or pcap capture, nor hex: %v", err) //nolint:errorlint // only its text matters
+	case len(events) == 0:
+		return nil, errors.New("there is nothing to decode")
+	}
+	return events, nil
+}
