@@ -27,6 +27,8 @@ type Found struct {
 	SensRes [2]byte // at 106, in either order, as readers differ; zero if the reader does not tell
 	SelRes  byte    // at 106
 	NFCID2  [8]byte // at 212 and 424
+	// Untold is set if the reader keeps SEL_RES to itself, so that only ATR_REQ can tell.
+	Untold bool
 }
 
 // Check returns a *NotPeerError unless the device offers NFC-DEP.
@@ -38,10 +40,10 @@ func (f Found) Check() error {
 			return nil
 		}
 		what = "a FeliCa card or Type 3 tag"
-	case f.SelRes&0x40 != 0:
+	case f.Untold, f.SelRes&0x40 != 0:
 		return nil
 	case f.SelRes&0x20 != 0:
-		what = "a contactless smart card (a bank card, a passport, or a phone acting as a card)"
+		return &link.NotPeerError{What: link.SmartCard, TryAPDUs: true}
 	case f.SelRes&0x08 != 0:
 		what = "a MIFARE Classic card"
 	case f.SensRes == [2]byte{0x00, 0x0c}, f.SensRes == [2]byte{0x0c, 0x00}:

@@ -83,7 +83,9 @@ func activate(ctx context.Context, air Poller, opts link.Options, found Found) (
 		opts.Tap.Received(trace.Link, res)
 		peer, err = ParseATR(res, link.Target)
 	}
-	if err != nil {
+	if found.Untold && errors.Is(err, ErrTimeout) {
+		return nil, &link.NotPeerError{What: "a card or tag", TryAPDUs: true}
+	} else if err != nil {
 		return nil, lostIfMishap("during activation", err)
 	}
 

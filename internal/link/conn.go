@@ -10,6 +10,7 @@ import (
 type Part struct {
 	Data []byte
 	More bool // another part follows
+	Left int  // how many bytes do, where the sender knows
 }
 
 // A Requester is the Initiator's side of a carrier. It fails with ErrLost when the peer is gone.
@@ -73,7 +74,7 @@ func (c *Conn) Info() Info { return c.status.Info() }
 // cut takes the next part off a PDU.
 func (s *Status) cut(pdu []byte) (Part, []byte) {
 	n := min(len(pdu), s.Info().PartSize)
-	return Part{Data: pdu[:n], More: n < len(pdu)}, pdu[n:]
+	return Part{Data: pdu[:n], More: n < len(pdu), Left: len(pdu) - n}, pdu[n:]
 }
 
 // A chain gathers the parts of one PDU.

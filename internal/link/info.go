@@ -16,7 +16,7 @@ type Info struct {
 	Announced, LLCP bool
 	// FoundAt is the rate of discovery. Both rates are zero where the reader does not tell.
 	FoundAt, Rate Rate
-	// Carriage is Protected or Information. A Target knows it once it has been addressed.
+	// Carriage is never Auto. A Target knows it once it has been addressed.
 	Carriage Carriage
 	// FrameSize is the longest frame that both ends take, and PartSize the data in one Part.
 	FrameSize, PartSize int

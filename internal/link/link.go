@@ -24,12 +24,17 @@ var (
 	ErrTooLong = errors.New("the peer's PDU is longer than the limit of 66000 bytes")
 )
 
+// SmartCard is the What of a card that takes APDUs.
+const SmartCard = "a contactless smart card (a bank card, a passport, or a phone acting as a card)"
+
 // A NotPeerError means that something is in the field, but it cannot be the other end.
 type NotPeerError struct {
 	What string // such as "a MIFARE Classic card"
+	// TryAPDUs is set if it may yet be a peer on that carrier.
+	TryAPDUs bool
 }
 
-func (e *NotPeerError) Error() string { return "found " + e.What + ", which is not an NFC-DEP peer" }
+func (e *NotPeerError) Error() string { return "found " + e.What + ", which is not an NFC-SEC peer" }
 
 // Retryable reports whether a failed attempt at a link is worth repeating.
 func Retryable(err error) bool {

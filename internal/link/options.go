@@ -34,6 +34,7 @@ const (
 	Auto        Carriage = "auto" // protected when both ends announce NFC-SEC, else information
 	Protected   Carriage = "protected"
 	Information Carriage = "information"
+	APDUs       Carriage = "apdu" // which no setting asks for, as it goes with its route
 )
 
 // Options tune one attempt at a link. The zero value of each field is a working default.

@@ -171,9 +171,8 @@ func (s *Session) search(ctx context.Context) (dep.Found, error) {
 	}
 	if s.rate == link.Rate106 {
 		a, err := s.run(ctx, switchProtocol, ber.Append(nil, tagProtocol, 0x00, 0x03)) // NFC-A, up to layer 3
-		// Only Sony's readers report SEL_RES. With the others, ATR_REQ has to tell.
-		found.SelRes = 0x40
-		if len(a.protocol) == 1 {
+		// Only Sony's readers report SEL_RES.
+		if found.Untold = len(a.protocol) != 1; !found.Untold {
 			found.SelRes = a.protocol[0]
 		}
 		return found, err
