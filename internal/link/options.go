@@ -46,6 +46,8 @@ type Options struct {
 	// StartSlow makes an Initiator look for its Target at 106 first, and then change to MaxRate.
 	// Without it, the Initiator looks at MaxRate first and stays where it finds the Target.
 	StartSlow bool
+	// AnyCarrier lets an end that was asked for NFC-DEP link in APDUs with a peer that has only those.
+	AnyCarrier bool
 	// ListenUntil, if set, is when a Target gives up with ErrNobody. A reader that cannot stop takes longer.
 	ListenUntil time.Time
 	// Timeout is how long a peer may go without sending data; zero is for ever.

@@ -39,6 +39,8 @@ const (
 	rawTarget
 	firmwareTarget
 	firmwareInitiator
+	cardTarget
+	cardReader
 	dropped // was a Target; the next command is told why not any more
 )
 
@@ -306,7 +308,7 @@ func (c *Chip) inListPassiveTarget(args []byte, deadline time.Time) []byte {
 	case id == nil:
 		return []byte{0}
 	case s == 0:
-		return append([]byte{1, 1, id.sensRes[1], id.sensRes[0], id.selRes, 4}, id.nfcid1...)
+		return slices.Concat([]byte{1, 1, id.sensRes[1], id.sensRes[0], id.selRes, 4}, id.nfcid1, c.sendRATS(id))
 	default:
 		return append([]byte{1, 1, 0x12, 0x01}, id.felica...)
 	}

@@ -78,6 +78,9 @@ func (c *Chip) answer(pfb byte, data []byte) {
 }
 
 func (c *Chip) tgGetData(_ []byte, deadline time.Time) []byte {
+	if c.state == cardTarget {
+		return c.getCommand(deadline)
+	}
 	l, reply := &c.link, ok()
 	if c.state == firmwareTarget && l.owesData {
 		return []byte{wrongDEPState}
@@ -113,6 +116,9 @@ func (c *Chip) tgSetMetaData(args []byte, deadline time.Time) []byte {
 }
 
 func (c *Chip) setData(data []byte, more bool, deadline time.Time) []byte {
+	if c.state == cardTarget {
+		return c.setResponse(data, more)
+	}
 	if refusal := c.refusal(firmwareTarget); refusal != nil {
 		return refusal
 	}
@@ -209,6 +215,8 @@ func (c *Chip) transact(pfb byte, data []byte, deadline time.Time) (res, failure
 func (c *Chip) inDataExchange(args []byte, deadline time.Time) []byte {
 	l, more, data := &c.link, args[0]&moreBit != 0, args[1:]
 	switch {
+	case c.state == cardReader:
+		return c.exchangeAPDU(args, deadline)
 	case c.state != firmwareInitiator || args[0]&^moreBit != 1:
 		return []byte{wrongContext}
 	case l.fetching && len(data) > 0:

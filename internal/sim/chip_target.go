@@ -10,11 +10,16 @@ const fifoSize = 64
 type targetState struct {
 	identity
 	nfcid3, general []byte
+	mode            byte
 	selected        bool
 	speed           speed
 	first, inbox    *frame
 	reading         bool // the host is waiting for a frame
 	dropStatus      byte
+	// As a card: the antenna that activated it, the response for that, and when it last posed as one.
+	reader   *antenna
+	response []byte
+	posed    time.Time
 	// overflows makes a frame longer than the FIFO vanish unless the host is already reading.
 	overflows bool
 }
@@ -29,11 +34,17 @@ func (c *Chip) tgInitAsTarget(args []byte, deadline time.Time) []byte {
 		identity:  identity{sensRes: args[1:3], nfcid1: append([]byte{0x08}, args[3:6]...), selRes: args[6], felica: args[7:23]},
 		nfcid3:    args[25:35],
 		general:   args[36 : 36+general],
-		overflows: c.overflows,
+		overflows: c.overflows, mode: args[0],
 	}
 	if !c.await(deadline, func() bool { return c.first != nil }) {
+		if c.posing() {
+			c.posed = time.Now()
+		}
 		c.state = idle
 		return nil
+	}
+	if c.reader != nil {
+		return append([]byte{0x08}, c.first.data...)
 	}
 	req := *c.first
 	mode := tuning(req.speed)&0x73 | 0x04
@@ -58,7 +69,7 @@ func (c *Chip) hear(fr frame) {
 
 func (c *Chip) activate(fr frame) {
 	req := fr.body()
-	if !c.selected || fr.speed != c.speed || len(req) < 16 || !bytes.HasPrefix(req, []byte{0xd4, 0x00}) {
+	if c.mode&cardOnly != 0 || !c.selected || fr.speed != c.speed || len(req) < 16 || !bytes.HasPrefix(req, []byte{0xd4, 0x00}) {
 		return
 	}
 	if fr.speed > 0 && !bytes.Equal(req[2:10], c.felica[:8]) {
@@ -78,6 +89,9 @@ func (c *Chip) losePower() {
 	switch c.state {
 	case rawTarget:
 		c.drop(fieldGone)
+	case cardTarget:
+		c.posed = time.Now()
+		fallthrough
 	case firmwareTarget:
 		c.drop(released)
 	}

@@ -184,7 +184,7 @@ func (a *antenna) discover(s speed) *identity {
 		return nil
 	}
 	for _, c := range a.field.chips {
-		if c.state == listening && !a.field.apart() {
+		if c.state == listening && !a.field.apart() && (s == 0 || c.mode&cardOnly == 0) {
 			c.selected, c.speed = true, s
 			return &c.identity
 		}

@@ -15,7 +15,7 @@ type Reader interface {
 }
 
 // Models lists the names that NewReader takes.
-const Models = "acr122u, touchatag, acr1252u, acr1552u, rc-s300"
+const Models = "acr122u, touchatag, acr1252u, acr1552u, rc-s300, plain"
 
 // NewReader returns a model under the name that pcscd would give it, but for its numbers. The spec
 // is MODEL[:QUIRK]..., and a quirk of a part that the model lacks does nothing.
@@ -40,6 +40,8 @@ func NewReader(f *Field, spec string) (Reader, error) {
 		r = NewTransparent(f, "ACS ACR1552 1S CL Reader PICC", ACR1552)
 	case "rc-s300":
 		r = NewTransparent(f, "SONY FeliCa RC-S300/P", RCS300)
+	case "plain":
+		r = NewPlain(f, "Identiv uTrust 3700 F CL Reader")
 	default:
 		return nil, fmt.Errorf("there is no model %q; the models are %s", model, Models)
 	}

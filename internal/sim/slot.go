@@ -54,6 +54,8 @@ type usb struct {
 	count   int    // of commands
 	late    []byte // the reply that is being held back
 	powerUp func()
+	// polls reports whether the reader looks for cards by itself just now.
+	polls func() bool
 }
 
 func (u *usb) Name() string { return u.name }
@@ -99,24 +101,47 @@ func (u *usb) card() (card Card) {
 	return card
 }
 
-func (u *usb) ATR() []byte {
+func (u *usb) ATR() (atr []byte) {
 	if card := u.card(); card != nil {
 		return card.ATR()
 	}
-	return nil
+	u.update(func() {
+		if u.polls() && u.radio.seesChip() {
+			atr = chipATR
+		}
+	})
+	return atr
 }
 
 func (u *usb) ResetCard() {
 	if card := u.card(); card != nil {
 		card.Reset()
 	}
+	u.update(func() {
+		if u.polls() && u.radio.held() != nil {
+			u.radio.power(false)
+		}
+	})
 }
 
 func (u *usb) toCard(apdu []byte) ([]byte, error) {
 	if card := u.card(); card != nil {
 		return card.Transmit(apdu), nil
 	}
-	return nil, pcsc.ErrNoCard
+	response, err := u.deliver(apdu, func() []byte {
+		if !u.polls() || !u.radio.await(time.Now().Add(lingers), func() bool { return u.radio.held() != nil || u.radio.activateChip() }) {
+			return nil
+		}
+		response := u.radio.apdu(apdu, time.Now().Add(time.Minute))
+		if response == nil {
+			u.radio.power(false)
+		}
+		return response
+	})
+	if response == nil && err == nil {
+		err = pcsc.ErrCardRemoved
+	}
+	return response, err
 }
 
 // deliver runs a command under the lock, and applies its fault.

@@ -1,4 +1,4 @@
-// Package pn532 drives NXP's PN532: raw frames and firmware DEP, in both roles.
+// Package pn532 drives NXP's PN532: raw frames, firmware DEP and APDUs, in both roles.
 package pn532
 
 import (
@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"time"
 
+	"nfcsec/internal/isodep"
 	"nfcsec/internal/pause"
 )
 
@@ -63,7 +64,11 @@ const (
 
 // Chip is one PN532. It serves one goroutine at a time.
 type Chip struct {
+	// CanAbort is set if the end of its context stops a command on the bus, and loses no reply.
+	CanAbort bool
+
 	bus    Bus
+	card   *isodep.Card // of the last activation as one
 	faults int
 	// Glitches counts the replies that were unusable.
 	Glitches int

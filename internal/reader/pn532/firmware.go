@@ -30,7 +30,7 @@ const (
 func (c *Chip) FirmwareInitiator(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	id, err := opts.NewID()
 	if err == nil {
-		err = c.prepareInitiator(ctx, 0x0f) // a raw Target is slow with ATR_RES
+		err = c.prepareInitiator(ctx, 0, 0x0f) // a raw Target is slow with ATR_RES
 	}
 	if err != nil {
 		return nil, err
@@ -57,6 +57,10 @@ func (c *Chip) FirmwareInitiator(ctx context.Context, opts link.Options) (*link.
 // FirmwareTarget makes one attempt at a link whose DEP the chip runs. Its NFCID3 is its NFCID2 and
 // two zeros, which is also what a chip that ties one to the other would send.
 func (c *Chip) FirmwareTarget(ctx context.Context, opts link.Options) (*link.Conn, error) {
+	return c.orAsCard(ctx, opts, func() (*link.Conn, error) { return c.firmwareTarget(ctx, opts) })
+}
+
+func (c *Chip) firmwareTarget(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	nfcid2, err := dep.NewNFCID2(opts)
 	if err != nil {
 		return nil, err
@@ -65,7 +69,7 @@ func (c *Chip) FirmwareTarget(ctx context.Context, opts link.Options) (*link.Con
 	if opts.MaxRate == link.Rate106 || opts.MaxRate == link.Rate212 {
 		nfcid2[1] = 0
 	}
-	req, rate, err := c.listen(ctx, autoATRRes, nfcid2)
+	req, rate, err := c.listen(ctx, poseFor(opts, true), nfcid2)
 	if err != nil {
 		return nil, err
 	}
@@ -87,7 +91,7 @@ func firmwareStatus(role link.Role, local, peer dep.ATR, rate link.Rate, opts li
 	return link.NewStatus(info)
 }
 
-// firmware is a link.Requester and a link.Responder.
+// firmware is a link.Requester and a link.Responder. The same commands carry APDUs.
 type firmware struct {
 	*Chip
 	midChain bool

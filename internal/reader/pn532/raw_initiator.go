@@ -20,7 +20,7 @@ func timeoutOf(code byte) time.Duration { return 100 * time.Microsecond << (code
 
 // prepareInitiator sets all that another program may have left otherwise. Each search is bounded,
 // so that no command blocks.
-func (c *Chip) prepareInitiator(ctx context.Context, atrTimeout byte) error {
+func (c *Chip) prepareInitiator(ctx context.Context, parameters, atrTimeout byte) error {
 	if !c.tidy {
 		if err := c.set(ctx, append([]byte{writeRegister}, plainFrames...)); err != nil {
 			return err
@@ -28,7 +28,7 @@ func (c *Chip) prepareInitiator(ctx context.Context, atrTimeout byte) error {
 	}
 	c.tidy, c.dark = true, false
 	return c.set(ctx,
-		[]byte{setParameters, 0},
+		[]byte{setParameters, parameters},
 		[]byte{rfConfiguration, cfgTimeouts, 0, atrTimeout, 0x0a},
 		[]byte{rfConfiguration, cfgRawRetries, 0},
 		[]byte{rfConfiguration, cfgSearchRetries, 1, 0, 1},
@@ -39,7 +39,7 @@ func (c *Chip) prepareInitiator(ctx context.Context, atrTimeout byte) error {
 // RawInitiator makes one attempt at a link whose DEP the host runs. It avoids PSL, which races a
 // raw Target's register writes.
 func (c *Chip) RawInitiator(ctx context.Context, opts link.Options) (*link.Conn, error) {
-	if err := c.prepareInitiator(ctx, 0x0b); err != nil {
+	if err := c.prepareInitiator(ctx, 0, 0x0b); err != nil {
 		return nil, err
 	}
 	opts.FrameSize = min(cmp.Or(opts.FrameSize, maxLR), maxLR)

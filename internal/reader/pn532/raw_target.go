@@ -2,63 +2,24 @@ package pn532
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"nfcsec/internal/dep"
 	"nfcsec/internal/link"
 )
 
-const (
-	// rawWT announces 1.2 s, as each frame costs a raw Target two USB round trips.
-	rawWT = 12
-
-	passiveOnly = 0x01
-	depOnly     = 0x02
-	autoATRRes  = 0x04 // in setParameters
-)
+// rawWT announces 1.2 s, as each frame costs a raw Target two USB round trips.
+const rawWT = 12
 
 // RawTarget makes one attempt at a link whose DEP the host runs.
 func (c *Chip) RawTarget(ctx context.Context, opts link.Options) (*link.Conn, error) {
-	opts.FrameSize = min(cmp.Or(opts.FrameSize, maxLR), maxLR)
-	return dep.Accept(ctx, &listener{Chip: c}, rawWT, opts)
-}
-
-// listen waits to be activated, for as long as the reader allows, and returns the ATR_REQ body.
-func (c *Chip) listen(ctx context.Context, parameters byte, nfcid2 [8]byte) ([]byte, link.Rate, error) {
-	registers := append([]byte{
-		writeRegister, registerPage, regMode, chipStartByte,
-		registerPage, regTxMode, 0xb0, registerPage, regRxMode, 0xb0, registerPage, regBitFraming, 0,
-	}, plainFrames...)
-	err := c.FieldOff(ctx)
-	if err == nil {
-		err = c.set(ctx, []byte{setParameters, parameters}, registers)
-	}
-	if err != nil {
-		return nil, 0, err
-	}
-	id := dep.IDFromNFCID2(nfcid2)
-	reply, err := c.command(ctx, tgInitAsTarget, slices.Concat(
-		[]byte{passiveOnly | depOnly},
-		[]byte{0x01, 0x01}, nfcid2[5:], []byte{0x40}, // SENS_RES, NFCID1, SEL_RES
-		nfcid2[:], make([]byte, 8), []byte{0xff, 0xff}, // padding, system code
-		id[:], []byte{0, 0}, // no general or historical bytes
-	)...)
-	if errors.Is(err, ErrGarbled) {
-		return nil, 0, recast(err, link.ErrLost)
-	}
-	if err != nil || len(reply) == 0 {
-		return nil, 0, recast(cmp.Or(err, ErrNoReply), link.ErrNobody)
-	}
-	rate, known := link.RateOf(reply[0] >> 4 & 7)
-	body, _ := unwrapEither(reply[1:])
-	if !known || !dep.IsATRReq(body) {
-		return nil, 0, link.ErrNobody
-	}
-	return body, rate, nil
+	return c.orAsCard(ctx, opts, func() (*link.Conn, error) {
+		small := opts
+		small.FrameSize = min(opts.WithDefaults().FrameSize, maxLR)
+		return dep.Accept(ctx, &listener{Chip: c, pose: poseFor(opts, false)}, rawWT, small)
+	})
 }
 
 // unwrapEither takes a frame with or without the start byte F0, which may also be a LEN.
@@ -71,13 +32,14 @@ func unwrapEither(frame []byte) ([]byte, error) {
 
 type listener struct {
 	*Chip
+	pose pose
 	rate link.Rate
 	// exchanging is set at the first DEP_REQ. Until then the chip adds F0 by itself.
 	exchanging bool
 }
 
 func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, _ link.Rate) (body []byte, rate link.Rate, err error) {
-	body, l.rate, err = l.listen(ctx, 0, nfcid2)
+	body, l.rate, err = l.listen(ctx, l.pose, nfcid2)
 	return body, l.rate, err
 }
 

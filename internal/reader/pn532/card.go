@@ -1,0 +1,102 @@
+package pn532
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"nfcsec/internal/dep"
+	"nfcsec/internal/isodep"
+	"nfcsec/internal/link"
+)
+
+const (
+	// maxAPDU holds a part of firmwarePart bytes.
+	maxAPDU = firmwarePart + 6
+	// selectWait is how long a Target that is due to stop listening waits for the Select.
+	selectWait = time.Second
+	isoDEP     = 0x20 // in SEL_RES
+)
+
+// errAsCard means that a listen ended with the chip activated as a card.
+var errAsCard = errors.New("activated as a card")
+
+// APDUInitiator makes one attempt at a link in APDUs, at 106.
+func (c *Chip) APDUInitiator(ctx context.Context, opts link.Options) (*link.Conn, error) {
+	if err := c.prepareInitiator(ctx, autoRATS, 0x0b); err != nil {
+		return nil, err
+	}
+	found, err := c.search(ctx, link.Rate106)
+	if err == nil && found.SelRes&isoDEP == 0 {
+		err = cmp.Or[error](found.Check(), &link.NotPeerError{What: "a device that offers only NFC-DEP"})
+	}
+	var conn *link.Conn
+	if err == nil {
+		opts.FrameSize = min(opts.WithDefaults().FrameSize, maxAPDU)
+		if conn, err = isodep.Initiate(ctx, &firmware{Chip: c}, link.Rate106, opts); err == nil {
+			return conn, nil
+		}
+	}
+	return nil, cmp.Or(c.FieldOff(ctx), err)
+}
+
+// Transmit implements isodep.Reader.
+func (f *firmware) Transmit(ctx context.Context, command []byte) ([]byte, error) {
+	answer, err := f.Exchange(ctx, link.Part{Data: command})
+	if answer.More {
+		return nil, fmt.Errorf("%w: a response is longer than a short APDU's", link.ErrLost)
+	}
+	return answer.Data, err
+}
+
+// APDUTarget makes one attempt at a link in APDUs, as nothing but a card.
+func (c *Chip) APDUTarget(ctx context.Context, opts link.Options) (*link.Conn, error) {
+	return c.orAsCard(ctx, opts, func() (*link.Conn, error) {
+		nfcid2, err := dep.NewNFCID2(opts)
+		if err == nil {
+			_, _, err = c.listen(ctx, pose{card: true, until: opts.ListenUntil}, nfcid2)
+		}
+		return nil, cmp.Or(err, link.ErrNobody)
+	})
+}
+
+// orAsCard makes an attempt, and takes over if that ends with the chip activated as a card. While the
+// reader that did so wants another link, there is no need to listen.
+func (c *Chip) orAsCard(ctx context.Context, opts link.Options, attempt func() (*link.Conn, error)) (*link.Conn, error) {
+	if c.card == nil || !c.card.Reselected() {
+		if conn, err := attempt(); !errors.Is(err, errAsCard) {
+			return conn, err
+		}
+		// The reader may raise the rate, and the chip does not tell.
+		c.card = isodep.NewCard(cardRadio{&firmware{Chip: c}}, 0)
+	}
+	limited := ctx
+	if !opts.ListenUntil.IsZero() {
+		var cancel context.CancelFunc
+		limited, cancel = context.WithTimeout(ctx, max(time.Until(opts.ListenUntil), selectWait))
+		defer cancel()
+	}
+	opts.FrameSize = min(opts.WithDefaults().FrameSize, maxAPDU)
+	conn, err := c.card.Accept(limited, opts)
+	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+		err = link.ErrNobody
+	}
+	return conn, err
+}
+
+// cardRadio is an isodep.Radio.
+type cardRadio struct{ dep *firmware }
+
+func (r cardRadio) Command(ctx context.Context) ([]byte, error) {
+	p, err := r.dep.Request(ctx)
+	if p.More {
+		return nil, fmt.Errorf("%w: a command is longer than a short APDU", link.ErrLost)
+	}
+	return p.Data, err
+}
+
+func (r cardRadio) Respond(ctx context.Context, response []byte) error {
+	return r.dep.Respond(ctx, link.Part{Data: response})
+}
