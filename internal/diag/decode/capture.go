@@ -1,6 +1,7 @@
 package decode
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -10,8 +11,12 @@ import (
 	"nfcsec/internal/trace"
 )
 
-// maxEnds is how many merged traces are followed at once. The one that is longest silent makes room.
-const maxEnds = 32
+const (
+	// maxEnds is how many merged traces are followed at once. The one that is longest silent makes room.
+	maxEnds = 32
+	// How many entries, and bytes in them, wait while it is open whether a PDU out of turn gets refused.
+	maxHeld, maxHeldBytes = 1024, 1 << 20
+)
 
 // A loss is something that tools do to a capture. Its text takes the number of the first packet that shows it.
 type loss string
@@ -23,6 +28,8 @@ const (
 	unfinished loss = "the capture ends at %d, before its session does; it may have been cut short"
 )
 
+const partial = "the capture holds only a part of this packet"
+
 // capture follows every trace that a file holds.
 type capture struct {
 	Report
@@ -30,6 +37,8 @@ type capture struct {
 	ends      []*end // the one that spoke last is last
 	originals originals
 	told      map[loss]bool
+	held      []Entry
+	heldBytes int
 }
 
 // end is one trace within a capture.
@@ -51,15 +60,34 @@ func readCapture(s *trace.Scanner, opts Options, show func(Entry) error) (Report
 			c.ends[len(c.ends)-1].closed = true
 		}
 		if err != nil {
-			err = c.finish(err, s.Origin().Frame)
+			err = cmp.Or(c.flush(show), c.finish(err, s.Origin().Frame))
 			return c.Report, err
 		}
 		e := c.next(event, s.Origin())
-		c.note(e)
-		if err := show(e); err != nil {
+		c.held, c.heldBytes = append(c.held, e), c.heldBytes+len(e.Data)
+		if len(c.held) < maxHeld && c.heldBytes < maxHeldBytes && slices.ContainsFunc(c.ends, func(n *end) bool { return n.suspect != nil }) {
+			continue
+		}
+		if err := c.flush(show); err != nil {
 			return c.Report, err
 		}
 	}
+}
+
+func (c *capture) flush(show func(Entry) error) error {
+	for _, e := range c.held {
+		if c.note(e); e.Lack != "" && e.Lack != partial {
+			c.lacks(incomplete, e.Number)
+		}
+		if err := show(e); err != nil {
+			return err
+		}
+	}
+	for _, n := range c.ends {
+		n.suspect = nil
+	}
+	c.held, c.heldBytes = nil, 0
+	return nil
 }
 
 func (c *capture) lacks(l loss, number int) {
@@ -136,21 +164,25 @@ func (c *capture) next(event trace.Event, o trace.Origin) Entry {
 		d = &Decoder{PID: n.PID, count: n.count, local: n.local, undirected: n.undirected, unsure: true}
 		n.count++
 	}
-	suspect := d.suspect
 	e := d.Next(event)
 	switch e.CopyOf = copyOf; {
 	case o.Snapped:
 		c.lacks(snapped, o.Frame)
-		e.Fields, e.Problem, e.Lack = nil, "", "the capture holds only a part of this packet"
+		e.Fields, e.Problem, e.Lack = nil, "", partial
 		n.unsure, n.awaited = n.unsure || event.Layer.Counted(), ""
 		if event.Layer == trace.Command || event.Layer == trace.Response {
 			e.Name, e.Detail = "APDU", true
 		}
 	case !follow:
 		e.Fields, e.Problem, e.Lack = nil, "", ""
-	case suspect != nil && event.Layer == trace.PDU && e.Name == pdu.Error.String() && e.From == suspect.From.peer():
-		c.note(*suspect)
-	case e.Lack != "" || event.Layer == trace.PDU && !n.linked:
+	case n.suspect != nil && event.Layer == trace.PDU && e.Name == pdu.Error.String() && e.From == n.suspect.From.peer():
+		for i := range c.held {
+			if h := &c.held[i]; h.Number == n.suspect.Number {
+				h.Problem, h.Lack = n.suspect.Problem, ""
+			}
+		}
+		n.suspect = nil
+	case event.Layer == trace.PDU && !n.linked:
 		c.lacks(incomplete, o.Frame)
 	}
 	return e

@@ -274,8 +274,8 @@ func TestFaultsOfPeersStillShow(t *testing.T) {
 		e = edit(e)
 		f := traced(e)
 		for name, capture := range map[string][]byte{"whole": f.whole(), "saved again": f.withoutFlags().with(f.packets), "released": f.released().whole()} {
-			if first := read(t, capture, keys).First; !strings.HasPrefix(fmt.Sprintf("%d: %s", first.Number, first.Problem), want) {
-				t.Errorf("%s: got %d: %s, want %s", name, first.Number, first.Problem, want)
+			if o := read(t, capture, keys); !strings.HasPrefix(fmt.Sprintf("%d: %s", o.First.Number, o.First.Problem), want) || o.lacks("lacks") {
+				t.Errorf("%s: got %d: %s and %q, want %s", name, o.First.Number, o.First.Problem, o.Lacks, want)
 			}
 		}
 	}
