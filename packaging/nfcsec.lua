@@ -38,7 +38,7 @@ local function snapped(tvb) return tvb:len() < tvb:reported_len() end
 
 local chip_commands = {
 	[0x00] = "Diagnose", [0x02] = "GetFirmwareVersion", [0x06] = "ReadRegister", [0x08] = "WriteRegister", [0x10] = "SetSerialBaudRate",
-	[0x12] = "SetParameters", [0x14] = "SAMConfiguration", [0x32] = "RFConfiguration", [0x40] = "InDataExchange", [0x42] = "InCommunicateThru",
+	[0x12] = "SetParameters", [0x14] = "SAMConfiguration", [0x16] = "PowerDown", [0x32] = "RFConfiguration", [0x40] = "InDataExchange", [0x42] = "InCommunicateThru",
 	[0x4a] = "InListPassiveTarget", [0x4e] = "InPSL", [0x52] = "InRelease", [0x56] = "InJumpForDEP", [0x86] = "TgGetData",
 	[0x88] = "TgGetInitiatorCommand", [0x8c] = "TgInitAsTarget", [0x8e] = "TgSetData", [0x90] = "TgResponseToInitiator", [0x94] = "TgSetMetaData",
 }
@@ -163,7 +163,7 @@ function rapdu.dissector(tvb, pinfo, root)
 	local tree = root:add(rapdu, tvb())
 	if size >= 0 and not snapped(tvb) then
 		local status = tvb(size, 2):uint()
-		if to == "Select" and status == 0x9000 and size >= 12 then
+		if to == "Select" and status == 0x9000 and size >= 12 and tvb(0, 1):uint() < 0x40 then -- and not a card's FCI
 			tree:add(r.version, tvb(0, 1))
 			tree:add(r.part_size, tvb(1, 1))
 			tree:add(r.id, tvb(2, 10))

@@ -1,11 +1,11 @@
 package decode
 
 import (
-	"bytes"
 	"fmt"
 	"strconv"
 
 	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/isodep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/trace"
 )
@@ -15,7 +15,7 @@ type instruction string
 
 const (
 	selectOurs  instruction = "Select"
-	selectOther instruction = "Select of another application"
+	selectOther instruction = "Select of something else"
 	open        instruction = "Open"
 	part        instruction = "Part"
 	poll        instruction = "Poll"
@@ -23,15 +23,13 @@ const (
 	foreign     instruction = "command" // of a reader that takes our Target for another card
 )
 
-const aid = "\xf0NFCSEC"
-
 func classify(b []byte) (instruction, apdu.Command) {
 	c, err := apdu.ParseCommand(b)
 	switch {
 	case err != nil:
-	case c.INS == 0xa4 && string(c.Data) == aid:
+	case c.INS == 0xa4 && c.P1 == 4 && string(c.Data) == isodep.AID:
 		return selectOurs, c
-	case c.INS == 0xa4 && c.P1 == 4:
+	case c.CLA == 0 && c.INS == 0xa4:
 		return selectOther, c
 	case c.CLA == 0x80 && c.INS == 0x10:
 		return open, c
@@ -67,14 +65,14 @@ func (d *Decoder) command(e *Entry) {
 	d.awaited, e.Name = i, string(i)
 	switch i {
 	case selectOurs, selectOther:
-		e.add("AID", c.Data, "")
+		e.add(map[bool]string{true: "AID", false: "file"}[c.P1 == 4], c.Data, "")
 	case open:
 		e.say("version", strconv.Itoa(int(c.P1)))
 		if len(c.Data) != len(link.ID{}) {
 			e.fault("the ID in Open has %d bytes, and not %d", len(c.Data), len(link.ID{}))
 			return
 		}
-		d.ids[A] = link.ID(bytes.Clone(c.Data))
+		d.ids[A] = link.ID(c.Data)
 		e.add("ID", c.Data, "")
 	case part:
 		if e.Name, e.Detail = fmt.Sprintf("Part, %d bytes", len(c.Data)), true; c.CLA&0x10 != 0 {
@@ -92,14 +90,14 @@ func (d *Decoder) answer(e *Entry) {
 	d.awaited, e.Name = "", "response"
 	r, err := apdu.ParseResponse(e.Data)
 	status, success := e.Data[len(r.Data):], err == nil && r.Status == apdu.OK
-	const selected = 2 + len(link.ID{})
+	hello, isHello := isodep.ParseHello(r.Data)
 	switch {
-	case to == selectOurs && success && len(r.Data) >= selected:
+	case to == selectOurs && success && isHello:
 		e.Name = "response to Select"
-		e.say("version", strconv.Itoa(int(r.Data[0])))
-		e.say("part size", strconv.Itoa(int(r.Data[1])))
-		d.ids[B] = link.ID(r.Data[2:selected])
-		e.add("ID", r.Data[2:selected], "")
+		e.say("version", strconv.Itoa(int(hello.Version)))
+		e.say("part size", strconv.Itoa(hello.MaxPart))
+		d.ids[B] = hello.ID
+		e.add("ID", hello.ID[:], "")
 	case to == selectOurs:
 		// Any card may lie in the field, and what it answers is its own affair.
 		e.Name = "response to Select, from a card that does not run NFC-SEC"

@@ -59,6 +59,7 @@ func TestStatusesAreNamedAndOnlyPeersBlamed(t *testing.T) {
 	}{
 		{[]string{selectHex, "6a82"}, "6a82", ""},
 		{[]string{selectHex, "9000"}, "9000", ""},
+		{[]string{selectHex, "6f0b8409a000000003000000009000"}, "9000", ""},
 		{[]string{"00a4040007d276000085010100", "6a82", "00b0000002", "6d00"}, "6a82 6d00", ""},
 		{[]string{"00c2000000", "6985"}, "6985", ""},
 		{[]string{selectHex, selected, opening, "6a86"}, "6a86", "B answers Open with 6A86 ("},

@@ -234,10 +234,10 @@ func response(e *Entry) {
 	e.add("status", e.Data[len(r.Data):], r.Status.Meaning())
 }
 
-// chipCommands are those of the PN532 that nfcsec sends.
+// chipCommands names the commands of the PN532 that a trace may hold.
 var chipCommands = map[byte]string{
 	0x00: "Diagnose", 0x02: "GetFirmwareVersion", 0x06: "ReadRegister", 0x08: "WriteRegister", 0x10: "SetSerialBaudRate",
-	0x12: "SetParameters", 0x14: "SAMConfiguration", 0x32: "RFConfiguration", 0x40: "InDataExchange", 0x42: "InCommunicateThru",
+	0x12: "SetParameters", 0x14: "SAMConfiguration", 0x16: "PowerDown", 0x32: "RFConfiguration", 0x40: "InDataExchange", 0x42: "InCommunicateThru",
 	0x4a: "InListPassiveTarget", 0x4e: "InPSL", 0x52: "InRelease", 0x56: "InJumpForDEP", 0x86: "TgGetData",
 	0x88: "TgGetInitiatorCommand", 0x8c: "TgInitAsTarget", 0x8e: "TgSetData", 0x90: "TgResponseToInitiator", 0x94: "TgSetMetaData",
 }
