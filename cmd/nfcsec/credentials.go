@@ -30,14 +30,17 @@ func (a *app) passphrase(ctx context.Context) pki.Passphrase {
 		} else if passphrase, err = a.ask(ctx, "Passphrase for "+path); errors.Is(err, errNoTerminal) {
 			err = fmt.Errorf("it is encrypted, and %w; give the passphrase with --passphrase-file", err)
 		}
-		a.passphrases = map[string]string{path: passphrase}
+		if a.passphrases == nil {
+			a.passphrases = map[string]string{}
+		}
+		a.passphrases[path] = passphrase
 		return passphrase, err
 	}
 }
 
 // credentials reads what the settings name, and asks and warns through the console.
-func (a *app) credentials(ctx context.Context) pki.Loader {
-	return pki.Loader{
+func (a *app) credentials(ctx context.Context) *pki.Loader {
+	return &pki.Loader{
 		Settings: a.cfg.Settings, Named: a.cfg.PIDs, Ask: a.passphrase(ctx),
 		Warn: func(message string) { a.warn("%s", message) }, Secret: a.warnIfExposed,
 	}
@@ -45,7 +48,9 @@ func (a *app) credentials(ctx context.Context) pki.Loader {
 
 func (a *app) hasCert() bool { return a.cfg.HasCert() }
 
-func (a *app) pids() []pdu.PID { return pki.Loader{Settings: a.cfg.Settings, Named: a.cfg.PIDs}.PIDs() }
+func (a *app) pids() []pdu.PID {
+	return (&pki.Loader{Settings: a.cfg.Settings, Named: a.cfg.PIDs}).PIDs()
+}
 
 func (a *app) warnOfStartVar() {
 	if a.cfg.FixedStartVar {

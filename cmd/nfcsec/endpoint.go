@@ -129,7 +129,7 @@ func (a *app) serve(ctx context.Context, e *session.Endpoint, keepListening bool
 	}
 	e.Timeout = 0
 	for lastFault := ""; ctx.Err() == nil; {
-		err := once()
+		err := a.explainTrust(once())
 		a.endProgress()
 		switch {
 		case a.stdoutErr != nil:

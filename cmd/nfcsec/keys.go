@@ -111,10 +111,11 @@ type issueOptions struct {
 func (a *app) keysIssueCommand() *cobra.Command {
 	var o issueOptions
 	cmd := &cobra.Command{
-		Use:     "issue NAME...",
-		Short:   "Issue certificates to devices, or to a TTP",
-		Long:    "Writes a certificate NAME.pem and its key NAME.key for each name.",
-		Example: "  nfcsec keys issue alice bob\n  nfcsec keys issue --ttp ttp",
+		Use:   "issue {NAME | NAME.csr}...",
+		Short: "Issue certificates to devices, or to a TTP",
+		Long: `Writes a certificate NAME.pem and its key NAME.key for each name. For a certificate request it
+writes only NAME.pem, with the request's key and common name, so the key never leaves its device.`,
+		Example: "  nfcsec keys issue alice bob\n  nfcsec keys issue carol.csr\n  nfcsec keys issue --ttp ttp",
 		Args:    cobra.MinimumNArgs(1),
 		RunE:    func(cmd *cobra.Command, names []string) error { return a.issue(cmd.Context(), o, names) },
 	}
@@ -142,14 +143,21 @@ func (a *app) issue(ctx context.Context, o issueOptions, names []string) error {
 	}
 	for _, one := range all {
 		r := made(one.Cert, one.CertPath, one.KeyPath)
-		result(a.console, r, row(fmt.Sprintf("wrote %s and %s, valid until %s", r.Cert, r.Key, r.NotAfter.Format(time.DateOnly))))
+		wrote := fmt.Sprintf("%s and %s", r.Cert, r.Key)
+		if r.Key == "" {
+			wrote = fmt.Sprintf("%s for %q", r.Cert, r.Name)
+		}
+		result(a.console, r, row(fmt.Sprintf("wrote %s, valid until %s", wrote, r.NotAfter.Format(time.DateOnly))))
+		for _, warning := range one.Warnings {
+			a.warn("%s", warning)
+		}
 	}
 	command := ""
 	if o.ttp {
 		command = "nfcsec ttp serve "
 	}
 	a.notice("use with: %s--cert %s --key %s --ca %s --crl %s", command,
-		quoted(all[0].CertPath), quoted(all[0].KeyPath), quoted(ca.Path(pki.CAFile)), quoted(ca.Path(pki.CRLFile)))
+		quoted(all[0].CertPath), quoted(cmp.Or(all[0].KeyPath, "KEY")), quoted(ca.Path(pki.CAFile)), quoted(ca.Path(pki.CRLFile)))
 	return nil
 }
 
@@ -192,17 +200,14 @@ func (a *app) revoke(ctx context.Context, dir string, days int, what []string) e
 		Listed     int       `json:"listed"`
 		NextUpdate time.Time `json:"next_update"`
 	}{CRL: ca.Path(pki.CRLFile), Revoked: []string{}, NextUpdate: now.AddDate(0, 0, days)}
-	var certs []*x509.Certificate
+	certs, err := ca.Find(what...)
+	if err != nil {
+		return err
+	}
 	var rows [][]string
-	for _, w := range what {
-		found, err := ca.Find(w)
-		if err != nil {
-			return err
-		}
-		for _, cert := range found {
-			certs, report.Revoked = append(certs, cert), append(report.Revoked, cert.SerialNumber.Text(16))
-			rows = append(rows, row(fmt.Sprintf("revoked %q, serial %s", cert.Subject, cert.SerialNumber.Text(16))))
-		}
+	for _, cert := range certs {
+		report.Revoked = append(report.Revoked, cert.SerialNumber.Text(16))
+		rows = append(rows, row(fmt.Sprintf("revoked %q, serial %s", cert.Subject, cert.SerialNumber.Text(16))))
 	}
 	if report.Listed, err = ca.Revoke(certs, now, report.NextUpdate); err != nil {
 		return err

@@ -22,7 +22,7 @@ import (
 func (a *app) keysShowCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "show FILE...",
-		Short:   "Describe certificates, keys and CRLs, without showing any secret",
+		Short:   "Describe certificates, requests, keys and CRLs, without showing any secret",
 		Long:    "Describes what each file holds. A key and its certificate have the same key ID, as do two copies of a PSK.",
 		Example: "  nfcsec keys show alice.pem alice.key ca/crl.pem\n  nfcsec keys show team.psk --json",
 		Args:    cobra.MinimumNArgs(1),
@@ -53,6 +53,8 @@ type credentialReport struct {
 	KeyID     hexBytes  `json:"key_id,omitempty"`
 	Bytes     int       `json:"octets,omitempty"`
 	Revoked   []string  `json:"revoked,omitempty"`
+	Only      []string  `json:"only,omitempty"`
+	Rejected  bool      `json:"rejected,omitempty"`
 }
 
 // keyID tells keys apart. It gives away no more of a PSK than any handshake under it does.
@@ -83,6 +85,8 @@ func (r credentialReport) rows() (rows [][]string) {
 	add("issuer", r.Issuer, r.Issuer != "")
 	add("serial", r.Serial, r.Serial != "")
 	add("is a CA", "yes", r.CA)
+	add("trust", "the file marks it as rejected", r.Rejected)
+	add("covers only", join(r.Only), r.Only != nil)
 	add("from", pki.Stamp(r.NotBefore), !r.NotBefore.IsZero())
 	add("until", until, !r.NotAfter.IsZero())
 	add("key", r.Key, r.Key != "")
@@ -114,7 +118,14 @@ func (a *app) describeFile(ctx context.Context, path string) (reports []credenti
 		return nil, err
 	}
 	for _, cert := range b.Certs {
-		reports = append(reports, describeCert(cert))
+		r := describeCert(cert)
+		r.Rejected = slices.Contains(b.Rejected, cert)
+		reports = append(reports, r)
+	}
+	for _, csr := range b.Requests() {
+		reports = append(reports, credentialReport{
+			Kind: "request", Subject: csr.Subject.String(), Key: pki.KeyType(csr.PublicKey), KeyID: keyID(csr.RawSubjectPublicKeyInfo),
+		})
 	}
 	for _, key := range b.Keys {
 		public, _ := x509.MarshalPKIXPublicKey(pki.Public(key)) // Load takes only keys that encode
@@ -122,10 +133,18 @@ func (a *app) describeFile(ctx context.Context, path string) (reports []credenti
 		a.warnIfExposed(path)
 	}
 	for _, crl := range b.CRLs {
-		reports = append(reports, credentialReport{Kind: "crl", Issuer: crl.Issuer, NotAfter: crl.NextUpdate, Revoked: slices.Sorted(maps.Keys(crl.Revoked))})
+		reports = append(reports, credentialReport{
+			Kind: "crl", Issuer: crl.Issuer, NotAfter: crl.NextUpdate, Only: crl.Scope(), Revoked: slices.Sorted(maps.Keys(crl.Revoked)),
+		})
+		if crl.Unsupported != nil {
+			a.warn("%s: the CRL of %q cannot be used: it %v", path, crl.Issuer, crl.Unsupported)
+		}
 	}
 	if reports == nil {
-		err = fmt.Errorf("%w: %s: it holds no certificate, private key or CRL", pki.ErrFile, path)
+		return nil, b.Lacks("certificate, private key or CRL")
 	}
-	return reports, err
+	for _, u := range b.Unusable {
+		a.warn("%s: skipping %v", path, u.Err)
+	}
+	return reports, nil
 }

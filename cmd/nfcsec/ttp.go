@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -28,7 +29,8 @@ func (a *app) ttpCommand() *cobra.Command {
 		Short: "Answer TAEP requests about certificates",
 		Long: `Runs the trusted third party of PID 03 until interrupted, and logs each verdict to standard
 error. It reads the CAs and CRLs again when they change or on SIGHUP, and keeps the old ones
-if the new are bad. Once a CRL has expired, every certificate under it is rejected.`,
+if the new are bad. Once a CRL has expired, every certificate under it is rejected. It
+answers nothing while its own certificate is out of date or revoked.`,
 		Example:     serveExample + "\n  nfcsec ttp serve --config /etc/nfcsec/ttp.yaml --listen :5111 --json",
 		Args:        cobra.NoArgs,
 		Annotations: marked(ownsHangup),
@@ -38,10 +40,11 @@ if the new are bad. Once a CRL has expired, every certificate under it is reject
 	check := &cobra.Command{
 		Use:     "check [CERTIFICATE...]",
 		Short:   "Ask a TTP about certificates (default: --cert)",
+		Long:    "Asks a TTP about certificates. As in a session, --crl counts too, against them and against the TTP.",
 		Example: checkExample,
 		RunE:    func(cmd *cobra.Command, paths []string) error { return a.checkTTP(cmd.Context(), paths) },
 	}
-	config.AddFlags(check, "ttp", "ttp-cert", "cert", "passphrase-file", "timeout", "trace")
+	config.AddFlags(check, "ttp", "ttp-cert", "cert", "passphrase-file", "ca", "crl", "timeout", "trace")
 	return group("ttp", "Run or question the trusted third party of PID 03", serveExample+"\n"+checkExample, serve, check)
 }
 
@@ -64,7 +67,7 @@ func (a *app) serveTTP(ctx context.Context) error {
 	if a.json {
 		log = slog.New(slog.NewJSONHandler(a.stderr, options))
 	}
-	server, err := ttp.NewServer(id.Key, a.cfg.CAs, a.cfg.CRLs, log)
+	server, err := ttp.NewServer(id.Cert, id.Key, a.cfg.Settings, a.passphrase(ctx), log)
 	if err != nil {
 		return err
 	}
@@ -97,7 +100,7 @@ func (a *app) checkTTP(ctx context.Context, paths []string) error {
 	if len(paths) == 0 || len(a.cfg.TTPs) == 0 || a.cfg.TTPCert == "" {
 		return usagef("this needs --ttp, --ttp-cert and a certificate to ask about")
 	}
-	pinned, err := a.credentials(ctx).PinnedTTP()
+	judge, err := a.credentials(ctx).Judge()
 	certs := make([]*x509.Certificate, len(paths))
 	for i := 0; i < len(paths) && err == nil; i++ {
 		certs[i], err = pki.LoadCert(paths[i], a.passphrase(ctx))
@@ -109,23 +112,26 @@ func (a *app) checkTTP(ctx context.Context, paths []string) error {
 	if err != nil {
 		return err
 	}
+	unexplained := false
 	for i, cert := range certs {
-		valid, checkErr := client.Check(ctx, pinned, cert)
+		refusal, checkErr := client.Decide(ctx, judge, cert)
 		if checkErr != nil {
 			return checkErr
 		}
 		verdict := "valid"
-		if !valid {
-			verdict, err = "rejected", statusError(exitSecurity)
+		if errors.Is(refusal, ttp.ErrRejected) {
+			verdict, err, unexplained = "rejected", statusError(exitSecurity), true
+		} else if refusal != nil {
+			verdict, err = "rejected by this end's own files: "+refusal.Error(), statusError(exitSecurity)
 		}
 		result(a.console, struct {
 			File    string `json:"file"`
 			Subject string `json:"subject"`
 			Valid   bool   `json:"valid"`
 			TTP     string `json:"ttp"`
-		}{paths[i], cert.Subject.String(), valid, client.Addresses[0]}, row(fmt.Sprintf("%s: %q is %s", paths[i], cert.Subject, verdict)))
+		}{paths[i], cert.Subject.String(), refusal == nil, client.Addresses[0]}, row(fmt.Sprintf("%s: %q is %s", paths[i], cert.Subject, verdict)))
 	}
-	if err != nil {
+	if unexplained {
 		a.notice("a rejected certificate is expired, revoked, or from a CA that the TTP does not know or has no current CRL for; its log says which")
 	}
 	return err

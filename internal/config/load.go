@@ -50,7 +50,7 @@ func Load(cmd *cobra.Command, environ []string) (*Config, error) {
 		}
 		if flag := cmd.Flags().Lookup(s.key); flag != nil && flag.Changed {
 			if given, isSetting := flag.Value.(*flagValue); isSetting {
-				v = Value{Texts: given.texts, Source: FromFlag, Where: "--" + s.key}
+				v, c.Flags = Value{Texts: given.texts, Source: FromFlag, Where: "--" + s.key}, append(c.Flags, s.key)
 			}
 		}
 		v.Key = s.key

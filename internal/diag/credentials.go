@@ -23,12 +23,11 @@ var (
 	ErrCertExpired = errors.New("the certificate has expired")
 	ErrNeedsCert   = errors.New("a new certificate is needed")
 	ErrNeedsCRL    = errors.New("a new CRL is needed")
-	ErrTTPRejects  = errors.New("the TTP rejects the certificate")
 )
 
 // Credentials is what a user has set up for sessions.
 type Credentials struct {
-	pki.Loader
+	*pki.Loader
 	Role link.Role // empty if each command picks its own
 	// Report is given each finding as it is made, since a TTP may take seconds.
 	Report func(Check)
@@ -53,7 +52,7 @@ func (c Credentials) Check(ctx context.Context) {
 	var own *x509.Certificate
 	if cfg.Certs != nil {
 		own = cfg.Certs.Cert
-		c.certificates(own, cfg.Certs.TTPCert)
+		c.certificates(ctx, own)
 	}
 	if len(c.TTPs) > 0 && c.TTPCert != "" {
 		c.thirdParty(ctx, own)
@@ -77,13 +76,10 @@ func (c Credentials) lifetime(what string, from, until time.Time, expired, expir
 	}
 }
 
-func (c Credentials) certificates(own, pinned *x509.Certificate) {
-	trust, err := pki.LoadTrust(c.CAs, c.CRLs)
-	if err != nil {
-		c.Report(Failed("credentials", err))
-		return
-	}
-	for _, cert := range append([]*x509.Certificate{own, pinned}, trust.CAs...) {
+func (c Credentials) certificates(ctx context.Context, own *x509.Certificate) {
+	j, _ := c.Judge() // it has been read already
+	trust := j.Current()
+	for _, cert := range append([]*x509.Certificate{own, j.TTP}, trust.CAs...) {
 		if cert != nil {
 			c.lifetime(fmt.Sprintf("the certificate %q", cert.Subject), cert.NotBefore, cert.NotAfter, ErrCertExpired, ErrNeedsCert)
 		}
@@ -93,28 +89,34 @@ func (c Credentials) certificates(own, pinned *x509.Certificate) {
 			c.lifetime(fmt.Sprintf("the CRL of %q", crl.Issuer), time.Time{}, crl.NextUpdate, pki.ErrStaleCRL, ErrNeedsCRL)
 		}
 	}
-	// Peers may trust other CAs than this end does, so only a revocation or a bad usage is certain.
-	if _, err := trust.Validate(own, time.Now()); errors.Is(err, pki.ErrRevoked) || errors.Is(err, pki.ErrUsage) {
+	switch _, err := j.Decide(ctx, own, pki.ForOthers, time.Now()); {
+	// Peers may trust other CAs than this end does, and dates have had their lines.
+	case err == nil, errors.Is(err, pki.ErrUnknownCA), errors.Is(err, pki.ErrDates), errors.Is(err, pki.ErrStaleCRL):
+	case errors.Is(err, pki.ErrNoCRL), errors.Is(err, pki.ErrRejected):
+		c.found(Warn, err, "a peer with these CAs and CRLs would refuse this end: %v", err)
+	default:
 		c.found(Fail, ErrNeedsCert, "this end's certificate: %v", err)
 	}
 }
 
 // thirdParty asks about own, or if that is nil only whether the TTP answers.
 func (c Credentials) thirdParty(ctx context.Context, own *x509.Certificate) {
-	pinned, err := c.PinnedTTP()
+	j, err := c.Judge()
 	if err != nil {
 		c.Report(Failed("ttp", err))
 		return
 	}
 	for _, address := range c.TTPs {
 		client := &ttp.Client{Addresses: []string{address}, Wait: 3 * time.Second}
-		switch valid, err := client.Check(ctx, pinned, cmp.Or(own, pinned)); {
+		switch refusal, err := client.Decide(ctx, j, cmp.Or(own, j.TTP)); {
 		case err != nil:
 			c.Report(Failed("ttp", err))
 		case own == nil:
 			c.Report(passed("ttp", address+" answers"))
-		case !valid:
-			c.Report(Check{Name: "ttp", Status: Fail, Detail: address + " rejects this end's certificate", Err: ErrTTPRejects})
+		case errors.Is(refusal, ttp.ErrRejected):
+			c.Report(Check{Name: "ttp", Status: Fail, Detail: address + " rejects this end's certificate", Err: refusal})
+		case refusal != nil:
+			c.Report(warned("ttp", fmt.Errorf("%s accepts this end's certificate, and this end's own files do not: %w", address, refusal)))
 		default:
 			c.Report(passed("ttp", address+" answers, and accepts this end's certificate"))
 		}

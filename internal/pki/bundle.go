@@ -1,20 +1,19 @@
-// Package pki reads credentials as users have them, validates certificates, and keeps a small CA.
+// Package pki reads credentials as users have them, keeps a small CA and the list of paired devices,
+// and makes the one decision whether to trust a certificate: Judge.Decide.
 package pki
 
 import (
+	"bytes"
+	"cmp"
 	"crypto"
 	"crypto/x509"
-	"crypto/x509/pkix"
 	"encoding/asn1"
 	"encoding/base64"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
-
-	"github.com/youmark/pkcs8"
-	"software.sslmate.com/src/go-pkcs12"
 
 	"nfcsec/internal/text"
 )
@@ -43,12 +42,18 @@ type Bundle struct {
 	Certs []*x509.Certificate
 	Keys  []crypto.PrivateKey
 	CRLs  []*CRL
+	// Rejected are those of Certs that the file marks as not to be trusted for authentication.
+	Rejected []*x509.Certificate
+	// Unusable are the certificates that cannot be read. They do not spoil the rest.
+	Unusable []Unusable
 
-	path string
-	ask  Passphrase
+	requests [][]byte
+	locked   bool // something in it is encrypted
+	path     string
+	ask      Passphrase
 }
 
-// Load reads PEM or DER certificates, keys and CRLs, or PKCS#12.
+// Load reads certificates, keys, CRLs and requests in PEM, DER or bare base64, also from PKCS#7 and PKCS#12.
 func Load(path string, ask Passphrase) (*Bundle, error) {
 	data, err := text.ReadBytes(path, MaxFile)
 	if err != nil {
@@ -61,103 +66,196 @@ func Load(path string, ask Passphrase) (*Bundle, error) {
 	return b, nil
 }
 
+// loadCerts is Load for a file whose key is of no interest. It asks for a passphrase only if the
+// certificates themselves are encrypted, as in PKCS#12.
+func loadCerts(path string, ask Passphrase) (*Bundle, error) {
+	b, err := Load(path, nil)
+	if err == nil && b.locked && len(b.Certs) == 0 && ask != nil {
+		return Load(path, ask)
+	}
+	return b, err
+}
+
+// Lacks is the error for a file that does not hold what was expected.
+func (b *Bundle) Lacks(what string) error {
+	switch {
+	case len(b.Unusable) > 0:
+		return fileError(b.path, "%w", b.Unusable[0].Err)
+	case len(b.requests) > 0 && len(b.Certs) == 0:
+		return fileError(b.path, `it holds a certificate request, and no certificate; "nfcsec keys issue" signs it`)
+	}
+	return fileError(b.path, "it holds no %s", what)
+}
+
 var (
 	pemBegin = regexp.MustCompile(`(?i)-{4,5} ?BEGIN ([A-Z0-9 #]+?) ?-{4,5}`)
 	pemEnd   = regexp.MustCompile(`(?i)-{4,5} ?END [A-Z0-9 #]+-{4,5}`)
 	dekInfo  = regexp.MustCompile(`(?s)^.*DEK-Info: *(\S+)`)
+	// p11Distrust is how the system stores of Fedora and Arch mark the block that follows.
+	p11Distrust = regexp.MustCompile(`(?m)^x-distrusted: *true`)
 )
 
-// add finds PEM blocks itself: encoding/pem silently skips one that is indented, on one line,
-// damaged or cut off.
 func (b *Bundle) add(data []byte) error {
 	content, notText := text.Decode(data)
-	var der asn1.RawValue
-	if _, err := asn1.Unmarshal(data, &der); notText != nil && err == nil && data[0] == 0x30 {
-		return b.addDER(der.FullBytes)
+	var first asn1.RawValue
+	if _, err := asn1.Unmarshal(data, &first); notText != nil && err == nil && data[0] == derSequence {
+		return b.addAll(data)
 	} else if notText != nil {
 		content = string(data) // the text around the blocks may be in any code page
 	}
-	begins := pemBegin.FindAllStringSubmatchIndex(content, -1)
-	if begins == nil {
-		return ErrFormat
+	if err := foreignFormat(data); err != nil {
+		return err
 	}
-	for _, at := range begins {
-		label, rest := strings.ToUpper(content[at[2]:at[3]]), content[at[1]:]
-		err := errors.New("it is cut off")
-		if end := pemEnd.FindStringIndex(rest); end != nil {
+	if begins := pemBegin.FindAllStringSubmatchIndex(content, -1); begins != nil {
+		return b.addBlocks(content, begins)
+	}
+	if der, err := unbase64(content); err == nil && len(der) > 0 && der[0] == derSequence {
+		return b.addAll(der)
+	}
+	return ErrFormat
+}
+
+// addBlocks finds PEM blocks itself: encoding/pem silently skips one that is indented, on one line,
+// damaged or cut off.
+func (b *Bundle) addBlocks(content string, begins [][]int) error {
+	line, counted := 1, 0
+	for i, at := range begins {
+		label, rest, last := strings.ToUpper(content[at[2]:at[3]]), content[at[1]:], i == len(begins)-1
+		if !last {
+			rest = content[at[1]:begins[i+1][1]]
+		}
+		before, certs, unusable := content[counted:at[0]], len(b.Certs), len(b.Unusable)
+		line, counted = line+strings.Count(before, "\n"), at[0]
+		err, end := errors.New("it is cut off"), pemEnd.FindStringIndex(rest)
+		if end != nil {
 			err = b.addPEM(label, rest[:end[0]])
 		}
+		// A file that ends in mid-block may be half written, so nothing in it is taken.
+		if err != nil && strings.HasSuffix(label, "CERTIFICATE") && (end != nil || !last) {
+			b.Unusable, err = append(b.Unusable, Unusable{Err: err}), nil
+		}
+		placed := func(err error) error { return fmt.Errorf("the %s at line %d: %w", label, line, err) }
 		if err != nil {
-			return fmt.Errorf("the %s at line %d: %w", label, 1+strings.Count(content[:at[0]], "\n"), err)
+			return placed(err)
+		}
+		for i := unusable; i < len(b.Unusable); i++ {
+			b.Unusable[i].Err = placed(b.Unusable[i].Err)
+		}
+		if p11Distrust.MatchString(before) {
+			b.Rejected = append(b.Rejected, b.Certs[certs:]...)
 		}
 	}
 	return nil
 }
 
+// escapedBreaks are what is left of line ends in a block that was copied out of JSON.
+var escapedBreaks = strings.NewReplacer(`\n`, "", `\r`, "")
+
+func unbase64(s string) ([]byte, error) {
+	return base64.StdEncoding.DecodeString(escapedBreaks.Replace(strings.Join(strings.Fields(s), "")))
+}
+
 func (b *Bundle) addPEM(label, body string) error {
 	switch {
-	case label == "EC PARAMETERS", strings.HasSuffix(label, "REQUEST"), strings.HasSuffix(label, "PUBLIC KEY"):
+	case label == "EC PARAMETERS", strings.HasSuffix(label, "PUBLIC KEY"):
 		return nil
 	case label == "OPENSSH PRIVATE KEY":
 		return errors.New(`convert it with "ssh-keygen -p -m PKCS8 -f FILE"`)
-	case label == "PKCS7":
-		return errors.New(`convert it with "openssl pkcs7 -print_certs -in FILE"`)
+	case strings.HasPrefix(label, "PGP "):
+		return errors.New(`it is OpenPGP, and NFC-SEC needs X.509; "nfcsec keys issue" makes that`)
 	}
 	header := dekInfo.FindStringSubmatch(body)
 	if header != nil {
 		body = body[len(header[0]):]
 	}
-	data, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(body), ""))
-	if err != nil {
+	data, err := unbase64(body)
+	switch {
+	case strings.HasSuffix(label, "REQUEST"):
+		b.requests = append(b.requests, data)
+		return nil
+	case err != nil:
 		return errors.New("its base64 is damaged")
+	case header != nil:
+		return b.unlock(func(passphrase string) error { return b.addLegacyKey(header[1], data, passphrase) })
 	}
-	if header != nil {
-		return b.unlock(func(passphrase string) error {
-			block := &pem.Block{Headers: map[string]string{"DEK-Info": header[1]}, Bytes: data}
-			der, err := x509.DecryptPEMBlock(block, []byte(passphrase)) //nolint:staticcheck // "openssl ec" still writes these
-			if err != nil || !b.addKey(der) {
-				return errPassphrase
-			}
-			return nil
-		})
+	return b.addAll(data)
+}
+
+const derSequence = 0x30
+
+// addAll takes DER objects that follow each other, as "cat" leaves them, and ignores padding after the last.
+func (b *Bundle) addAll(data []byte) error {
+	for afterCert := false; ; {
+		var der asn1.RawValue
+		rest, err := asn1.Unmarshal(data, &der)
+		if err != nil {
+			return cmp.Or(foreignFormat(data), errors.New("its content is damaged"))
+		}
+		certs := len(b.Certs)
+		if marks, ok := parseTrustMarks(der.FullBytes); !ok {
+			err = b.addDER(der.FullBytes)
+		} else if afterCert && marks.reject() {
+			b.Rejected = append(b.Rejected, b.Certs[certs-1])
+		}
+		if data, afterCert = rest, len(b.Certs) > certs; err != nil || len(data) == 0 || data[0] != derSequence {
+			return err
+		}
 	}
-	var der asn1.RawValue // a TRUSTED CERTIFICATE has more after it
-	if _, err := asn1.Unmarshal(data, &der); err != nil {
-		return errors.New("its content is damaged")
-	}
-	return b.addDER(der.FullBytes)
 }
 
 func (b *Bundle) addDER(der []byte) error {
-	cert, certErr := x509.ParseCertificate(der)
-	if certErr == nil {
-		b.Certs = append(b.Certs, cert)
+	if b.addCRL(der) || b.addCert(der) || b.addKey(der) {
 		return nil
-	}
-	if crl, err := parseCRL(der); err == nil {
-		b.CRLs = append(b.CRLs, crl)
-		return nil
-	}
-	var encrypted struct {
-		Algorithm pkix.AlgorithmIdentifier
-		Data      []byte
 	}
 	var versioned struct{ Version int }
-	_, notEncrypted := asn1.Unmarshal(der, &encrypted)
-	_, notVersioned := asn1.Unmarshal(der, &versioned)
+	var container contentInfo
 	switch {
-	case b.addKey(der):
+	case fits(der, &requestOutline{}):
+		b.requests = append(b.requests, der)
 		return nil
-	case notEncrypted == nil:
+	case fits(der, &encryptedKey{}):
 		return b.unlock(func(passphrase string) error { return b.addEncryptedKey(der, passphrase) })
-	case notVersioned != nil:
-		return fmt.Errorf("it is not a certificate, key or CRL that can be read (%w)", certErr)
+	case fits(der, &container):
+		return b.addPKCS7(container)
+	case fits(der, &publicKeyInfo{}):
+		return errors.New("it is a bare public key, and not a certificate")
+	case !fits(der, &versioned):
+		return errors.New("it is not a certificate, key or CRL that can be read")
 	case versioned.Version != 3:
-		return errors.New("its key is damaged or on an unknown curve; NFC-SEC needs ECDSA on the named curve P-256")
-	case b.addPKCS12(der, "") == nil:
-		return nil
+		return whyNoKey(der)
+	}
+	if err := b.addPKCS12(der, ""); !errors.Is(err, errPassphrase) {
+		return err
 	}
 	return b.unlock(func(passphrase string) error { return b.addPKCS12(der, passphrase) })
+}
+
+// fits reports whether der begins as the structure does, and fills that in.
+func fits[T any](der []byte, structure *T) bool {
+	_, err := asn1.Unmarshal(der, structure)
+	return err == nil
+}
+
+// addCert reports whether der is a certificate, usable or not.
+func (b *Bundle) addCert(der []byte) bool {
+	cert, err := x509.ParseCertificate(der)
+	if err == nil {
+		b.Certs = append(b.Certs, cert)
+		return true
+	}
+	u, ok := describeUnusable(der, err)
+	if ok {
+		b.Unusable = append(b.Unusable, u)
+	}
+	return ok
+}
+
+func (b *Bundle) addCRL(der []byte) bool {
+	crl, err := parseCRL(der)
+	if err == nil {
+		b.CRLs = append(b.CRLs, crl)
+	}
+	return err == nil
 }
 
 func (b *Bundle) addKey(der []byte) bool {
@@ -174,45 +272,28 @@ func (b *Bundle) addKey(der []byte) bool {
 	return err == nil
 }
 
-func (b *Bundle) unlock(decrypt func(passphrase string) error) (err error) {
-	if b.ask == nil {
-		return nil
-	}
-	passphrase, err := b.ask(b.path)
-	if err != nil {
-		return err
-	}
-	defer func() {
-		if recover() != nil { // the libraries pass a damaged IV or length on to crypto/cipher
-			err = errPassphrase
-		}
-	}()
-	// Windows's echo, and some editors, add a space.
-	if err = decrypt(passphrase); err != nil && passphrase != strings.TrimSpace(passphrase) {
-		return decrypt(strings.TrimSpace(passphrase))
-	}
-	return err
+// trustMarks follow a certificate in OpenSSL's TRUSTED CERTIFICATE.
+type trustMarks struct {
+	Trusted  []asn1.ObjectIdentifier `asn1:"optional"`
+	Rejected []asn1.ObjectIdentifier `asn1:"optional,tag:0"`
+	Alias    string                  `asn1:"optional,utf8"`
+	KeyID    []byte                  `asn1:"optional"`
+	Other    asn1.RawValue           `asn1:"optional,tag:1"`
 }
 
-func (b *Bundle) addEncryptedKey(der []byte, passphrase string) error {
-	key, err := pkcs8.ParsePKCS8PrivateKey(der, []byte(passphrase))
-	switch {
-	case err == nil:
-		b.Keys = append(b.Keys, key)
-		return nil
-	case passphrase != "" && strings.Contains(err.Error(), "supported"):
-		return fmt.Errorf(`%w; encrypt it again with "openssl pkcs8 -topk8 -v2 aes-256-cbc"`, err)
+func parseTrustMarks(der []byte) (m trustMarks, ok bool) {
+	if !fits(der, &m) {
+		return m, false
 	}
-	return errPassphrase
+	again, err := asn1.Marshal(m) // every field is optional, so almost anything fits
+	return m, err == nil && bytes.Equal(again, der)
 }
 
-func (b *Bundle) addPKCS12(der []byte, passphrase string) error {
-	key, leaf, chain, err := pkcs12.DecodeChain(der, passphrase)
-	if errors.Is(err, pkcs12.ErrIncorrectPassword) {
-		return errPassphrase
-	} else if err != nil {
-		return err
+// reject reports whether authentication is among the uses ruled out, or missing from those allowed.
+func (m trustMarks) reject() bool {
+	authenticates := func(use asn1.ObjectIdentifier) bool {
+		const anyUse, server, client = "2.5.29.37.0", "1.3.6.1.5.5.7.3.1", "1.3.6.1.5.5.7.3.2"
+		return slices.Contains([]string{anyUse, server, client}, use.String())
 	}
-	b.Keys, b.Certs = append(b.Keys, key), append(append(b.Certs, leaf), chain...)
-	return nil
+	return slices.ContainsFunc(m.Rejected, authenticates) || m.Trusted != nil && !slices.ContainsFunc(m.Trusted, authenticates)
 }

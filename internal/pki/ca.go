@@ -38,6 +38,7 @@ type Request struct {
 	Name     string
 	TTP      bool // it signs verdicts, and cannot pass for a device
 	From, To time.Time
+	Key      *ecdsa.PublicKey // if the device has made its own
 }
 
 // NewRequest is for a certificate that is valid from now for so many days.
@@ -59,35 +60,37 @@ func NewRoot(r Request) (*Identity, error) {
 	})
 }
 
-// Issue makes a key and a certificate that holds only what validation needs, since each byte
-// crosses the air.
+// Issue makes a certificate that holds only what validation needs, since each byte crosses the air.
+// Unless the request brings a key, it makes that too.
 func (id *Identity) Issue(r Request) (*Identity, error) {
 	template := &x509.Certificate{KeyUsage: x509.KeyUsageDigitalSignature}
 	if r.TTP {
 		template.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning}
 	}
-	if r.To.After(id.Cert.NotAfter) {
-		r.To = id.Cert.NotAfter
-	}
+	r.To = earliest(r.To, id.Cert.NotAfter)
 	return sign(id, r, template)
 }
 
-func sign(ca *Identity, r Request, template *x509.Certificate) (*Identity, error) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	if err != nil {
-		return nil, err
+func sign(ca *Identity, r Request, template *x509.Certificate) (id *Identity, err error) {
+	if id = new(Identity); r.Key == nil {
+		if id.Key, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader); err != nil {
+			return nil, err
+		}
+		r.Key = &id.Key.PublicKey
 	}
 	template.SerialNumber, template.Subject = new(big.Int).SetBytes(shortRandom()), pkix.Name{CommonName: r.Name}
 	template.NotBefore, template.NotAfter = r.From, r.To
 	if ca == nil {
-		ca = &Identity{Cert: template, Key: key}
+		ca = &Identity{Cert: template, Key: id.Key}
 	}
-	der, err := x509.CreateCertificate(rand.Reader, template, ca.Cert, key.Public(), ca.Key)
+	der, err := x509.CreateCertificate(rand.Reader, template, ca.Cert, r.Key, ca.Key)
 	if err != nil {
 		return nil, err
 	}
-	cert, err := x509.ParseCertificate(der)
-	return &Identity{Cert: cert, Key: key}, err
+	if id.Cert, err = x509.ParseCertificate(der); err != nil {
+		return nil, err
+	}
+	return id, checkFit(id.Cert)
 }
 
 // NewCRL signs a revocation list, in PEM.

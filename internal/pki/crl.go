@@ -1,9 +1,31 @@
 package pki
 
 import (
+	"bytes"
+	"cmp"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"encoding/asn1"
+	"errors"
+	"fmt"
+	"math/big"
+	"slices"
+	"strings"
 	"time"
+)
+
+// The extensions of RFC 5280 that bear on what a CRL says.
+const (
+	extAuthorityKey = "2.5.29.35"
+	extCRLNumber    = "2.5.29.20"
+	extDelta        = "2.5.29.27"
+	extScope        = "2.5.29.28"
+	extReason       = "2.5.29.21"
+	extEntryIssuer  = "2.5.29.29"
+	extPoints       = "2.5.29.31"
+
+	reasonHold    = 6
+	reasonRelease = 8 // removeFromCRL
 )
 
 // CRL is a revocation list of version 1 or 2. It uses the deprecated API because the new one
@@ -12,9 +34,33 @@ type CRL struct {
 	Issuer     string
 	NextUpdate time.Time // zero if it never expires
 	Revoked    map[string]time.Time
+	// Unsupported is why it cannot be relied on, if it cannot.
+	Unsupported error
 
-	der  []byte
-	list *pkix.CertificateList
+	number  *big.Int
+	base    *big.Int // of a delta: the number of the oldest full CRL that it completes
+	scope   scope
+	reasons map[string]asn1.Enumerated // of the entries that put on hold, or release
+	keyID   []byte
+	der     []byte
+	list    *pkix.CertificateList
+}
+
+// pointName is where a CRL is published, which also tells one part of a split list from another.
+type pointName struct {
+	Full     []asn1.RawValue `asn1:"optional,tag:0"`
+	Relative asn1.RawValue   `asn1:"optional,tag:1"`
+}
+
+// scope is an issuing distribution point. The zero scope is every certificate of the CA.
+type scope struct {
+	Raw            asn1.RawContent
+	Point          pointName      `asn1:"optional,tag:0"`
+	OnlyDevices    bool           `asn1:"optional,tag:1"`
+	OnlyCAs        bool           `asn1:"optional,tag:2"`
+	OnlyReasons    asn1.BitString `asn1:"optional,tag:3"`
+	Indirect       bool           `asn1:"optional,tag:4"`
+	OnlyAttributes bool           `asn1:"optional,tag:5"`
 }
 
 func parseCRL(der []byte) (*CRL, error) {
@@ -23,14 +69,217 @@ func parseCRL(der []byte) (*CRL, error) {
 		return nil, err
 	}
 	tbs := list.TBSCertList
-	crl := &CRL{Issuer: tbs.Issuer.String(), NextUpdate: tbs.NextUpdate, Revoked: map[string]time.Time{}, der: der, list: list}
-	for _, entry := range tbs.RevokedCertificates {
-		crl.Revoked[entry.SerialNumber.Text(16)] = entry.RevocationTime
+	c := &CRL{
+		Issuer: tbs.Issuer.String(), NextUpdate: tbs.NextUpdate, Revoked: map[string]time.Time{},
+		reasons: map[string]asn1.Enumerated{}, der: der, list: list,
 	}
-	return crl, nil
+	for _, ext := range tbs.Extensions {
+		c.Unsupported = cmp.Or(c.Unsupported, c.readExtension(ext))
+	}
+	for _, entry := range tbs.RevokedCertificates {
+		c.Unsupported = cmp.Or(c.Unsupported, c.readEntry(entry))
+	}
+	return c, nil
 }
 
-func (c *CRL) signedBy(ca *x509.Certificate) bool {
-	maySign := ca.KeyUsage == 0 || ca.KeyUsage&x509.KeyUsageCRLSign != 0
-	return maySign && ca.CheckCRLSignature(c.list) == nil //nolint:staticcheck // see CRL
+var errIndirect = errors.New("is an indirect CRL, which speaks for other CAs")
+
+func (c *CRL) readExtension(ext pkix.Extension) error {
+	var key struct {
+		ID []byte `asn1:"optional,tag:0"`
+	}
+	read := true
+	switch ext.Id.String() {
+	case extAuthorityKey:
+		read = fits(ext.Value, &key)
+		c.keyID = key.ID
+	case extCRLNumber:
+		read = fits(ext.Value, &c.number)
+	case extDelta:
+		read = fits(ext.Value, &c.base)
+	case extScope:
+		read = fits(ext.Value, &c.scope)
+	default:
+		return checkUnknown(ext)
+	}
+	switch {
+	case !read:
+		return fmt.Errorf("has a damaged extension %v", ext.Id)
+	case c.scope.Indirect:
+		return errIndirect
+	case c.scope.OnlyReasons.Bytes != nil:
+		return errors.New("covers only some reasons for revocation")
+	case c.scope.OnlyAttributes:
+		return errors.New("covers only attribute certificates")
+	case c.scope.Point.Relative.FullBytes != nil:
+		return errors.New("has a distribution point with a relative name")
+	}
+	return nil
 }
+
+func (c *CRL) readEntry(entry pkix.RevokedCertificate) (err error) {
+	serial := entry.SerialNumber.Text(16)
+	var reason asn1.Enumerated
+	for _, ext := range entry.Extensions {
+		switch id := ext.Id.String(); {
+		case id == extEntryIssuer:
+			err = errIndirect
+		case id != extReason || !fits(ext.Value, &reason):
+			err = cmp.Or(err, checkUnknown(ext))
+		}
+	}
+	if reason == reasonHold || reason == reasonRelease {
+		c.reasons[serial] = reason
+	}
+	if reason != reasonRelease || !c.Delta() {
+		c.Revoked[serial] = entry.RevocationTime
+	}
+	return err
+}
+
+func checkUnknown(ext pkix.Extension) error {
+	if ext.Critical {
+		return fmt.Errorf("has the unknown critical extension %v", ext.Id)
+	}
+	return nil
+}
+
+// Delta reports whether the CRL lists only the changes since a full one.
+func (c *CRL) Delta() bool { return c.base != nil }
+
+// Scope says what the CRL is limited to, and is empty for a full list of all the CA's certificates.
+func (c *CRL) Scope() (limits []string) {
+	if c.Delta() {
+		limits = append(limits, fmt.Sprintf("changes since CRL number %v (a delta CRL)", c.base))
+	}
+	if c.scope.OnlyCAs {
+		limits = append(limits, "CAs")
+	}
+	if c.scope.OnlyDevices {
+		limits = append(limits, "certificates that are not CAs")
+	}
+	if c.scope.Point.Full != nil {
+		limits = append(limits, "certificates that name its distribution point")
+	}
+	return limits
+}
+
+// checkSigner fails unless ca may sign CRLs, and signed this one.
+func (c *CRL) checkSigner(ca *x509.Certificate) error {
+	err := ca.CheckCRLSignature(c.list) //nolint:staticcheck // see CRL
+	if weak, ok := errors.AsType[x509.InsecureAlgorithmError](err); ok || errors.Is(err, x509.ErrUnsupportedAlgorithm) {
+		return fmt.Errorf(`is signed with %s; have it signed again, as with "openssl ca -gencrl -md sha256"`, schemeName(x509.SignatureAlgorithm(weak), c.der))
+	} else if err != nil {
+		return errNoSigner
+	}
+	if ca.KeyUsage != 0 && ca.KeyUsage&x509.KeyUsageCRLSign == 0 {
+		return errors.New("is signed by a CA whose key usage lacks cRLSign")
+	}
+	return nil
+}
+
+var errNoSigner = errors.New("is not signed by any CA in --ca")
+
+// covers reports whether a certificate of the CRL's CA is within its scope.
+func (c *CRL) covers(cert *x509.Certificate) bool {
+	if c.scope.OnlyCAs && !cert.IsCA || c.scope.OnlyDevices && cert.IsCA {
+		return false
+	}
+	var points []struct {
+		Name    pointName      `asn1:"optional,tag:0"`
+		Reasons asn1.BitString `asn1:"optional,tag:1"`
+		Issuer  asn1.RawValue  `asn1:"optional,tag:2"`
+	}
+	fits(extension(cert, extPoints), &points)
+	// Every certificate has its issuer's name as a point, by section 6.3.3.
+	names := []asn1.RawValue{{Tag: directoryName, Bytes: cert.RawIssuer}}
+	for _, point := range points {
+		if point.Reasons.Bytes == nil && point.Issuer.FullBytes == nil {
+			names = append(names, point.Name.Full...)
+		}
+	}
+	return c.scope.Point.Full == nil || slices.ContainsFunc(c.scope.Point.Full, func(a asn1.RawValue) bool {
+		return slices.ContainsFunc(names, func(b asn1.RawValue) bool { return a.Tag == b.Tag && bytes.Equal(a.Bytes, b.Bytes) })
+	})
+}
+
+func extension(cert *x509.Certificate, id string) []byte {
+	if i := slices.IndexFunc(cert.Extensions, func(e pkix.Extension) bool { return e.Id.String() == id }); i >= 0 {
+		return cert.Extensions[i].Value
+	}
+	return nil
+}
+
+// updates reports whether c is a delta with the scope of old, and later than it.
+func (c *CRL) updates(old *CRL) bool {
+	return c.Delta() && bytes.Equal(c.scope.Raw, old.scope.Raw) && (c.number == nil || old.number == nil || c.number.Cmp(old.number) > 0)
+}
+
+// completes reports whether the delta c and the CRL full leave no gap between them.
+func (c *CRL) completes(full *CRL) bool {
+	return !full.Delta() && bytes.Equal(c.scope.Raw, full.scope.Raw) && full.number != nil && full.number.Cmp(c.base) >= 0
+}
+
+// crlSet is the CRLs of one CA.
+type crlSet []*CRL
+
+// check fails with ErrRevoked if any of them lists the certificate. A listing is the CA's signed
+// word, so neither age nor scope undoes it; only a later delta can lift a hold.
+func (s crlSet) check(cert *x509.Certificate) error {
+	serial := cert.SerialNumber.Text(16)
+	for _, crl := range s {
+		when, listed := crl.Revoked[serial]
+		lifts := func(d *CRL) bool {
+			return d.reasons[serial] == reasonRelease && d.number != nil && crl.number != nil && d.updates(crl)
+		}
+		if listed && (crl.reasons[serial] != reasonHold || !slices.ContainsFunc(s, lifts)) {
+			return fmt.Errorf("%w: %q, on %s", ErrRevoked, cert.Subject, Stamp(when))
+		}
+	}
+	return nil
+}
+
+// never stands for the end of a CRL that names none.
+var never = time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC)
+
+// lasts returns how long a full CRL and its deltas stay current, or zero if the deltas need a later one.
+func (s crlSet) lasts(full *CRL) time.Time {
+	var deltas time.Time
+	for _, d := range s {
+		if !d.updates(full) {
+			continue
+		}
+		if !d.completes(full) {
+			return time.Time{}
+		}
+		deltas = latest(deltas, cmp.Or(d.NextUpdate, never))
+	}
+	return earliest(cmp.Or(full.NextUpdate, never), cmp.Or(deltas, never))
+}
+
+// coverage returns until when the set can show that a certificate is not revoked. A CA with no CRLs
+// needs none; one with any needs a full one whose scope holds the certificate.
+func (s crlSet) coverage(cert *x509.Certificate, now time.Time) (until time.Time, err error) {
+	if len(s) == 0 {
+		return never, nil
+	}
+	for _, crl := range s {
+		if !crl.Delta() && crl.covers(cert) {
+			until = latest(until, s.lasts(crl))
+		}
+	}
+	switch {
+	case until.IsZero():
+		var limits []string
+		for _, crl := range s {
+			limits = append(limits, crl.Scope()...)
+		}
+		return until, fmt.Errorf("%w %q: those of %q hold only %s", ErrNoCRL, cert.Subject, cert.Issuer, strings.Join(slices.Compact(limits), ", or "))
+	case now.After(until):
+		return until, fmt.Errorf("%w: that of %q ran out on %s, and this clock says %s", ErrStaleCRL, cert.Issuer, Stamp(until), Stamp(now))
+	}
+	return until, nil
+}
+
+func earliest(times ...time.Time) time.Time { return slices.MinFunc(times, time.Time.Compare) }
+func latest(times ...time.Time) time.Time   { return slices.MaxFunc(times, time.Time.Compare) }

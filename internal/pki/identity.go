@@ -3,6 +3,7 @@ package pki
 import (
 	"cmp"
 	"crypto"
+	"crypto/ecdh"
 	"crypto/ecdsa"
 	"crypto/ed25519"
 	"crypto/elliptic"
@@ -10,7 +11,6 @@ import (
 	"crypto/x509"
 	"fmt"
 	"slices"
-	"strings"
 
 	"nfcsec/internal/pdu"
 )
@@ -30,6 +30,8 @@ func KeyType(key crypto.PublicKey) string {
 		return fmt.Sprintf("RSA %d", k.N.BitLen())
 	case ed25519.PublicKey:
 		return "Ed25519"
+	case *ecdh.PublicKey:
+		return "X25519"
 	}
 	return "of an unknown type"
 }
@@ -44,7 +46,7 @@ func Public(key crypto.PrivateKey) crypto.PublicKey {
 
 func checkP256(key crypto.PublicKey) error {
 	if k, ok := key.(*ecdsa.PublicKey); !ok || k.Curve != elliptic.P256() {
-		return fmt.Errorf("the key is %s, and NFC-SEC needs ECDSA P-256", KeyType(key))
+		return fmt.Errorf("the key is %s, and NFC-SEC needs ECDSA P-256; "+newKey, KeyType(key))
 	}
 	return nil
 }
@@ -70,7 +72,7 @@ func LoadIdentity(certPath, keyPath string, ask Passphrase) (*Identity, error) {
 	case err != nil:
 		return nil, err
 	case len(certs.Certs) == 0:
-		return nil, fileError(certPath, "it holds no certificate; name the certificate with --cert")
+		return nil, certs.Lacks("certificate; name the certificate with --cert")
 	case len(keys.Keys) == 0:
 		return nil, fileError(keyPath, "it holds no private key; name the key with --key")
 	}
@@ -89,6 +91,9 @@ func LoadIdentity(certPath, keyPath string, ask Passphrase) (*Identity, error) {
 			return &Identity{Cert: cert, Key: private}, nil
 		}
 	}
+	if len(certs.Unusable) > 0 {
+		return nil, certs.Lacks("")
+	}
 	if err := checkP256(leaves(certs.Certs)[0].PublicKey); err != nil {
 		return nil, fileError(certPath, "%w", err)
 	}
@@ -97,65 +102,35 @@ func LoadIdentity(certPath, keyPath string, ask Passphrase) (*Identity, error) {
 
 // leaves returns the certificates that issued none of the others, and all if each did.
 func leaves(certs []*x509.Certificate) []*x509.Certificate {
-	found := slices.DeleteFunc(slices.Clone(certs), func(c *x509.Certificate) bool {
-		return slices.ContainsFunc(certs, func(child *x509.Certificate) bool { return !child.Equal(c) && issued(c, child) })
-	})
-	if len(found) == 0 {
+	if len(certs) < 2 {
 		return certs
 	}
-	return found
-}
-
-func issued(parent, child *x509.Certificate) bool {
-	return string(parent.RawSubject) == string(child.RawIssuer) &&
-		parent.CheckSignature(child.SignatureAlgorithm, child.RawTBSCertificate, child.Signature) == nil
-}
-
-// LoadCert reads one P-256 certificate, which may come with its chain and key. It asks for a
-// passphrase only if the certificate itself is encrypted, as in PKCS#12.
-func LoadCert(path string, ask Passphrase) (*x509.Certificate, error) {
-	b, err := Load(path, nil)
-	if err == nil && len(b.Certs) == 0 && ask != nil {
-		b, err = Load(path, ask)
+	all, parents := newIndex(certs), map[*x509.Certificate]bool{}
+	for _, child := range certs {
+		for _, parent := range all.issuers(child) {
+			parents[parent] = parents[parent] || !parent.Equal(child)
+		}
 	}
+	if found := slices.DeleteFunc(slices.Clone(certs), func(c *x509.Certificate) bool { return parents[c] }); len(found) > 0 {
+		return found
+	}
+	return certs
+}
+
+// LoadCert reads one P-256 certificate, which may come with its chain and key.
+func LoadCert(path string, ask Passphrase) (*x509.Certificate, error) {
+	b, err := loadCerts(path, ask)
 	if err != nil {
 		return nil, err
 	}
-	found := leaves(b.Certs)
-	if len(found) != 1 {
+	switch found := leaves(b.Certs); {
+	case len(found) == 0, len(b.Unusable) > 0 && found[0].IsCA:
+		return nil, b.Lacks("certificate")
+	case len(found) > 1:
 		return nil, fileError(path, "it must hold one certificate besides its CAs, and holds %d", len(found))
+	case checkFit(found[0]) != nil:
+		return nil, fileError(path, "%w", checkFit(found[0]))
+	default:
+		return found[0], nil
 	}
-	if err := checkFit(found[0]); err != nil {
-		return nil, fileError(path, "%w", err)
-	}
-	return found[0], nil
-}
-
-// Names lists a certificate's common name and alternative names.
-func Names(cert *x509.Certificate) []string {
-	names := slices.Concat([]string{cert.Subject.CommonName}, cert.DNSNames, cert.EmailAddresses)
-	for _, ip := range cert.IPAddresses {
-		names = append(names, ip.String())
-	}
-	for _, uri := range cert.URIs {
-		names = append(names, uri.String())
-	}
-	return slices.Compact(slices.DeleteFunc(names, func(name string) bool { return name == "" }))
-}
-
-// CheckName fails with ErrName unless one of Names is name. Only ASCII case is ignored, and there
-// are no wildcards.
-func CheckName(cert *x509.Certificate, name string) error {
-	fold := func(s string) string {
-		return strings.Map(func(r rune) rune {
-			if 'A' <= r && r <= 'Z' {
-				r += 'a' - 'A'
-			}
-			return r
-		}, s)
-	}
-	if !slices.ContainsFunc(Names(cert), func(n string) bool { return fold(n) == fold(name) }) {
-		return fmt.Errorf("%w: it is for %q, not %q", ErrName, Names(cert), name)
-	}
-	return nil
 }

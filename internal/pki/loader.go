@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -23,12 +22,14 @@ type Loader struct {
 	Warn func(message string)
 	// Secret is told of each file from which a secret was read.
 	Secret func(path string)
+
+	judge *Judge
 }
 
-func (l Loader) warnf(format string, args ...any) { l.Warn(fmt.Sprintf(format, args...)) }
+func (l *Loader) warnf(format string, args ...any) { l.Warn(fmt.Sprintf(format, args...)) }
 
 // Identity reads this end's certificate and key.
-func (l Loader) Identity() (*Identity, error) {
+func (l *Loader) Identity() (*Identity, error) {
 	id, err := LoadIdentity(l.Cert, l.Key, l.Ask)
 	if err != nil {
 		return nil, err
@@ -41,8 +42,12 @@ func (l Loader) Identity() (*Identity, error) {
 }
 
 // Security reads the credentials for these PIDs.
-func (l Loader) Security(pids []pdu.PID, initiator bool) (cfg sec.Config, err error) {
-	cfg.PIDs = pids
+func (l *Loader) Security(pids []pdu.PID, initiator bool) (cfg sec.Config, err error) {
+	if cfg.PIDs = pids; !slices.Contains(pids, pdu.PID3) {
+		if err := l.checkFlags(); err != nil {
+			return cfg, err
+		}
+	}
 	if slices.Contains(pids, pdu.PID4) {
 		if l.PSKFile == "" {
 			return cfg, settingsError(`PID 04 needs --psk-file; "nfcsec keys psk" makes one`)
@@ -58,7 +63,7 @@ func (l Loader) Security(pids []pdu.PID, initiator bool) (cfg sec.Config, err er
 	return cfg, err
 }
 
-func (l Loader) certs(initiator bool) (*sec.Certs, error) {
+func (l *Loader) certs(initiator bool) (*sec.Certs, error) {
 	if !l.HasCert() {
 		return nil, settingsError(`PID 03 needs --cert and --key; "nfcsec keys issue" makes them`)
 	}
@@ -69,61 +74,66 @@ func (l Loader) certs(initiator bool) (*sec.Certs, error) {
 	if err := l.checkCertSettings(initiator); err != nil {
 		return nil, err
 	}
-	certs := &sec.Certs{Cert: id.Cert, Key: id.Key, Policy: l.TTPPolicy}
 	if l.OCSP && l.TTPPolicy != pdu.Never {
 		l.warnf("--ocsp is not asked in sessions that use the TTP")
 	}
-	if l.TTPCert != "" {
-		if certs.TTPCert, err = l.PinnedTTP(); err != nil {
-			return nil, err
-		}
+	j, err := l.Judge()
+	if err == nil && j.TTP != nil && l.TTPPolicy != pdu.Never {
+		_, err = j.Decide(context.Background(), j.TTP, AsTTP, time.Now()) // no need to wait for a peer to learn this
 	}
-	trust, err := Watch(l.CAs, l.CRLs, func(_ *Trust, err error) {
-		if err != nil {
-			l.warnf("keeping the old CAs and CRLs: %v", err)
-		}
-	})
 	if err != nil {
 		return nil, err
 	}
-	certs.Pin = func(peer *x509.Certificate) error {
-		// This end's own CRL may be newer than the TTP's.
-		if l.TTPCert != "" && len(l.CRLs) > 0 {
-			if _, err := trust.Current().Validate(peer, time.Now()); errors.Is(err, ErrRevoked) {
-				return err
-			}
-		}
-		if l.PeerName != "" {
-			return CheckName(peer, l.PeerName)
-		}
-		return nil
-	}
-	if len(l.CAs) > 0 {
-		certs.Validate = func(ctx context.Context, peer *x509.Certificate, now time.Time) error {
-			verdict, err := trust.Current().Validate(peer, now)
-			if err == nil && l.OCSP {
-				err = verdict.AskOCSP(ctx, now)
-			}
+	return j.certs(id, l.TTPPolicy, len(l.CAs) > 0), nil
+}
+
+// certs has a handshake put its every question to the judge.
+func (j Judge) certs(id *Identity, policy pdu.Policy, hasCAs bool) *sec.Certs {
+	on := func(basis Basis) sec.Validator {
+		return func(ctx context.Context, cert *x509.Certificate, now time.Time) error {
+			_, err := j.Decide(ctx, cert, basis, now)
 			return err
 		}
 	}
-	return certs, nil
+	certs := &sec.Certs{Cert: id.Cert, Key: id.Key, Policy: policy, TTPCert: j.TTP, Vouched: on(OnTTPsWord)}
+	if hasCAs {
+		certs.Validate, certs.Explain = on(AsPeer), on(ForOthers)
+	}
+	return certs
 }
 
-// PinnedTTP reads the TTP's certificate.
-func (l Loader) PinnedTTP() (*x509.Certificate, error) {
-	cert, err := LoadCert(l.TTPCert, nil)
-	if err != nil {
-		return nil, err
+// Judge reads the CAs, the CRLs and the TTP's certificate, once.
+func (l *Loader) Judge() (j Judge, err error) {
+	if l.judge != nil {
+		return *l.judge, nil
 	}
-	if err := CheckDates(cert, time.Now()); err != nil {
-		return nil, fileError(l.TTPCert, "%w", err)
+	if j.Name, j.OCSP = l.PeerName, l.OCSP; l.TTPCert != "" {
+		if j.TTP, err = LoadCert(l.TTPCert, l.Ask); err != nil {
+			return j, err
+		}
+		if err := CheckDates(j.TTP, time.Now()); err != nil {
+			return j, fileError(l.TTPCert, "%w", err)
+		}
 	}
-	return cert, nil
+	loaded := func(t *Trust, err error) {
+		if err != nil {
+			l.warnf("keeping the old CAs and CRLs: %v", err)
+			return
+		}
+		for _, warning := range t.Warnings {
+			l.Warn(warning)
+		}
+	}
+	if j.Watcher, err = Watch(l.CAs, l.CRLs, l.Ask, loaded); err != nil {
+		return j, err
+	}
+	loaded(j.Current(), nil)
+	l.judge = &j
+	return j, nil
 }
 
 // OpenCA opens a CA folder whose certificate is still valid.
-func (l Loader) OpenCA(dir string) (*CA, error) {
+func (l *Loader) OpenCA(dir string) (*CA, error) {
 	ca, err := OpenCA(dir, l.Ask)
 	if err != nil {
 		return nil, err
@@ -144,19 +154,13 @@ func Throwaway() (ends [2]sec.Config, err error) {
 	if err != nil {
 		return ends, err
 	}
-	trust := NewTrust([]*x509.Certificate{ca.Cert})
+	j := Judge{Watcher: &Watcher{trust: newTrust(&Bundle{Certs: []*x509.Certificate{ca.Cert}})}}
 	for i, name := range []string{"A", "B"} {
 		id, err := ca.Issue(NewRequest("device "+name, time.Now(), 1))
 		if err != nil {
 			return ends, err
 		}
-		ends[i] = sec.Config{PSK: psk, Certs: &sec.Certs{
-			Cert: id.Cert, Key: id.Key, Policy: pdu.Never,
-			Validate: func(_ context.Context, peer *x509.Certificate, now time.Time) error {
-				_, err := trust.Validate(peer, now)
-				return err
-			},
-		}}
+		ends[i] = sec.Config{PSK: psk, Certs: j.certs(id, pdu.Never, true)}
 	}
 	return ends, nil
 }

@@ -22,9 +22,9 @@ const (
 	ocspMaxAge = 24 * time.Hour // of an answer that names no next update
 )
 
-// AskOCSP asks the responder of a certificate that has passed Validate, so that only a trusted CA
+// askOCSP asks the responder of a certificate whose chain has passed, so that only a trusted CA
 // can make this end fetch a URL. Anything but a fresh "good" is a failure.
-func (v Verdict) AskOCSP(ctx context.Context, now time.Time) error {
+func (v Verdict) askOCSP(ctx context.Context, now time.Time) error {
 	cert := v.Chain[0]
 	if len(v.Chain) < 2 || len(cert.OCSPServer) == 0 {
 		return fmt.Errorf("%w: %q names no responder", ErrOCSP, cert.Subject)

@@ -19,7 +19,10 @@ func TestOCSP(t *testing.T) {
 	request := NewRequest("x", now, 1)
 	ca, otherCA := must(NewRoot(request)), must(NewRoot(request))
 	device := must(sign(ca, request, &x509.Certificate{OCSPServer: []string{server.URL}}))
-	responder := must(sign(ca, request, &x509.Certificate{ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning}}))
+	delegate := func(r Request) *Identity {
+		return must(sign(ca, r, &x509.Certificate{ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning}}))
+	}
+	responder := delegate(request)
 	signed := func(by *Identity, status int, age time.Duration, about *Identity) []byte {
 		r := ocsp.Response{Status: status, SerialNumber: about.Cert.SerialNumber, ThisUpdate: now.Add(-age), NextUpdate: now.Add(time.Hour - age)}
 		if by != ca {
@@ -38,15 +41,17 @@ func TestOCSP(t *testing.T) {
 		"stale":             {signed(ca, ocsp.Good, 2*time.Hour, device), ErrOCSP},
 		"about another":     {signed(ca, ocsp.Good, 0, responder), ErrOCSP},
 		"by the device":     {signed(device, ocsp.Good, 0, device), ErrOCSP},
+		"by an expired one": {signed(delegate(NewRequest("x", now.AddDate(0, 0, -2), 1)), ocsp.Good, 0, device), ErrOCSP},
+		"by a future one":   {signed(delegate(NewRequest("x", now.AddDate(0, 0, 2), 1)), ocsp.Good, 0, device), ErrOCSP},
 		"by another CA":     {signed(otherCA, ocsp.Good, 0, device), ErrOCSP},
 		"past the size cap": {make([]byte, maxOCSP+1), ErrOCSP},
 	} {
 		answer = tc.answer
-		if err := (Verdict{Chain: []*x509.Certificate{device.Cert, ca.Cert}}).AskOCSP(t.Context(), now); !errors.Is(err, tc.want) {
+		if err := (Verdict{Chain: []*x509.Certificate{device.Cert, ca.Cert}}).askOCSP(t.Context(), now); !errors.Is(err, tc.want) {
 			t.Errorf("%s: %v", name, err)
 		}
 	}
-	if err := (Verdict{Chain: []*x509.Certificate{responder.Cert, ca.Cert}}).AskOCSP(t.Context(), now); !errors.Is(err, ErrOCSP) {
+	if err := (Verdict{Chain: []*x509.Certificate{responder.Cert, ca.Cert}}).askOCSP(t.Context(), now); !errors.Is(err, ErrOCSP) {
 		t.Errorf("no responder: %v", err)
 	}
 }

@@ -2,7 +2,11 @@ package pki
 
 import (
 	"bytes"
+	"context"
+	"crypto/rand"
 	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
 	"errors"
 	"math/big"
 	"os"
@@ -12,6 +16,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"software.sslmate.com/src/go-pkcs12"
 
 	"nfcsec/internal/testenv"
 )
@@ -42,6 +48,12 @@ func openssl(t *testing.T, commands string) string {
 		}
 	}
 	return string(all)
+}
+
+// decide judges a peer by a Trust that has no files.
+func decide(trust *Trust, cert *x509.Certificate, now time.Time) error {
+	_, err := Judge{Watcher: &Watcher{trust: trust}}.Decide(context.Background(), cert, AsPeer, now)
+	return err
 }
 
 func passphrase(p string) Passphrase { return func(string) (string, error) { return p, nil } }
@@ -135,9 +147,9 @@ req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout fake.key -o
 		{"root.pem mid.pem", "empty.crl dev.der", 0, ErrRevoked}, {"root.pem mid.pem", "mid.crl", 0, ErrRevoked},
 		{"root.pem mid.pem", "empty.crl", 8, ErrStaleCRL}, {"fake.pem", "dev.crl", 0, ErrFile}, {"dev.pem", "", 0, ErrFile},
 	} {
-		trust, err := LoadTrust(strings.Fields(tc.cas), strings.Fields(tc.crls))
+		trust, err := LoadTrust(strings.Fields(tc.cas), strings.Fields(tc.crls), nil)
 		if err == nil {
-			_, err = trust.Validate(device, time.Now().AddDate(0, 0, tc.days))
+			err = decide(trust, device, time.Now().AddDate(0, 0, tc.days))
 		}
 		if !errors.Is(err, tc.want) {
 			t.Errorf("%+v: got %v", tc, err)
@@ -177,7 +189,7 @@ func TestOnlyADeviceCertificatePassesForADevice(t *testing.T) {
 	for _, cert := range []*x509.Certificate{
 		ca.Cert, must(ca.Issue(request)).Cert, must(sign(ca, request, &x509.Certificate{KeyUsage: x509.KeyUsageKeyAgreement})).Cert,
 	} {
-		if _, err := NewTrust([]*x509.Certificate{ca.Cert}).Validate(cert, time.Now()); !errors.Is(err, ErrUsage) {
+		if err := decide(newTrust(&Bundle{Certs: []*x509.Certificate{ca.Cert}}), cert, time.Now()); !errors.Is(err, ErrUsage) {
 			t.Errorf("%v: %v", cert.Subject, err)
 		}
 	}
@@ -222,7 +234,7 @@ func TestAFailedReloadIsTriedAgain(t *testing.T) {
 		ca := must(CreateCA(t.TempDir(), NewRequest("CA", now, 1), now, now.AddDate(0, 0, 1)))
 		device, path := must(ca.Issue(NewRequest("device", now, 1))).Cert, ca.Path(CRLFile)
 		var outcomes []error
-		w := must(Watch([]string{ca.Path(CAFile)}, []string{path}, func(_ *Trust, err error) { outcomes = append(outcomes, err) }))
+		w := must(Watch([]string{ca.Path(CAFile)}, []string{path}, nil, func(_ *Trust, err error) { outcomes = append(outcomes, err) }))
 		must(ca.Revoke([]*x509.Certificate{device}, now, now.AddDate(0, 0, 1)))
 		good := must(os.ReadFile(path))
 		// The file is unreadable and then not, with no change to its size or time.
@@ -231,7 +243,7 @@ func TestAFailedReloadIsTriedAgain(t *testing.T) {
 			time.Sleep(retryAfter)
 			w.Current()
 		}
-		if _, err := w.Current().Validate(device, now); !errors.Is(err, ErrRevoked) || len(outcomes) != 2 {
+		if err := decide(w.Current(), device, now); !errors.Is(err, ErrRevoked) || len(outcomes) != 2 {
 			t.Errorf("%v, after %v", err, outcomes)
 		}
 	})
@@ -249,7 +261,7 @@ func TestWithoutARootOnlyTheTopCAIsAnAnchor(t *testing.T) {
 	middle := under(top, "middle")
 	write(t, "crl", must(top.NewCRL(big.NewInt(1), []x509.RevocationListEntry{{SerialNumber: middle.Cert.SerialNumber, RevocationTime: now}}, now, now.Add(time.Hour))))
 	device := must(middle.Issue(NewRequest("device", now, 1))).Cert
-	if _, err := must(LoadTrust([]string{"middle", "top"}, []string{"crl"})).Validate(device, now); !errors.Is(err, ErrRevoked) {
+	if err := decide(must(LoadTrust([]string{"middle", "top"}, []string{"crl"}, nil)), device, now); !errors.Is(err, ErrRevoked) {
 		t.Error(err)
 	}
 }
@@ -273,9 +285,16 @@ func FuzzBundle(f *testing.F) {
 	ca := must(NewRoot(NewRequest("CA", time.Now(), 1)))
 	f.Add(slices.Concat(ca.KeyPEM(), ca.CertPEM(), must(ca.NewCRL(big.NewInt(1), nil, time.Now(), time.Now()))))
 	f.Add(ca.Cert.Raw)
+	f.Add(slices.Concat(ca.Cert.Raw, encode(trustMarks{Rejected: []asn1.ObjectIdentifier{anyUse}}).FullBytes))
+	f.Add(must(pkcs12.Passwordless.EncodeTrustStore([]*x509.Certificate{ca.Cert}, "")))
+	f.Add(revoking(ca, crlOptions{number: 2, ext: []pkix.Extension{deltaOf(1), scoped(scope{Point: at("http://a/")})}}, ca))
+	f.Add(must(x509.CreateCertificateRequest(rand.Reader, &x509.CertificateRequest{}, ca.Key)))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		b := new(Bundle)
 		_ = b.add(data)
+		for _, cert := range b.Certs {
+			_ = decide(newTrust(b), cert, cert.NotBefore)
+		}
 		for _, key := range b.Keys {
 			if Public(key) == nil {
 				t.Errorf("a %T has no public half", key)

@@ -7,40 +7,61 @@ import (
 	"math/big"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"nfcsec/internal/safefile"
 )
 
-// Find returns the certificate in a file, or else all that the CA issued under a name or serial number.
-func (ca *CA) Find(what string) ([]*x509.Certificate, error) {
-	if info, err := os.Stat(what); err == nil && info.Mode().IsRegular() {
-		cert, err := LoadCert(what, nil)
-		if err == nil && (cert.Equal(ca.Cert) || !issued(ca.Cert, cert)) {
-			err = fileError(what, "the CA in %s did not issue it", ca.Dir)
-		}
-		return []*x509.Certificate{cert}, err
-	}
-	var found []*x509.Certificate
-	records, _ := os.ReadDir(ca.Path(issuedDir))
-	for _, record := range records {
-		if filepath.Ext(record.Name()) != ".pem" {
+// Find returns, for each word, the certificate in that file, or else all that the CA issued under
+// that name or serial number.
+func (ca *CA) Find(words ...string) (found []*x509.Certificate, err error) {
+	records := sync.OnceValues(ca.records)
+	for _, what := range words {
+		if info, err := os.Stat(what); err == nil && info.Mode().IsRegular() {
+			cert, err := LoadCert(what, nil)
+			if err != nil {
+				return nil, err
+			} else if cert.Equal(ca.Cert) || !issued(ca.Cert, cert) {
+				return nil, fileError(what, "the CA in %s did not issue it", ca.Dir)
+			}
+			found = append(found, cert)
 			continue
 		}
-		cert, err := LoadCert(filepath.Join(ca.Path(issuedDir), record.Name()), nil)
+		all, err := records()
 		if err != nil {
 			return nil, err
 		}
-		if CheckName(cert, what) == nil || strings.EqualFold(cert.SerialNumber.Text(16), what) {
-			found = append(found, cert)
+		certs := all[fold(what)]
+		if certs == nil { // a serial number as other tools print it
+			certs = all[strings.TrimPrefix(strings.ReplaceAll(fold(what), ":", ""), "0x")]
 		}
-	}
-	if found == nil {
-		return nil, fileError(what, "it is neither a file, nor a name or serial number that the CA in %s has issued", ca.Dir)
+		if certs == nil {
+			return nil, fileError(what, "it is neither a file, nor a name or serial number that the CA in %s has issued", ca.Dir)
+		}
+		found = append(found, certs...)
 	}
 	return found, nil
+}
+
+// records returns what the CA has issued, by folded name and by serial number.
+func (ca *CA) records() (map[string][]*x509.Certificate, error) {
+	all := map[string][]*x509.Certificate{}
+	files, _ := os.ReadDir(ca.Path(issuedDir))
+	for _, file := range files {
+		if filepath.Ext(file.Name()) != ".pem" {
+			continue
+		}
+		cert, err := LoadCert(filepath.Join(ca.Path(issuedDir), file.Name()), nil)
+		if err != nil {
+			return nil, err
+		}
+		for _, name := range append(Names(cert), cert.SerialNumber.Text(16)) {
+			all[fold(name)] = append(all[fold(name)], cert)
+		}
+	}
+	return all, nil
 }
 
 // Revoke adds certificates to the CRL and signs it afresh. It returns how many the CRL then lists.
@@ -60,22 +81,25 @@ func (ca *CA) Revoke(certs []*x509.Certificate, now, next time.Time) (int, error
 	if err != nil {
 		return 0, err
 	}
-	if len(b.CRLs) != 1 || !b.CRLs[0].signedBy(ca.Cert) {
+	if len(b.CRLs) != 1 || b.CRLs[0].checkSigner(ca.Cert) != nil {
 		return 0, fileError(path, "it is not this CA's CRL; restore it from a copy")
 	}
 	old, err := x509.ParseRevocationList(b.CRLs[0].der)
-	if err != nil || old.Number == nil {
+	if err != nil || old.Number == nil || b.CRLs[0].Scope() != nil || b.CRLs[0].Unsupported != nil {
 		return 0, fileError(path, "it was not written by nfcsec; restore it from a copy")
 	}
-	entries := old.RevokedCertificateEntries
+	entries, listed := old.RevokedCertificateEntries, b.CRLs[0].Revoked
 	for _, cert := range certs {
-		if !slices.ContainsFunc(entries, func(e x509.RevocationListEntry) bool { return e.SerialNumber.Cmp(cert.SerialNumber) == 0 }) {
-			entries = append(entries, x509.RevocationListEntry{SerialNumber: cert.SerialNumber, RevocationTime: now})
+		if _, ok := listed[cert.SerialNumber.Text(16)]; !ok {
+			entries, listed[cert.SerialNumber.Text(16)] = append(entries, x509.RevocationListEntry{SerialNumber: cert.SerialNumber, RevocationTime: now}), now
 		}
 	}
 	crl, err := ca.NewCRL(old.Number.Add(old.Number, big.NewInt(1)), entries, now, next)
 	if err != nil {
 		return 0, err
+	}
+	if len(crl) > MaxFile {
+		return 0, fileError(path, "nothing was revoked: with %d entries it would pass the %d MiB that nfcsec can read; move the devices to a new CA", len(entries), MaxFile>>20)
 	}
 	return len(entries), safefile.Replace(path, crl, 0o644)
 }

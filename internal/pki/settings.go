@@ -18,6 +18,8 @@ type Settings struct {
 	TTPPolicy          pdu.Policy
 	// PolicyGiven tells a TTPPolicy that the user chose from the default.
 	PolicyGiven bool
+	// Flags are the settings that were given on the command line, and so are meant for this very session.
+	Flags []string
 }
 
 // A SettingsError is a set of Settings that cannot work, or of which one would be ignored.
@@ -33,7 +35,7 @@ func settingsError(format string, args ...any) error {
 func (s Settings) HasCert() bool { return s.Cert != "" || s.Key != "" }
 
 // PIDs returns the PIDs that were named, or else those that the credentials call for.
-func (l Loader) PIDs() []pdu.PID {
+func (l *Loader) PIDs() []pdu.PID {
 	if l.Named != nil {
 		return l.Named
 	}
@@ -50,25 +52,53 @@ func (l Loader) PIDs() []pdu.PID {
 	return pids
 }
 
-// CheckIntent keeps a setting that only PID 03 honours from being ignored in silence.
-func (l Loader) CheckIntent(pids []pdu.PID) error {
+// pid3Settings lists those in use that only PID 03 honours.
+func (s Settings) pid3Settings() (keys []string) {
+	for _, setting := range []struct {
+		key string
+		set bool
+	}{
+		{"peer-name", s.PeerName != ""}, {"ttp-cert", s.TTPCert != ""}, {"ttp", s.TTPs != nil}, {"ca", s.CAs != nil}, {"crl", s.CRLs != nil},
+		{"ocsp", s.OCSP}, {"ttp-policy", s.PolicyGiven && (s.TTPPolicy == pdu.Require || s.TTPPolicy == pdu.Any && slices.Contains(s.Flags, "ttp-policy"))},
+		{"passphrase-file", !s.HasCert() && slices.Contains(s.Flags, "passphrase-file")},
+	} {
+		if setting.set {
+			keys = append(keys, setting.key)
+		}
+	}
+	return keys
+}
+
+const needsCert = "--%s holds only under PID 03, which needs --cert and --key"
+
+// checkFlags fails for a flag of PID 03 without a certificate, whatever PID was asked for.
+func (s Settings) checkFlags() error {
+	for _, key := range s.pid3Settings() {
+		if !s.HasCert() && slices.Contains(s.Flags, key) {
+			return settingsError(needsCert, key)
+		}
+	}
+	return nil
+}
+
+// CheckIntent keeps a setting that only PID 03 honours from being ignored in silence. A settings
+// file may serve several PIDs, so a choice of another one sets it aside.
+func (l *Loader) CheckIntent(pids []pdu.PID) error {
 	other := slices.IndexFunc(pids, func(pid pdu.PID) bool { return pid != pdu.PID3 })
-	given := map[string]bool{"peer-name": l.PeerName != "", "ttp-cert": l.TTPCert != "", "ttp": l.TTPs != nil, "ca": l.CAs != nil, "crl": l.CRLs != nil}
-	for _, key := range []string{"peer-name", "ttp-cert", "ttp", "ca", "crl"} {
+	if err := l.checkFlags(); err != nil || other < 0 {
+		return err
+	}
+	for _, key := range l.pid3Settings() {
 		switch {
-		case other < 0 || !given[key]:
-		case l.Named != nil || l.PSKFile != "" && (key == "ca" || key == "crl"):
-			if key == "peer-name" || key == "ttp-cert" {
+		case l.Named != nil || l.PSKFile != "" && (key == "ca" || key == "crl" || key == "ocsp"):
+			if key == "peer-name" || key == "ttp-cert" || slices.Contains(l.Flags, key) && !slices.Contains(pids, pdu.PID3) {
 				l.warnf("--%s is not checked under %v", key, pids[other])
 			}
 		case l.HasCert():
 			return settingsError("--%s holds only under PID 03, and a PSK is set too; choose with --pid", key)
 		default:
-			return settingsError("--%s holds only under PID 03, which needs --cert and --key", key)
+			return settingsError(needsCert, key)
 		}
-	}
-	if other >= 0 && l.Named == nil && l.TTPPolicy == pdu.Require {
-		return settingsError("--ttp-policy require holds only under PID 03, which needs --cert and --key")
 	}
 	return nil
 }

@@ -1,46 +1,109 @@
 package pki
 
 import (
-	"cmp"
+	"bytes"
 	"crypto/x509"
+	"encoding/asn1"
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 )
-
-// Why a certificate is refused.
-var (
-	ErrUnknownCA = errors.New("unknown CA")
-	ErrDates     = errors.New("expired or not yet valid")
-	ErrRevoked   = errors.New("revoked")
-	ErrStaleCRL  = errors.New("the CRL has expired")
-	ErrUsage     = errors.New("wrong key usage")
-	ErrName      = errors.New("wrong name")
-	ErrOCSP      = errors.New("OCSP gave no good answer")
-)
-
-// Stamp writes a time as messages do.
-func Stamp(t time.Time) string { return t.UTC().Format("2006-01-02 15:04 MST") }
 
 // Trust is a set of CAs and their revocation lists. It never changes.
 type Trust struct {
 	CAs  []*x509.Certificate
 	CRLs []*CRL
+	// Warnings say what the files hold that does not count.
+	Warnings []string
 
 	roots, intermediates *x509.CertPool
-	byIssuer             map[string][]*CRL // by the CA's public key
+	known                index // the rejected CAs too
+	rejected             map[string]bool
+	crls                 map[string]crlSet
+	skipped              map[string]error // by nameKey
 }
 
+// holder is the same for all certificates of one name and key, however often they were renewed.
+func holder(c *x509.Certificate) string {
+	return nameKey(c.RawSubject) + string(c.RawSubjectPublicKeyInfo)
+}
+
+func selfIssued(c *x509.Certificate) bool { return bytes.Equal(c.RawSubject, c.RawIssuer) }
 func selfSigned(c *x509.Certificate) bool { return issued(c, c) }
 
-// NewTrust makes the self-signed CAs the anchors; if there are none, those that no other one issued.
-func NewTrust(cas []*x509.Certificate) *Trust {
-	t := &Trust{CAs: cas, roots: x509.NewCertPool(), intermediates: x509.NewCertPool(), byIssuer: map[string][]*CRL{}}
-	anchored := slices.ContainsFunc(cas, selfSigned)
-	for _, ca := range cas {
-		issuedHere := slices.ContainsFunc(cas, func(parent *x509.Certificate) bool { return issued(parent, ca) })
-		if selfSigned(ca) || !anchored && !issuedHere {
+// issued goes by names and key IDs where the signature is of a kind that cannot be checked. So it
+// sorts certificates and finds reasons to refuse them, and is never the reason to accept one.
+func issued(parent, child *x509.Certificate) bool {
+	if !bytes.Equal(parent.RawSubject, child.RawIssuer) {
+		return false
+	}
+	err := parent.CheckSignature(child.SignatureAlgorithm, child.RawTBSCertificate, child.Signature)
+	if _, weak := errors.AsType[x509.InsecureAlgorithmError](err); weak || errors.Is(err, x509.ErrUnsupportedAlgorithm) {
+		return child.AuthorityKeyId == nil || parent.SubjectKeyId == nil || bytes.Equal(child.AuthorityKeyId, parent.SubjectKeyId)
+	}
+	return err == nil
+}
+
+// index finds certificates by subject and key ID, so that many cost no more each than few.
+type index map[[2]string][]*x509.Certificate
+
+func newIndex(certs []*x509.Certificate) index {
+	x := index{}
+	for _, c := range certs {
+		name := nameKey(c.RawSubject)
+		for _, keyID := range slices.Compact([]string{"", string(c.SubjectKeyId)}) {
+			x[[2]string{name, keyID}] = append(x[[2]string{name, keyID}], c)
+		}
+	}
+	return x
+}
+
+// find returns those of a name that fit. The key ID is only a hint, as not all CAs keep to it.
+func (x index) find(name string, keyID []byte, fit func(*x509.Certificate) bool) (found []*x509.Certificate) {
+	for _, hint := range slices.Compact([]string{string(keyID), ""}) {
+		for _, c := range x[[2]string{name, hint}] {
+			if fit(c) {
+				found = append(found, c)
+			}
+		}
+		if found != nil {
+			break
+		}
+	}
+	return found
+}
+
+func (x index) issuers(child *x509.Certificate) []*x509.Certificate {
+	if selfSigned(child) {
+		return nil
+	}
+	return x.find(nameKey(child.RawIssuer), child.AuthorityKeyId, func(parent *x509.Certificate) bool { return issued(parent, child) })
+}
+
+// newTrust makes the self-signed CAs the anchors; if there are none, those that no other one issued.
+// A CA that is rejected or unusable keeps its place, or those under it would rise to be anchors.
+func newTrust(b *Bundle) *Trust {
+	t := &Trust{
+		roots: x509.NewCertPool(), intermediates: x509.NewCertPool(), known: newIndex(b.Certs),
+		rejected: map[string]bool{}, crls: map[string]crlSet{}, skipped: map[string]error{},
+	}
+	anchored := slices.ContainsFunc(b.Certs, selfSigned)
+	for _, u := range b.Unusable {
+		t.skipped[u.subject], anchored = u.Err, anchored || u.subject == u.issuer
+	}
+	for _, ca := range b.Rejected {
+		t.rejected[holder(ca)] = true
+	}
+	for _, ca := range b.Certs {
+		if t.rejected[holder(ca)] {
+			continue
+		}
+		if _, _, others := subtrees(ca); !others { // checkConstraints does what crypto/x509 cannot
+			ca.UnhandledCriticalExtensions = slices.DeleteFunc(ca.UnhandledCriticalExtensions, func(id asn1.ObjectIdentifier) bool {
+				return id.String() == extNameConstraints
+			})
+		}
+		if t.CAs = append(t.CAs, ca); selfSigned(ca) || !anchored && t.known.issuers(ca) == nil && t.skipped[nameKey(ca.RawIssuer)] == nil {
 			t.roots.AddCert(ca)
 		} else {
 			t.intermediates.AddCert(ca)
@@ -50,26 +113,64 @@ func NewTrust(cas []*x509.Certificate) *Trust {
 }
 
 // LoadTrust reads CAs, and CRLs that those CAs have signed.
-func LoadTrust(caPaths, crlPaths []string) (*Trust, error) {
-	var all []*x509.Certificate
+func LoadTrust(caPaths, crlPaths []string, ask Passphrase) (*Trust, error) {
+	var all Bundle
+	var warnings []string
 	for _, path := range caPaths {
-		b, err := Load(path, nil)
+		b, err := loadCAs(path, ask)
 		if err != nil {
 			return nil, err
 		}
-		cas := slices.DeleteFunc(b.Certs, func(c *x509.Certificate) bool { return !c.IsCA && !selfSigned(c) })
-		if len(cas) == 0 {
-			return nil, fileError(path, "it holds no CA certificate")
+		for _, u := range b.Unusable {
+			warnings = append(warnings, fmt.Sprintf("%s: skipping %v", path, u.Err))
 		}
-		all = append(all, cas...)
+		// It is no error even if nothing is left, or a listener would go on with its old trust.
+		if len(b.Rejected) > 0 {
+			warnings = append(warnings, fmt.Sprintf("%s marks %d of its certificates as rejected, such as %q, and nothing under them is trusted",
+				path, len(b.Rejected), b.Rejected[0].Subject))
+		}
+		if len(b.CRLs) > 0 && !slices.Contains(crlPaths, path) {
+			warnings = append(warnings, path+" holds a CRL, which counts only if the file is in --crl too")
+		}
+		all.Certs, all.Rejected, all.Unusable = append(all.Certs, b.Certs...), append(all.Rejected, b.Rejected...), append(all.Unusable, b.Unusable...)
 	}
-	t := NewTrust(all)
+	t := newTrust(&all)
+	t.Warnings = warnings
 	for _, path := range crlPaths {
 		if err := t.addCRLs(path); err != nil {
 			return nil, err
 		}
 	}
+	for _, set := range t.crls {
+		for _, crl := range set {
+			if crl.Delta() && !slices.ContainsFunc(set, crl.completes) {
+				t.Warnings = append(t.Warnings, fmt.Sprintf("the delta CRL of %q needs its full CRL, number %v or later, in --crl", crl.Issuer, crl.base))
+			}
+		}
+	}
 	return t, nil
+}
+
+// loadCAs leaves in the bundle only the certificates that can be CAs.
+func loadCAs(path string, ask Passphrase) (*Bundle, error) {
+	b, err := loadCerts(path, ask)
+	if err != nil {
+		return nil, err
+	}
+	b.Certs = slices.DeleteFunc(b.Certs, func(c *x509.Certificate) bool {
+		if !c.IsCA && !selfSigned(c) {
+			return true
+		}
+		err := checkCAKey(c)
+		if err != nil {
+			b.Unusable = append(b.Unusable, unusable(c.RawSubject, c.RawIssuer, err))
+		}
+		return err != nil
+	})
+	if len(b.Certs)+len(b.Rejected) == 0 {
+		return nil, b.Lacks("CA certificate")
+	}
+	return b, nil
 }
 
 func (t *Trust) addCRLs(path string) error {
@@ -77,109 +178,29 @@ func (t *Trust) addCRLs(path string) error {
 	if err != nil {
 		return err
 	}
-	if len(b.CRLs) == 0 {
-		return fileError(path, "it holds no CRL")
+	// A damaged block may have been a CRL, whatever its label.
+	if b.Unusable = slices.DeleteFunc(b.Unusable, func(u Unusable) bool { return u.subject != "" }); len(b.CRLs) == 0 || len(b.Unusable) > 0 {
+		return b.Lacks("CRL")
 	}
 	for _, crl := range b.CRLs {
-		i := slices.IndexFunc(t.CAs, crl.signedBy)
-		if i < 0 {
-			return fileError(path, "the CRL of %q is not signed by any CA in --ca", crl.Issuer)
+		name, why := foldName(crl.list.TBSCertList.Issuer), errNoSigner
+		signers := t.known.find(name, crl.keyID, func(ca *x509.Certificate) bool {
+			err := crl.checkSigner(ca)
+			if err != nil && !errors.Is(err, errNoSigner) {
+				why = err
+			}
+			return err == nil
+		})
+		switch {
+		case signers == nil && t.skipped[name] != nil && t.known[[2]string{name}] == nil:
+			t.Warnings = append(t.Warnings, fmt.Sprintf("%s: skipping the CRL of %q along with that CA", path, crl.Issuer))
+		case signers == nil:
+			return fileError(path, "the CRL of %q %w", crl.Issuer, why)
+		case crl.Unsupported != nil:
+			return fileError(path, "the CRL of %q %w; nfcsec needs the CA's ordinary CRL", crl.Issuer, crl.Unsupported)
+		default:
+			t.CRLs, t.crls[holder(signers[0])] = append(t.CRLs, crl), append(t.crls[holder(signers[0])], crl)
 		}
-		key := string(t.CAs[i].RawSubjectPublicKeyInfo)
-		t.CRLs, t.byIssuer[key] = append(t.CRLs, crl), append(t.byIssuer[key], crl)
 	}
 	return nil
-}
-
-// Verdict is a successful validation.
-type Verdict struct {
-	Chain []*x509.Certificate // from the certificate up to its anchor
-	// Until is when the first of the certificates and CRLs that it rests on expires.
-	Until time.Time
-}
-
-// CheckDates fails with ErrDates unless a certificate is valid at now.
-func CheckDates(cert *x509.Certificate, now time.Time) error {
-	if now.Before(cert.NotBefore) || now.After(cert.NotAfter) {
-		return fmt.Errorf("%w: %q runs from %s to %s, and this clock says %s",
-			ErrDates, cert.Subject, Stamp(cert.NotBefore), Stamp(cert.NotAfter), Stamp(now))
-	}
-	return nil
-}
-
-// CheckUsage fails with ErrUsage unless a certificate may authenticate a device.
-func CheckUsage(cert *x509.Certificate) error {
-	if err := checkP256(cert.PublicKey); err != nil {
-		return fmt.Errorf("%w: %w", ErrUsage, err)
-	}
-	if cert.KeyUsage != 0 && cert.KeyUsage&x509.KeyUsageDigitalSignature == 0 {
-		return fmt.Errorf("%w: %q may not make digital signatures", ErrUsage, cert.Subject)
-	}
-	authenticates := func(u x509.ExtKeyUsage) bool {
-		return u == x509.ExtKeyUsageAny || u == x509.ExtKeyUsageClientAuth || u == x509.ExtKeyUsageServerAuth
-	}
-	if len(cert.ExtKeyUsage)+len(cert.UnknownExtKeyUsage) > 0 && !slices.ContainsFunc(cert.ExtKeyUsage, authenticates) {
-		return fmt.Errorf("%w: %q is limited to purposes other than authentication", ErrUsage, cert.Subject)
-	}
-	return nil
-}
-
-// Validate checks a device's certificate: its chain, dates and key usage, and the CRLs of every CA
-// in the chain that has any.
-func (t *Trust) Validate(cert *x509.Certificate, now time.Time) (Verdict, error) {
-	if err := cmp.Or(CheckDates(cert, now), CheckUsage(cert)); err != nil {
-		return Verdict{}, err
-	}
-	chains, err := cert.Verify(x509.VerifyOptions{
-		Roots: t.roots, Intermediates: t.intermediates, CurrentTime: now, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
-	})
-	if err != nil {
-		return Verdict{}, t.explain(cert, now, err)
-	}
-	var v Verdict
-	for _, chain := range chains {
-		if v, err = t.checkRevocation(chain, now); err == nil {
-			break
-		}
-	}
-	return v, err
-}
-
-func (t *Trust) explain(cert *x509.Certificate, now time.Time, err error) error {
-	if e, ok := errors.AsType[x509.CertificateInvalidError](err); ok && e.Reason == x509.Expired {
-		return cmp.Or(CheckDates(e.Cert, now), err)
-	}
-	if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
-		return fmt.Errorf("%w: %q names the issuer %q, and no chain from a trusted CA signs it", ErrUnknownCA, cert.Subject, cert.Issuer)
-	}
-	return err
-}
-
-func (t *Trust) checkRevocation(chain []*x509.Certificate, now time.Time) (Verdict, error) {
-	v := Verdict{Chain: chain, Until: chain[0].NotAfter}
-	limit := func(end time.Time) {
-		if end.Before(v.Until) {
-			v.Until = end
-		}
-	}
-	for i, issuer := range chain[1:] {
-		limit(issuer.NotAfter)
-		crls := t.byIssuer[string(issuer.RawSubjectPublicKeyInfo)]
-		var current time.Time // how long the freshest of them lasts
-		for _, crl := range crls {
-			if when, revoked := crl.Revoked[chain[i].SerialNumber.Text(16)]; revoked {
-				return Verdict{}, fmt.Errorf("%w: %q, on %s", ErrRevoked, chain[i].Subject, Stamp(when))
-			}
-			if end := cmp.Or(crl.NextUpdate, issuer.NotAfter); end.After(current) {
-				current = end
-			}
-		}
-		if len(crls) > 0 {
-			if now.After(current) {
-				return Verdict{}, fmt.Errorf("%w: that of %q ran out on %s, and this clock says %s", ErrStaleCRL, issuer.Subject, Stamp(current), Stamp(now))
-			}
-			limit(current)
-		}
-	}
-	return v, nil
 }

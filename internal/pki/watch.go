@@ -17,6 +17,7 @@ const retryAfter = time.Second
 // Watcher keeps a Trust in step with its files. If they go bad, it keeps the last good one.
 type Watcher struct {
 	caPaths, crlPaths []string
+	ask               Passphrase
 	reloaded          func(*Trust, error)
 
 	mu      sync.Mutex
@@ -29,8 +30,15 @@ type Watcher struct {
 }
 
 // Watch reads the files. reloaded is told of each later change, and given the Trust then in force.
-func Watch(caPaths, crlPaths []string, reloaded func(*Trust, error)) (*Watcher, error) {
-	w := &Watcher{caPaths: caPaths, crlPaths: crlPaths, reloaded: reloaded}
+// A passphrase is asked for only now, and never in the middle of a handshake.
+func Watch(caPaths, crlPaths []string, ask Passphrase, reloaded func(*Trust, error)) (*Watcher, error) {
+	w, known := &Watcher{caPaths: caPaths, crlPaths: crlPaths, reloaded: reloaded}, map[string]string{}
+	w.ask = func(path string) (passphrase string, err error) {
+		if w.trust == nil && ask != nil {
+			known[path], err = ask(path)
+		}
+		return known[path], err
+	}
 	return w, w.load()
 }
 
@@ -55,7 +63,7 @@ func unchanged(a, b fs.FileInfo) bool {
 // load looks at the files before it reads them, so that a change in between shows next time.
 func (w *Watcher) load() error {
 	w.seen = w.stat()
-	trust, err := LoadTrust(w.caPaths, w.crlPaths)
+	trust, err := LoadTrust(w.caPaths, w.crlPaths, w.ask)
 	if w.failure, w.tried = err, time.Now(); err == nil {
 		w.trust = trust
 	}

@@ -34,15 +34,20 @@ type Config struct {
 	KeyLog func(na, nb []byte, name string, secret []byte)
 }
 
+// A Validator fails for a certificate that is not to be trusted.
+type Validator func(ctx context.Context, cert *x509.Certificate, now time.Time) error
+
 // Certs is an end's identity and its trust in others.
 type Certs struct {
 	Cert *x509.Certificate
 	Key  crypto.Signer // ECDSA on P-256
 	// Validate checks the peer's certificate when no TTP does. If it is nil, this end cannot do
 	// without the TTP.
-	Validate func(ctx context.Context, peer *x509.Certificate, now time.Time) error
-	// Pin, if set, must accept the peer's certificate too, whoever validated it.
-	Pin func(peer *x509.Certificate) error
+	Validate Validator
+	// Vouched, if set, must accept the peer's certificate when the TTP validates it.
+	Vouched Validator
+	// Explain, if set, looks for the reason why the TTP rejected either end's certificate.
+	Explain Validator
 
 	Policy  pdu.Policy
 	TTPCert *x509.Certificate // pinned; if nil, this end cannot use a TTP

@@ -282,7 +282,7 @@ func TestRecipientOutwaitsASlowTTP(t *testing.T) {
 	}
 }
 
-func TestValidationUsesTheInjectedClockAndThePinAlwaysApplies(t *testing.T) {
+func TestValidationUsesTheInjectedClockAndAnEndMayAlwaysObject(t *testing.T) {
 	then, refusal := time.Unix(1e9, 0), errors.New("not this one")
 	p := newPair("pid3-sse")
 	p.a.cfg.Now = func() time.Time { return then }
@@ -292,7 +292,12 @@ func TestValidationUsesTheInjectedClockAndThePinAlwaysApplies(t *testing.T) {
 	wantCheck(t, p.run(t).a.err, sec.CheckCertificate, "at 1000000000")
 	for _, name := range []string{"pid3-sse", "pid3-sse-ttp"} {
 		p := newPair(name)
-		p.b.cfg.Certs.Pin = func(*x509.Certificate) error { return refusal }
+		refuse := func(context.Context, *x509.Certificate, time.Time) error { return refusal }
+		if name == "pid3-sse" {
+			p.b.cfg.Certs.Validate = refuse
+		} else {
+			p.b.cfg.Certs.Vouched = refuse
+		}
 		wantCheck(t, p.run(t).b.err, sec.CheckCertificate, refusal.Error())
 	}
 }

@@ -152,11 +152,11 @@ func (m *pid3) meet(ctx context.Context, x *exchange, der []byte) error {
 	if publicKey(cert) == nil {
 		return CheckCertificate.errorf("the peer's certificate has no ECDSA key on P-256")
 	}
-	if !x.viaTTP {
+	switch {
+	case !x.viaTTP:
 		err = m.certs.Validate(ctx, cert, x.cfg.Now())
-	}
-	if err == nil && m.certs.Pin != nil {
-		err = m.certs.Pin(cert)
+	case m.certs.Vouched != nil:
+		err = m.certs.Vouched(ctx, cert, x.cfg.Now())
 	}
 	if err != nil {
 		return CheckCertificate.errorf("the peer's certificate: %w", err)
@@ -195,8 +195,8 @@ func (m *pid3) checkVerdict(ctx context.Context, x *exchange, f *pdu.Fields, res
 		const day = "2006-01-02 15:04 MST"
 		why = fmt.Errorf("expired or not yet valid: it runs from %s to %s, and this clock says %s",
 			cert.NotBefore.Format(day), cert.NotAfter.Format(day), now.UTC().Format(day))
-	} else if m.certs.Validate != nil {
-		if err := m.certs.Validate(ctx, cert, now); err != nil {
+	} else if m.certs.Explain != nil {
+		if err := m.certs.Explain(ctx, cert, now); err != nil {
 			why = fmt.Errorf("%w; this end's own check says: %w", why, err)
 		}
 	}

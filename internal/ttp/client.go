@@ -8,15 +8,18 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	mathrand "math/rand/v2"
 	"net"
 	"os"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"nfcsec/internal/pause"
 	"nfcsec/internal/pdu"
+	"nfcsec/internal/pki"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/trace"
 )
@@ -33,8 +36,9 @@ const (
 )
 
 var (
-	ErrSilent = errors.New("no TTP answers")
-	ErrForged = errors.New("the TTP's answer does not verify under --ttp-cert")
+	ErrSilent   = errors.New("no TTP answers")
+	ErrForged   = errors.New("the TTP's answer does not verify under --ttp-cert")
+	ErrRejected = errors.New("the TTP rejects it")
 )
 
 // Client is a sec.TTP. It serves one goroutine at a time.
@@ -47,7 +51,14 @@ type Client struct {
 	Wait time.Duration
 	Tap  trace.Tap
 
-	identifier byte
+	// sent counts packets from a random start, so that the Identifier changes from one run to the next too.
+	sent atomic.Uint32
+}
+
+// nextIdentifier is for one packet: A.2.1 has it change on each request, and makes no exception for a repeat.
+func (c *Client) nextIdentifier() byte {
+	c.sent.CompareAndSwap(0, 1+mathrand.Uint32N(256))
+	return byte(c.sent.Add(1))
 }
 
 func (c *Client) Available(ctx context.Context) bool {
@@ -80,11 +91,25 @@ func (c *Client) Check(ctx context.Context, pinned, cert *x509.Certificate) (val
 	return valid, nil
 }
 
-// Ask returns the first answer that has the request's Identifier and nonces. It starts on each
+// Decide returns why an end with this judge would refuse a certificate on the TTP's word, under
+// whatever name, or nil if it would not. err is a failure to get that word.
+func (c *Client) Decide(ctx context.Context, j pki.Judge, cert *x509.Certificate) (refusal, err error) {
+	if _, err := j.Decide(ctx, j.TTP, pki.AsTTP, time.Now()); err != nil {
+		return nil, err
+	}
+	if valid, err := c.Check(ctx, j.TTP, cert); err != nil {
+		return nil, err
+	} else if !valid {
+		return ErrRejected, nil
+	}
+	j.Name = ""
+	_, refusal = j.Decide(ctx, cert, pki.OnTTPsWord, time.Now())
+	return refusal, nil
+}
+
+// Ask returns the first answer that has a request's Identifier and nonces. It starts on each
 // address in turn, and keeps asking those before.
 func (c *Client) Ask(ctx context.Context, request *pdu.Fields) (*pdu.Fields, error) {
-	c.identifier++
-	req := pdu.TAEP{Code: pdu.TAEPRequest, Identifier: c.identifier, Fields: request}
 	wait := min(cmp.Or(c.Wait, askWait), askWait)
 	limited, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
@@ -105,7 +130,7 @@ func (c *Client) Ask(ctx context.Context, request *pdu.Fields) (*pdu.Fields, err
 			for n, ip := range ips[:min(len(ips), maxReplicas)] {
 				attempts.Go(func() {
 					_ = pause.For(limited, time.Duration(n)*stagger)
-					if f := c.exchange(limited, net.JoinHostPort(ip, port), req); f != nil {
+					if f := c.exchange(limited, net.JoinHostPort(ip, port), request); f != nil {
 						first.Do(func() { answer, answered = f, i })
 						cancel()
 					}
@@ -127,15 +152,19 @@ func (c *Client) Ask(ctx context.Context, request *pdu.Fields) (*pdu.Fields, err
 }
 
 // exchange retransmits to one address until it answers or ctx ends.
-func (c *Client) exchange(ctx context.Context, address string, req pdu.TAEP) *pdu.Fields {
+func (c *Client) exchange(ctx context.Context, address string, request *pdu.Fields) *pdu.Fields {
 	conn, err := new(net.Dialer).DialContext(ctx, "udp", address)
 	if err != nil {
 		return nil
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	packet, buffer := req.Marshal(), make([]byte, 1<<16)
+	var asked [256]bool
+	buffer := make([]byte, 1<<16)
 	for wait := firstWait; ctx.Err() == nil; wait = min(2*wait, maxWait) {
+		req := pdu.TAEP{Code: pdu.TAEPRequest, Identifier: c.nextIdentifier(), Fields: request}
+		packet := req.Marshal()
+		asked[req.Identifier] = true
 		c.Tap.Sent(trace.TAEP, packet)
 		_, _ = conn.Write(packet) // a refusal may be a server that is restarting
 		_ = conn.SetReadDeadline(time.Now().Add(wait))
@@ -145,8 +174,8 @@ func (c *Client) exchange(ctx context.Context, address string, req pdu.TAEP) *pd
 				break
 			}
 			res, err := pdu.ParseTAEP(buffer[:n])
-			if err == nil && res.Code == pdu.TAEPResponse && res.Identifier == req.Identifier &&
-				bytes.Equal(res.Fields[pdu.NA], req.Fields[pdu.NA]) && bytes.Equal(res.Fields[pdu.NB], req.Fields[pdu.NB]) {
+			if err == nil && res.Code == pdu.TAEPResponse && asked[res.Identifier] &&
+				bytes.Equal(res.Fields[pdu.NA], request[pdu.NA]) && bytes.Equal(res.Fields[pdu.NB], request[pdu.NB]) {
 				c.Tap.Received(trace.TAEP, buffer[:n])
 				return res.Fields
 			}

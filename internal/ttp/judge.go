@@ -1,6 +1,7 @@
 package ttp
 
 import (
+	"context"
 	"crypto/sha256"
 	"crypto/x509"
 	"fmt"
@@ -28,16 +29,22 @@ func (v verdict) attr(key string) slog.Attr {
 	return slog.GroupAttrs(key, attrs...)
 }
 
-// A judge remembers good verdicts, each only for the Trust that gave it. Nothing but a certificate
-// from a trusted CA can take a place in its memory.
-type judge struct {
-	mu    sync.Mutex
-	trust *pki.Trust
-	good  map[[sha256.Size]byte]verdict
+type matter struct {
+	cert  [sha256.Size]byte
+	basis pki.Basis
 }
 
-func (j *judge) verdict(trust *pki.Trust, der []byte, now time.Time) verdict {
-	key := sha256.Sum256(der)
+// A judge has pki decide, and remembers good verdicts, each only for the Trust that gave it. Nothing but a certificate
+// from a trusted CA can take a place in its memory.
+type judge struct {
+	pki.Judge
+	mu    sync.Mutex
+	trust *pki.Trust
+	good  map[matter]verdict
+}
+
+func (j *judge) verdict(ctx context.Context, der []byte, basis pki.Basis, now time.Time) verdict {
+	trust, key := j.Current(), matter{sha256.Sum256(der), basis}
 	j.mu.Lock()
 	v, known := j.good[key]
 	known = known && j.trust == trust
@@ -50,7 +57,7 @@ func (j *judge) verdict(trust *pki.Trust, der []byte, now time.Time) verdict {
 	if err != nil {
 		return verdict{err: err}
 	}
-	result, err := trust.Validate(cert, now)
+	result, err := j.Decide(ctx, cert, basis, now)
 	v = verdict{
 		subject: text.Escape(fmt.Sprintf("%.200s", cert.Subject)), serial: fmt.Sprintf("%.40s", cert.SerialNumber.Text(16)),
 		since: now, until: result.Until, err: err,
@@ -59,7 +66,7 @@ func (j *judge) verdict(trust *pki.Trust, der []byte, now time.Time) verdict {
 		j.mu.Lock()
 		defer j.mu.Unlock()
 		if j.trust != trust || len(j.good) >= maxCached {
-			j.trust, j.good = trust, map[[sha256.Size]byte]verdict{}
+			j.trust, j.good = trust, map[matter]verdict{}
 		}
 		j.good[key] = v
 	}

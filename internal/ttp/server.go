@@ -4,6 +4,7 @@ package ttp
 import (
 	"context"
 	"crypto"
+	"crypto/x509"
 	"errors"
 	"log/slog"
 	"net"
@@ -11,33 +12,57 @@ import (
 	"os"
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/sec"
+	"nfcsec/internal/text"
 )
 
 // Server keeps nothing about a request once it has answered. It has one worker for each core and
 // no queue but the socket's, so a flood costs packets and never memory.
 type Server struct {
+	cert  *x509.Certificate
 	key   crypto.Signer
-	trust *pki.Watcher
 	judge judge
 	log   *slog.Logger
 	now   func() time.Time
+	// lapsed is set while the server's own certificate does not hold.
+	lapsed atomic.Bool
 }
 
-// NewServer fails if the CAs or CRLs cannot be read.
-func NewServer(key crypto.Signer, caPaths, crlPaths []string, log *slog.Logger) (*Server, error) {
-	trust, err := pki.Watch(caPaths, crlPaths, func(t *pki.Trust, err error) {
+// NewServer fails if the CAs or CRLs cannot be read, or if cert is out of date or revoked by them.
+func NewServer(cert *x509.Certificate, key crypto.Signer, files pki.Settings, ask pki.Passphrase, log *slog.Logger) (s *Server, err error) {
+	warn := func(t *pki.Trust) {
+		for _, warning := range t.Warnings {
+			log.Warn(text.Escape(warning))
+		}
+	}
+	s = &Server{cert: cert, key: key, log: log, now: time.Now}
+	if s.judge.Watcher, err = pki.Watch(files.CAs, files.CRLs, ask, func(t *pki.Trust, err error) {
 		if err != nil {
 			log.Error("reload failed; keeping the old CAs and CRLs", "error", err)
-		} else {
-			log.Info("reloaded", "cas", len(t.CAs), "crls", len(t.CRLs))
+			return
 		}
-	})
-	return &Server{key: key, trust: trust, log: log, now: time.Now}, err
+		log.Info("reloaded", "cas", len(t.CAs), "crls", len(t.CRLs))
+		warn(t)
+	}); err != nil {
+		return nil, err
+	}
+	warn(s.judge.Current())
+	return s, s.judge.verdict(context.Background(), cert.Raw, pki.AsTTP, s.now()).err
+}
+
+// maySign is false while the server's own certificate does not hold. Silence sends clients on to
+// another TTP, where a verdict would blame their certificates.
+func (s *Server) maySign(ctx context.Context, now time.Time) bool {
+	err := s.judge.verdict(ctx, s.cert.Raw, pki.AsTTP, now).err
+	if !s.lapsed.Swap(err != nil) && err != nil {
+		s.log.Error("answering no requests; start again with a new certificate", "error", text.Escape(err.Error()))
+	}
+	return err == nil
 }
 
 // Serve answers requests until ctx ends. It finishes those in hand, and leaves conn open.
@@ -52,9 +77,9 @@ func (s *Server) Serve(ctx context.Context, conn *net.UDPConn, reload <-chan os.
 	for tick := time.Tick(time.Second); ctx.Err() == nil; {
 		select {
 		case <-tick:
-			s.trust.Current()
+			s.maySign(ctx, s.now())
 		case <-reload:
-			s.trust.Reload()
+			s.judge.Reload()
 		case <-ctx.Done():
 		}
 	}
@@ -78,11 +103,12 @@ func (s *Server) work(ctx context.Context, conn *net.UDPConn) {
 // answer returns nil for anything but a well-formed request.
 func (s *Server) answer(ctx context.Context, packet []byte, from netip.AddrPort) []byte {
 	req, err := pdu.ParseTAEP(packet)
-	if err != nil || req.Code != pdu.TAEPRequest {
+	now := s.now()
+	if err != nil || req.Code != pdu.TAEPRequest || !s.maySign(ctx, now) {
 		return nil
 	}
-	f, trust, now := req.Fields, s.trust.Current(), s.now()
-	a, b := s.judge.verdict(trust, f.Cert(pdu.CertA), now), s.judge.verdict(trust, f.Cert(pdu.CertB), now)
+	f := req.Fields
+	a, b := s.judge.verdict(ctx, f.Cert(pdu.CertA), pki.ForOthers, now), s.judge.verdict(ctx, f.Cert(pdu.CertB), pki.ForOthers, now)
 	f[pdu.ResA] = pdu.NewRes(pdu.ResA, a.err == nil, f.Cert(pdu.CertA))
 	f[pdu.ResB] = pdu.NewRes(pdu.ResB, b.err == nil, f.Cert(pdu.CertB))
 	if f[pdu.SigTTP], err = sec.Sign(s.key, f[pdu.NA], f[pdu.NB], f[pdu.ResA], f[pdu.ResB]); err != nil {

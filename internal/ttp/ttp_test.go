@@ -50,7 +50,7 @@ func serve(t testing.TB, s *Server, reload <-chan os.Signal) string {
 func vectorServer(t testing.TB) *Server {
 	path := filepath.Join(t.TempDir(), "ca.der")
 	_ = os.WriteFile(path, sectest.Credential("ca").Cert.Raw, 0o600)
-	return must(NewServer(sectest.Credential("ttp").Key, []string{path}, nil, quiet))
+	return must(NewServer(sectest.Credential("ttp").Cert, sectest.Credential("ttp").Key, pki.Settings{CAs: []string{path}}, nil, quiet))
 }
 
 func TestClientAndServerReproduceTheKnownAnswers(t *testing.T) {
@@ -58,6 +58,7 @@ func TestClientAndServerReproduceTheKnownAnswers(t *testing.T) {
 		want := sectest.Named(name).Derived
 		var got [][]byte
 		c := &Client{Addresses: []string{serve(t, vectorServer(t), nil)}, Tap: func(e trace.Event) { got = append(got, bytes.Clone(e.Data)) }}
+		c.sent.Store(256) // so that the Identifier is 1
 		must(c.Ask(t.Context(), must(pdu.ParseTAEP(want.TAEPReq)).Fields))
 		if !bytes.Equal(got[0], want.TAEPReq) || !bytes.Equal(got[len(got)-1], want.TAEPRes) {
 			t.Errorf("%s: %x", name, got)
@@ -76,8 +77,12 @@ func newFixture(t testing.TB, log *slog.Logger) *fixture {
 	now := time.Now()
 	f := &fixture{ca: must(pki.CreateCA(t.TempDir(), pki.NewRequest("CA", now, 10), now, now.AddDate(0, 0, 1)))}
 	f.device, f.signer = must(f.ca.Issue(pki.NewRequest("device", now, 2))), must(f.ca.Issue(pki.NewRequest("ttp", now, 2)))
-	f.server = must(NewServer(f.signer.Key, []string{f.ca.Path(pki.CAFile)}, []string{f.ca.Path(pki.CRLFile)}, log))
+	f.server = must(NewServer(f.signer.Cert, f.signer.Key, f.files(), nil, log))
 	return f
+}
+
+func (f *fixture) files() pki.Settings {
+	return pki.Settings{CAs: []string{f.ca.Path(pki.CAFile)}, CRLs: []string{f.ca.Path(pki.CRLFile)}}
 }
 
 func TestACachedVerdictOutlivesNothing(t *testing.T) {
@@ -85,7 +90,7 @@ func TestACachedVerdictOutlivesNothing(t *testing.T) {
 	check := func(when string, hours time.Duration, want error) {
 		t.Helper()
 		time.Sleep(20 * time.Millisecond) // the files are looked at every 10 ms at most
-		if v := f.server.judge.verdict(f.server.trust.Current(), f.device.Cert.Raw, now.Add(hours*time.Hour)); !errors.Is(v.err, want) {
+		if v := f.server.judge.verdict(t.Context(), f.device.Cert.Raw, pki.ForOthers, now.Add(hours*time.Hour)); !errors.Is(v.err, want) {
 			t.Errorf("%s: %v", when, v.err)
 		}
 	}
@@ -105,14 +110,13 @@ func TestACachedVerdictOutlivesNothing(t *testing.T) {
 
 func TestTheCacheIsBounded(t *testing.T) {
 	f := newFixture(t, quiet)
-	trust := f.server.trust.Current()
-	j := judge{trust: trust, good: map[[32]byte]verdict{}}
+	j := judge{Judge: f.server.judge.Judge, trust: f.server.judge.Current(), good: map[matter]verdict{}}
 	for i := range maxCached {
-		j.good[[32]byte{byte(i), byte(i >> 8)}] = verdict{}
+		j.good[matter{cert: [32]byte{byte(i), byte(i >> 8)}}] = verdict{}
 	}
-	j.verdict(trust, sectest.Credential("a").Cert.Raw, time.Now())
+	j.verdict(t.Context(), sectest.Credential("a").Cert.Raw, pki.ForOthers, time.Now())
 	unknownTookAPlace := len(j.good) != maxCached
-	if j.verdict(trust, f.device.Cert.Raw, time.Now()); unknownTookAPlace || len(j.good) > maxCached {
+	if j.verdict(t.Context(), f.device.Cert.Raw, pki.ForOthers, time.Now()); unknownTookAPlace || len(j.good) > maxCached {
 		t.Errorf("%d verdicts are held", len(j.good))
 	}
 }
@@ -139,7 +143,7 @@ func flaky(t *testing.T, s *Server) string {
 			answer := s.answer(context.Background(), buffer[:n], from)
 			for _, at := range []int{0, 1, 3, 5, 21} { // code, Identifier, length, NA, NB
 				stray := bytes.Clone(answer)
-				stray[at]++
+				stray[at] += 128
 				stray[len(stray)-1]++
 				_, _ = conn.WriteToUDPAddrPort(stray, from)
 			}
@@ -168,6 +172,89 @@ func TestTheClientRetransmitsIgnoresStraysAndFailsOver(t *testing.T) {
 	c = &Client{Addresses: []string{silent}, Own: f.device.Cert, Wait: 50 * time.Millisecond}
 	if _, err := c.Check(t.Context(), f.signer.Cert, f.device.Cert); !errors.Is(err, ErrSilent) || c.Available(t.Context()) {
 		t.Errorf("a silent TTP: %v", err)
+	}
+}
+
+// scripted is a TTP that answers as the function says, or not at all if that returns nil.
+func scripted(t *testing.T, answer func(request pdu.TAEP) []byte) string {
+	conn := loopback(t)
+	go func() {
+		for buffer := make([]byte, 4096); ; {
+			n, from, err := conn.ReadFromUDPAddrPort(buffer)
+			if err != nil {
+				return
+			}
+			if packet := answer(must(pdu.ParseTAEP(buffer[:n]))); packet != nil {
+				_, _ = conn.WriteToUDPAddrPort(packet, from)
+			}
+		}
+	}()
+	return conn.LocalAddr().String()
+}
+
+// Whoever sits on the path can swap the certificate in a request, and gets a genuine signature.
+func TestAVerdictOnAnotherCertificateIsForged(t *testing.T) {
+	f := newFixture(t, quiet)
+	c := &Client{Addresses: []string{scripted(t, func(req pdu.TAEP) []byte {
+		req.Fields[pdu.CertA], req.Fields[pdu.CertB] = pdu.NewCert(pdu.CertA, f.device.Cert.Raw), pdu.NewCert(pdu.CertB, f.device.Cert.Raw)
+		return f.server.answer(context.Background(), req.Marshal(), netip.AddrPort{})
+	})}}
+	if valid, err := c.Check(t.Context(), f.signer.Cert, sectest.Credential("a").Cert); valid || !errors.Is(err, ErrForged) {
+		t.Errorf("%v, %v", valid, err)
+	}
+}
+
+func TestEachRequestHasANewIdentifierAndALateAnswerStillCounts(t *testing.T) {
+	f := newFixture(t, quiet)
+	var first []byte
+	var sent []byte
+	c := &Client{Addresses: []string{scripted(t, func(req pdu.TAEP) []byte {
+		answer := first
+		if first == nil {
+			first = f.server.answer(context.Background(), req.Marshal(), netip.AddrPort{})
+		}
+		return answer
+	})}, Tap: func(e trace.Event) {
+		if e.Out {
+			sent = append(sent, e.Data[1])
+		}
+	}}
+	if valid, err := c.Check(t.Context(), f.signer.Cert, f.device.Cert); !valid || len(sent) < 2 || sent[0] == sent[1] {
+		t.Errorf("%v, %v, after the Identifiers %x", valid, err, sent)
+	}
+	starts := map[byte]bool{}
+	for range 16 {
+		starts[new(Client).nextIdentifier()] = true
+	}
+	if len(starts) == 1 {
+		t.Error("every client starts with the same Identifier")
+	}
+}
+
+func TestATTPWhoseCertificateLapsesIsNotHeard(t *testing.T) {
+	var log bytes.Buffer
+	f, now := newFixture(t, slog.New(slog.NewTextHandler(&log, nil))), time.Now()
+	request := pdu.TAEP{Code: pdu.TAEPRequest, Fields: question(f.device.Cert)}.Marshal()
+	answers := func(at time.Time) bool {
+		f.server.now = func() time.Time { return at }
+		return f.server.answer(t.Context(), request, netip.AddrPort{}) != nil
+	}
+	if !answers(now) || answers(now.AddDate(0, 0, 3)) || answers(now.AddDate(0, 0, 4)) || !answers(now) {
+		t.Error("its dates do not count")
+	}
+	must(f.ca.Revoke([]*x509.Certificate{f.signer.Cert}, now, now.AddDate(0, 0, 1)))
+	if f.server.judge.Reload(); answers(now) || strings.Count(log.String(), "answering no requests") != 2 {
+		t.Errorf("once revoked: %s", &log)
+	}
+	if _, err := NewServer(f.signer.Cert, f.signer.Key, f.files(), nil, quiet); !errors.Is(err, pki.ErrRevoked) {
+		t.Errorf("a new start: %v", err)
+	}
+
+	// One that runs on without the CRL still signs, and a client with the CRL does not listen.
+	careless := must(NewServer(f.signer.Cert, f.signer.Key, pki.Settings{CAs: f.files().CAs}, nil, quiet))
+	c := &Client{Addresses: []string{serve(t, careless, nil)}}
+	if _, err := c.Decide(t.Context(), pki.Judge{Watcher: f.server.judge.Watcher, TTP: f.signer.Cert}, f.device.Cert); !errors.Is(err, pki.ErrRevoked) {
+		t.Errorf("the client: %v", err)
 	}
 }
 

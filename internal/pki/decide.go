@@ -1,0 +1,219 @@
+package pki
+
+import (
+	"cmp"
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// Why a certificate is refused.
+var (
+	ErrUnknownCA   = errors.New("unknown CA")
+	ErrRejected    = errors.New("not trusted")
+	ErrDates       = errors.New("expired or not yet valid")
+	ErrRevoked     = errors.New("revoked")
+	ErrStaleCRL    = errors.New("the CRL has expired")
+	ErrNoCRL       = errors.New("no CRL covers")
+	ErrUsage       = errors.New("wrong key usage")
+	ErrName        = errors.New("wrong name")
+	ErrConstraint  = errors.New("beyond what its CA may issue")
+	ErrUnsupported = errors.New("not supported")
+	ErrOCSP        = errors.New("OCSP gave no good answer")
+	// ErrTTPCert comes with one of the others when the certificate at fault is the TTP's.
+	ErrTTPCert = errors.New("the TTP's certificate")
+)
+
+// Stamp writes a time as messages do.
+func Stamp(t time.Time) string { return t.UTC().Format("2006-01-02 15:04 MST") }
+
+// A Judge is all that one party goes by: an end, a TTP, or a command that checks either.
+type Judge struct {
+	*Watcher
+	TTP  *x509.Certificate // pinned, if there is one
+	Name string            // that the peer must have, if any
+	OCSP bool
+}
+
+// Basis is the ground on which a certificate asks to be trusted.
+type Basis int
+
+const (
+	// AsPeer is a peer's, on this party's own CAs.
+	AsPeer Basis = iota
+	// OnTTPsWord is a peer's that the TTP validates. What this party knows against it still counts.
+	OnTTPsWord
+	// ForOthers is any device's, as a TTP sees it: another party may take it under any of its names.
+	ForOthers
+	// AsTTP is the TTP's own, which is pinned and so needs no chain.
+	AsTTP
+)
+
+// Verdict is a decision in favour.
+type Verdict struct {
+	Chain []*x509.Certificate // from the certificate up to its anchor, if the basis calls for one
+	// Until is when the first of the certificates and CRLs that it rests on expires.
+	Until time.Time
+}
+
+// Decide says whether to trust a certificate, by the files as they are now.
+func (j Judge) Decide(ctx context.Context, cert *x509.Certificate, basis Basis, now time.Time) (Verdict, error) {
+	t, v := j.Current(), Verdict{Until: cert.NotAfter}
+	if basis == AsTTP {
+		if err := cmp.Or(t.objection([]*x509.Certificate{cert}, nil), CheckDates(cert, now)); err != nil {
+			return Verdict{}, fmt.Errorf("%w: %w", ErrTTPCert, err)
+		}
+		return v, nil
+	}
+	// As in OpenSSL, a common name stands for a host's only where no alternative name does; but a
+	// TTP cannot know which name will be asked for.
+	var names []string
+	if basis == ForOthers || len(cert.DNSNames) == 0 {
+		names = slices.DeleteFunc(Names(cert), func(name string) bool { return !qualified(name) })
+	}
+	var wrongName error
+	if basis != ForOthers && j.Name != "" {
+		if wrongName = CheckName(cert, j.Name); wrongName == nil {
+			names = append(names, j.Name)
+		}
+	}
+	// This needs no valid chain, so that it counts whatever else is wrong.
+	err := t.objection([]*x509.Certificate{cert}, names)
+	if err == nil && basis == OnTTPsWord {
+		if _, err = j.Decide(ctx, j.TTP, AsTTP, now); err != nil {
+			err = fmt.Errorf("it rests on %w", err)
+		}
+	} else if err == nil {
+		v, err = t.validate(cert, names, now)
+	}
+	if err = cmp.Or(err, wrongName); err == nil && basis == AsPeer && j.OCSP {
+		err = v.askOCSP(ctx, now)
+	}
+	if err != nil {
+		return Verdict{}, err
+	}
+	return v, nil
+}
+
+// CheckDates fails with ErrDates unless a certificate is valid at now.
+func CheckDates(cert *x509.Certificate, now time.Time) error {
+	if now.Before(cert.NotBefore) || now.After(cert.NotAfter) {
+		return fmt.Errorf("%w: %q runs from %s to %s, and this clock says %s",
+			ErrDates, cert.Subject, Stamp(cert.NotBefore), Stamp(cert.NotAfter), Stamp(now))
+	}
+	return nil
+}
+
+// checkUsage fails with ErrUsage unless a certificate may authenticate a device.
+func checkUsage(cert *x509.Certificate) error {
+	if err := checkP256(cert.PublicKey); err != nil {
+		return fmt.Errorf("%w: %w", ErrUsage, err)
+	}
+	if cert.KeyUsage != 0 && cert.KeyUsage&x509.KeyUsageDigitalSignature == 0 {
+		return fmt.Errorf("%w: %q may not make digital signatures", ErrUsage, cert.Subject)
+	}
+	authenticates := func(u x509.ExtKeyUsage) bool {
+		return u == x509.ExtKeyUsageAny || u == x509.ExtKeyUsageClientAuth || u == x509.ExtKeyUsageServerAuth
+	}
+	if len(cert.ExtKeyUsage)+len(cert.UnknownExtKeyUsage) > 0 && !slices.ContainsFunc(cert.ExtKeyUsage, authenticates) {
+		return fmt.Errorf("%w: %q is limited to purposes other than authentication", ErrUsage, cert.Subject)
+	}
+	return nil
+}
+
+// checkTop returns what the files hold against the top of a path, or against its having issued the rest.
+func (t *Trust) checkTop(path []*x509.Certificate, names []string) error {
+	top, below := path[len(path)-1], path[:len(path)-1]
+	switch {
+	case t.rejected[holder(top)]:
+		return fmt.Errorf("%w: --ca marks %q as rejected", ErrRejected, top.Subject)
+	case len(below) == 0:
+		return nil
+	}
+	return cmp.Or(t.crls[holder(top)].check(below[len(below)-1]), checkConstraints(top, below, names))
+}
+
+// maxPath bounds the search among CAs that have signed each other.
+const maxPath = 10
+
+// parents returns the known CAs by which a path can go on, whatever their dates.
+func (t *Trust) parents(path []*x509.Certificate) []*x509.Certificate {
+	if len(path) >= maxPath {
+		return nil
+	}
+	return slices.DeleteFunc(t.known.issuers(path[len(path)-1]), func(ca *x509.Certificate) bool { return slices.ContainsFunc(path, ca.Equal) })
+}
+
+// objection fails if every way up from a path leads through a rejection, a revocation or a broken constraint.
+func (t *Trust) objection(path []*x509.Certificate, names []string) (err error) {
+	if err := t.checkTop(path, names); err != nil {
+		return err
+	}
+	for _, ca := range t.parents(path) {
+		if err = t.objection(append(slices.Clip(path), ca), names); err == nil {
+			break
+		}
+	}
+	return err
+}
+
+// validate looks for a chain to an anchor in which everything holds.
+func (t *Trust) validate(cert *x509.Certificate, names []string, now time.Time) (v Verdict, err error) {
+	if err := cmp.Or(CheckDates(cert, now), checkUsage(cert)); err != nil {
+		return v, err
+	}
+	chains, err := cert.Verify(x509.VerifyOptions{
+		Roots: t.roots, Intermediates: t.intermediates, CurrentTime: now, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
+	})
+	if err != nil {
+		return v, t.explain(cert, now, err)
+	}
+	for _, chain := range chains {
+		if v, err = t.checkChain(chain, names, now); err == nil {
+			break
+		}
+	}
+	return v, err
+}
+
+func (t *Trust) checkChain(chain []*x509.Certificate, names []string, now time.Time) (Verdict, error) {
+	v := Verdict{Chain: chain, Until: chain[0].NotAfter}
+	for i, issuer := range chain[1:] {
+		covered, err := t.crls[holder(issuer)].coverage(chain[i], now)
+		if err = cmp.Or(t.checkTop(chain[:i+2], names), err); err != nil {
+			return Verdict{}, err
+		}
+		v.Until = earliest(v.Until, issuer.NotAfter, covered)
+	}
+	return v, nil
+}
+
+// explain finds the cause of a failed chain, most of which crypto/x509 calls an unknown authority.
+func (t *Trust) explain(cert *x509.Certificate, now time.Time, err error) error {
+	if e, ok := errors.AsType[x509.CertificateInvalidError](err); ok && e.Reason != x509.Expired {
+		return fmt.Errorf("%w: %w", ErrConstraint, err)
+	}
+	for path := []*x509.Certificate{cert}; ; {
+		top, parents := path[len(path)-1], t.parents(path)
+		switch {
+		case CheckDates(top, now) != nil:
+			return CheckDates(top, now)
+		case len(top.UnhandledCriticalExtensions) > 0:
+			return fmt.Errorf("%w: %q has the critical extension %v, which nfcsec cannot check", ErrUnsupported, top.Subject, top.UnhandledCriticalExtensions[0])
+		case top != cert && top.KeyUsage != 0 && top.KeyUsage&x509.KeyUsageCertSign == 0, top != cert && top.Version >= 3 && !top.IsCA:
+			return fmt.Errorf("%w: %q may not sign certificates", ErrConstraint, top.Subject)
+		case top.BasicConstraintsValid && top.MaxPathLen >= 0 && len(path)-2 > top.MaxPathLen:
+			return fmt.Errorf("%w: %q allows only %d CAs below it", ErrConstraint, top.Subject, top.MaxPathLen)
+		case parents == nil && t.skipped[nameKey(top.RawIssuer)] != nil:
+			return fmt.Errorf("%w: the CA of %q was skipped: %w", ErrUnsupported, top.Subject, t.skipped[nameKey(top.RawIssuer)])
+		case !selfIssued(top) && checkScheme(top) != nil:
+			return checkScheme(top)
+		case parents == nil:
+			return fmt.Errorf("%w: %q names the issuer %q, and no chain from a trusted CA signs it", ErrUnknownCA, cert.Subject, cert.Issuer)
+		}
+		path = append(path, slices.MaxFunc(parents, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }))
+	}
+}
