@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -26,6 +25,7 @@ type apduOptions struct {
 	smOptions
 	script, fileID, out string
 	readSize            int
+	unchecked           bool
 }
 
 func (a *app) apduCommand() *cobra.Command {
@@ -34,8 +34,8 @@ func (a *app) apduCommand() *cobra.Command {
 		Use:   "apdu [HEX... | --script FILE | -]",
 		Short: "Send APDUs to a card, plain or under secure messaging",
 		Long: `Waits for a card on any PC/SC reader, and sends it commands from the arguments, a script or
-standard input. A script has one command in hex on each line, # comments, and "reset"; a
-command may end in = and the status that it must get, such as = 9000 or = 62XX.
+standard input. A script has one command in hex on each line, # or // comments, and "reset";
+a command may end in = and the status that it must get, such as = 9000 or = 62XX.
 
 With a source of keys, every command is protected, and none is ever sent in the clear.
 --read-file runs after any commands.`,
@@ -52,6 +52,7 @@ With a source of keys, every command is protected, and none is ever sent in the 
 	}
 	cmd.Flags().SortFlags = false
 	cmd.Flags().StringVar(&o.script, "script", "", "read commands from `file`")
+	cmd.Flags().BoolVar(&o.unchecked, "unchecked", false, "send commands as they are written, even if their lengths do not add up")
 	cmd.Flags().StringVar(&o.fileID, "read-file", "", "read the whole file with this `ID`, such as 011E")
 	cmd.Flags().StringVar(&o.out, "out", "", "the `file` for --read-file, or - for standard output (default: print it in hex)")
 	cmd.Flags().IntVar(&o.readSize, "read-size", sm.DefaultReadSize, "the most `bytes` to ask for at once; above 256 takes extended APDUs")
@@ -60,48 +61,6 @@ With a source of keys, every command is protected, and none is ever sent in the 
 	config.AddFlags(cmd, "overwrite", "reader", "timeout", "trace")
 	cmd.Flags().Lookup("timeout").Usage = "the `time` to wait for a card; 0 is for ever"
 	return cmd
-}
-
-// steps reads all the commands, so that a mistake in any shows before the first is sent.
-func (a *app) steps(ctx context.Context, o *apduOptions, args []string) (steps []apdu.Step, err error) {
-	var script string
-	name := o.script
-	fromStdin := o.script == "-" || len(args) == 1 && args[0] == "-" || len(args) == 0 && o.script == "" && o.fileID == ""
-	switch {
-	case o.script != "" && len(args) > 0:
-		return nil, usagef("give commands as arguments or with --script, and not both")
-	case fromStdin:
-		if name = "standard input"; a.typing() {
-			a.notice("type one command on each line, and end with Ctrl-D (on Windows, Ctrl-Z)")
-		}
-		if script, err = a.readText(ctx, a.stdin, apdu.MaxScript); err != nil {
-			return nil, usagef("%s: %w", name, err)
-		}
-	case o.script != "":
-		if script, err = text.ReadFile(o.script, apdu.MaxScript); err != nil {
-			return nil, usagef("%w", err)
-		}
-	default:
-		if len(args) >= 4 && !slices.ContainsFunc(args, func(arg string) bool { return len(arg) != 2 }) {
-			args = []string{strings.Join(args, "")} // one command, whose spaces were not quoted
-		}
-		steps = make([]apdu.Step, len(args))
-		for i, arg := range args {
-			if steps[i], err = apdu.ParseStep(strings.TrimSpace(arg)); err != nil {
-				if _, statErr := os.Stat(arg); statErr == nil {
-					return nil, usagef("%s is a file; run it with --script", arg)
-				}
-				return nil, usagef("argument %d: %w", i+1, err)
-			}
-		}
-		return steps, nil
-	}
-	if steps, err = apdu.ParseScript(script); err != nil {
-		return nil, usagef("%s: %w", name, err)
-	} else if len(steps) == 0 && o.fileID == "" {
-		return nil, usagef("%s has no commands", name)
-	}
-	return steps, nil
 }
 
 func (a *app) checkRead(o *apduOptions) (id [2]byte, err error) {

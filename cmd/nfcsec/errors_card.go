@@ -7,11 +7,14 @@ import (
 	"nfcsec/internal/card/sm"
 )
 
-const hintCard = "the secure channel has ended and its keys are gone; check the keys and counter, and start again"
+const (
+	hintCard    = "the secure channel has ended and its keys are gone; check the keys and counter, and start again"
+	hintCommand = "a command is CLA INS P1 P2, then Lc and data if any, then Le if any"
+)
 
 var cardErrors = []knownError{
 	{sm.ErrMRZ, diagnosis{exitUsage, "mrz", "compare it with the document; 0 and O, 1 and I, and the number of < are the usual slips"}},
-	{apdu.ErrCommand, diagnosis{exitUsage, "apdu", "a command is CLA INS P1 P2, then Lc and data if any, then Le if any"}},
+	{apdu.ErrCommand, diagnosis{exitUsage, "apdu", hintCommand}},
 	{sm.ErrNeedsPACE, diagnosis{exitSecurity, "needs_pace", "the MRZ is not to blame; run PACE with another tool, and give its keys with --sm-keys"}},
 	{sm.ErrWrongMRZ, diagnosis{exitSecurity, "wrong_mrz", "check that the MRZ is this document's; nothing is retried, as cards count failures"}},
 	{sm.ErrBAC, diagnosis{exitSecurity, "bac", "this may not be the genuine document, or its answer was altered"}},

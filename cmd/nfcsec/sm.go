@@ -41,6 +41,7 @@ func (o *smOptions) addChannelFlags(cmd *cobra.Command) {
 
 func (o *smOptions) hasMRZ() bool  { return o.mrzFile != "" || o.mrzPrompt }
 func (o *smOptions) hasKeys() bool { return o.secretFile != "" || o.keysFile != "" }
+func (o *smOptions) secure() bool  { return o.hasMRZ() || o.hasKeys() }
 
 // check refuses flags that would be ignored, since the result would be commands in the clear.
 func (o *smOptions) check(cmd *cobra.Command) error {
@@ -181,7 +182,7 @@ func (a *app) smKeysCommand(example string) *cobra.Command {
 }
 
 func protectMessage(c *sm.Channel, b []byte) ([]byte, error) {
-	command, err := apdu.ParseCommand(b)
+	command, err := apdu.ParseWritten(b, false)
 	if err == nil {
 		command, err = c.Protect(command)
 	}
@@ -194,7 +195,7 @@ func unprotectMessage(c *sm.Channel, b []byte) ([]byte, error) {
 		return nil, fmt.Errorf("%w: it has no status word", sm.ErrMalformed)
 	}
 	response, err = c.Unprotect(response)
-	if command, notCommand := apdu.ParseCommand(b); err != nil && notCommand == nil && command.CLA&0x0c == 0x0c {
+	if command, notCommand := apdu.ParseCommand(b); err != nil && notCommand == nil && command.IsProtected() {
 		err = explainedError{err, diagnosis{exitSecurity, "malformed", "this looks like a protected command, and unprotect takes only responses"}}
 	}
 	return response.Marshal(), err

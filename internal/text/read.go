@@ -69,7 +69,11 @@ var tidy = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff
 
 // Decode turns UTF-8, UTF-16 or UTF-32 into UTF-8 with LF line ends and no byte-order marks.
 // It never guesses a code page.
-func Decode(b []byte) (string, error) {
+func Decode(b []byte) (string, error) { return DecodeCommented(b) }
+
+// DecodeCommented is Decode, but takes any code page in a comment: from one of the marks to the end
+// of its line. Such bytes come back as question marks.
+func DecodeCommented(b []byte, marks ...string) (string, error) {
 	if enc := wideEncoding(b); enc != nil {
 		var err error
 		if b, err = enc.NewDecoder().Bytes(b); err != nil || bytes.ContainsRune(b, utf8.RuneError) {
@@ -81,11 +85,14 @@ func Decode(b []byte) (string, error) {
 	n := 0
 	for line := range strings.Lines(s) {
 		n++
+		for _, mark := range marks {
+			line, _, _ = strings.Cut(line, mark)
+		}
 		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
 			return "", fmt.Errorf("line %d is %w", n, ErrEncoding)
 		}
 	}
-	return s, nil
+	return strings.ToValidUTF8(s, "?"), nil
 }
 
 func wideEncoding(b []byte) encoding.Encoding {

@@ -30,6 +30,15 @@ func TestDecode(t *testing.T) {
 	}
 }
 
+func TestACommentMayBeInAnyCodePage(t *testing.T) {
+	if got, err := DecodeCommented([]byte("00 # cl\xe9\r\n// \xe9"), "#", "//"); err != nil || got != "00 # cl?\n// ?" {
+		t.Errorf("got %q, %v", got, err)
+	}
+	if _, err := DecodeCommented([]byte("00\xa000 # key"), "#"); !errors.Is(err, ErrEncoding) {
+		t.Errorf("outside a comment: %v", err)
+	}
+}
+
 type endless struct{}
 
 func (endless) Read(p []byte) (int, error) { return len(p), nil }

@@ -14,6 +14,8 @@ import (
 const (
 	MaxData = 65535
 	MaxNe   = 65536
+
+	maxCommand = 4 + 3 + MaxData + 2
 )
 
 var (
@@ -27,6 +29,8 @@ type Command struct {
 	Ne               int // the most bytes expected; zero for no Le
 	// Extended asks for the long form where the short one would do.
 	Extended bool
+	// Raw, if set, is a command that ISO 7816-4 does not allow, and is sent as it is.
+	Raw []byte
 }
 
 // ParseCommand reads any of the four cases, short or extended. Its errors never quote the data.
@@ -51,11 +55,40 @@ func ParseCommand(b []byte) (Command, error) {
 	return c, nil
 }
 
+// ParseWritten is ParseCommand for what people write. It also takes an Lc of zero before the Le,
+// and anything meant for the reader. Unchecked, it takes any bytes that fit an APDU.
+func ParseWritten(b []byte, unchecked bool) (Command, error) {
+	c, err := ParseCommand(b)
+	if err == nil || len(b) == 0 || len(b) > maxCommand {
+		return c, err
+	}
+	var header [4]byte
+	body := b[copy(header[:], b):]
+	switch {
+	case len(body) == 2 && body[0] == 0:
+		c, err = ParseCommand(append(header[:], body[1]))
+	case len(body) == 5 && string(body[:3]) == "\x00\x00\x00":
+		c, err = ParseCommand(append(header[:], body[2:]...))
+	case unchecked, len(b) >= 4 && b[0] == readerClass:
+		c, err = Command{CLA: header[0], INS: header[1], P1: header[2], P2: header[3]}, nil
+	default:
+		return c, err
+	}
+	c.Raw = b
+	return c, err
+}
+
 // Header returns CLA, INS, P1 and P2.
 func (c Command) Header() []byte { return []byte{c.CLA, c.INS, c.P1, c.P2} }
 
+// IsExtended reports whether the command takes the long form, which not every reader can send.
+func (c Command) IsExtended() bool { return c.Extended || len(c.Data) > 255 || c.Ne > 256 }
+
 func (c Command) Marshal() []byte {
-	b, extended := c.Header(), c.Extended || len(c.Data) > 255 || c.Ne > 256
+	if c.Raw != nil {
+		return c.Raw
+	}
+	b, extended := c.Header(), c.IsExtended()
 	length := func(n int) {
 		if extended {
 			b = append(b, byte(n>>8))
@@ -88,8 +121,11 @@ func (c Command) authenticates() bool {
 
 // Shown is the command as logs and traces hold it, with FF in place of a PIN.
 func (c Command) Shown() []byte {
-	if c.CarriesPIN() && c.CLA&0x0c != 0x0c {
+	if c.CarriesPIN() && !c.IsProtected() {
 		c.Data = slices.Repeat([]byte{0xff}, len(c.Data))
+		if len(c.Raw) > 4 && c.Ne == 0 { // nobody knows where its data begins
+			c.Raw = append(c.Header(), slices.Repeat([]byte{0xff}, len(c.Raw)-4)...)
+		}
 	}
 	return c.Marshal()
 }

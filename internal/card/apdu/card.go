@@ -49,8 +49,9 @@ func Exchange(ctx context.Context, t Transmitter, c Command) (Response, error) {
 
 func transmitExact(ctx context.Context, t Transmitter, c Command) (Response, error) {
 	r, err := t.Transmit(ctx, c)
-	if err == nil && r.Status.Exact() > 0 && !c.authenticates() {
-		c.Ne, c.Extended = r.Status.Exact(), false
+	understood := c.Raw == nil || c.Ne > 0
+	if err == nil && r.Status.Exact() > 0 && understood && !c.authenticates() {
+		c.Ne, c.Extended, c.Raw = r.Status.Exact(), false, nil
 		return t.Transmit(ctx, c)
 	}
 	return r, err
@@ -58,14 +59,8 @@ func transmitExact(ctx context.Context, t Transmitter, c Command) (Response, err
 
 // Fetch completes a response that ends in 61xx, on the logical channel of class cla.
 func Fetch(ctx context.Context, t Transmitter, cla byte, r Response) (Response, error) {
-	switch {
-	case cla&0x40 != 0:
-		cla &= 0x4f
-	case cla != 0xa0: // GSM cards know no other class
-		cla &= 0x03
-	}
 	for fetches := 0; r.Status.Remaining() > 0; fetches++ {
-		next, err := transmitExact(ctx, t, Command{CLA: cla, INS: 0xc0, Ne: r.Status.Remaining()})
+		next, err := transmitExact(ctx, t, Command{CLA: plainClass(cla), INS: 0xc0, Ne: r.Status.Remaining()})
 		if err != nil {
 			return Response{}, err
 		}

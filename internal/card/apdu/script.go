@@ -34,14 +34,19 @@ func (s Step) Accepts(status Status) bool {
 var (
 	expectation   = regexp.MustCompile(`(?i)=>|->|=|expect`)
 	statusPattern = regexp.MustCompile(`^[0-9A-F?]{4}$`)
+	comment       = regexp.MustCompile(`#.*|//.*|/\*(?s:.*?)\*/`)
+	// scriptor finds its words anywhere in a line. After a digit, a command would be lost to them.
+	exit  = regexp.MustCompile(`(?i)^\D*exit`)
+	reset = regexp.MustCompile(`(?i)^\D*reset|^power(up|down) *;?$`)
 )
 
-// ParseScript reads what pcsc-tools' scriptor does: hex lines, # comments, \ to go on in the next
-// line, "reset" and "exit". A command may be followed by = and the statuses that it must get.
-func ParseScript(script string) ([]Step, error) {
+// ParseScript reads the scripts of pcsc-tools' scriptor and of Java Card's tools: hex lines,
+// comments, \ to go on in the next line, "reset" and "exit". A command may be followed by = and the
+// statuses that it must get. Commands are read by ParseWritten.
+func ParseScript(script string, unchecked bool) ([]Step, error) {
 	var steps []Step
 	var held text.Line
-	for _, line := range text.Lines(script) {
+	for _, line := range text.Lines(uncommented(script)) {
 		if held.Number != 0 {
 			line, held = text.Line{Number: held.Number, Text: held.Text + " " + line.Text}, text.Line{}
 		}
@@ -49,10 +54,12 @@ func ParseScript(script string) ([]Step, error) {
 			held = text.Line{Number: line.Number, Text: start}
 			continue
 		}
-		if strings.EqualFold(line.Text, "exit") {
+		if exit.MatchString(line.Text) {
 			break
+		} else if reset.MatchString(line.Text) {
+			line.Text = "reset"
 		}
-		step, err := ParseStep(line.Text)
+		step, err := ParseStep(line.Text, unchecked)
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w", line.Number, err)
 		}
@@ -65,18 +72,30 @@ func ParseScript(script string) ([]Step, error) {
 	return steps, nil
 }
 
+// uncommented keeps the line breaks, so that lines keep their numbers.
+func uncommented(script string) string {
+	return comment.ReplaceAllStringFunc(script, func(c string) string { return " " + strings.Repeat("\n", strings.Count(c, "\n")) })
+}
+
+func unclosed(s string) string {
+	return strings.TrimSpace(strings.TrimSuffix(strings.TrimSpace(s), ";"))
+}
+
 // ParseStep reads one whole line.
-func ParseStep(line string) (Step, error) {
-	if strings.EqualFold(line, "reset") {
+func ParseStep(line string, unchecked bool) (Step, error) {
+	if line = unclosed(uncommented(line)); strings.EqualFold(line, "reset") {
 		return Step{Reset: true}, nil
 	}
 	parts := expectation.Split(line, 2)
+	if parts[0] = unclosed(parts[0]); strings.Contains(parts[0], ";") {
+		return Step{}, errors.New("a ; may only close a command; give each command a line, and begin a comment with # or //")
+	}
 	b, err := text.Hex(parts[0])
 	if err != nil {
 		return Step{}, err
 	}
 	var step Step
-	if step.Command, err = ParseCommand(b); err != nil || len(parts) == 1 {
+	if step.Command, err = ParseWritten(b, unchecked); err != nil || len(parts) == 1 {
 		return step, err
 	}
 	statuses := strings.Join(strings.Fields(strings.ToUpper(parts[1])), "")

@@ -20,8 +20,7 @@ const (
 	tagLe       ber.Tag = 0x97
 	tagStatus   ber.Tag = 0x99
 
-	classProtected = 0x0c
-	isPadded       = 0x01 // begins DO 87
+	isPadded = 0x01 // begins DO 87
 )
 
 var (
@@ -74,15 +73,25 @@ func (c *Channel) count() {
 // MaxData is the most data that a command can have, and still fit an APDU once protected.
 const MaxData = apdu.MaxData - 35
 
+// Protectable says why Protect would refuse a command, or returns nil.
+func Protectable(plain apdu.Command) error {
+	if len(plain.Data) > MaxData {
+		return fmt.Errorf("%w: with secure messaging its data is limited to %d bytes", apdu.ErrCommand, MaxData)
+	}
+	_, err := apdu.ProtectedClass(plain.CLA)
+	return err
+}
+
 func (c *Channel) Protect(plain apdu.Command) (apdu.Command, error) {
 	if c.ssc == nil {
 		return apdu.Command{}, ErrClosed
 	}
-	if len(plain.Data) > MaxData {
-		return apdu.Command{}, fmt.Errorf("%w: with secure messaging its data is limited to %d bytes", apdu.ErrCommand, MaxData)
+	if err := Protectable(plain); err != nil {
+		return apdu.Command{}, err
 	}
 	c.count()
-	p := apdu.Command{CLA: plain.CLA | classProtected, INS: plain.INS, P1: plain.P1, P2: plain.P2, Ne: 256}
+	class, _ := apdu.ProtectedClass(plain.CLA)
+	p := apdu.Command{CLA: class, INS: plain.INS, P1: plain.P1, P2: plain.P2, Ne: 256}
 	if len(plain.Data) > 0 {
 		cryptogram := c.keys.Encrypt(c.ssc, c.keys.Pad(plain.Data))
 		if plain.INS&1 == 1 {
