@@ -14,6 +14,7 @@ const (
 
 var cardErrors = []knownError{
 	{sm.ErrMRZ, diagnosis{exitUsage, "mrz", "compare it with the document; 0 and O, 1 and I, and the number of < are the usual slips"}},
+	{sm.ErrZoneKind, diagnosis{exitUsage, "mrz", "keys come from the zone of a passport, an ID card or a residence permit with a chip"}},
 	{apdu.ErrCommand, diagnosis{exitUsage, "apdu", hintCommand}},
 	{sm.ErrNeedsPACE, diagnosis{exitSecurity, "needs_pace", "the MRZ is not to blame; run PACE with another tool, and give its keys with --sm-keys"}},
 	{sm.ErrWrongMRZ, diagnosis{exitSecurity, "wrong_mrz", "check that the MRZ is this document's; nothing is retried, as cards count failures"}},

@@ -24,7 +24,7 @@ type smOptions struct {
 }
 
 func (o *smOptions) addMRZFlags(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&o.mrzFile, "mrz-file", "", "a `file` with the document's machine-readable zone (TD1, TD2 or TD3)")
+	cmd.Flags().StringVar(&o.mrzFile, "mrz-file", "", "a `file` with the document's machine-readable zone, or its number, date of birth and date of expiry")
 	cmd.Flags().BoolVar(&o.mrzPrompt, "mrz-prompt", false, "ask for the document number, date of birth and date of expiry")
 }
 

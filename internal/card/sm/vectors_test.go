@@ -188,8 +188,10 @@ func FuzzMRZ(f *testing.F) {
 	for _, v := range vectors(f, "mrz", 3) {
 		f.Add(strings.Join(v.Lines, "\n"))
 	}
+	f.Add("L898902C, 1969-08-06, 940623")
+	f.Add("L898902C<369080619406236")
 	f.Fuzz(func(t *testing.T, zone string) {
-		if m, err := sm.ParseMRZ(zone); err == nil && len(m.Information()) < 24 || err != nil && !errors.Is(err, sm.ErrMRZ) {
+		if m, err := sm.ParseMRZ(zone); err == nil && len(m.Information()) < 24 || err != nil && !errors.Is(err, sm.ErrMRZ) && !errors.Is(err, sm.ErrZoneKind) {
 			t.Errorf("%+v, %v", m, err)
 		}
 	})
