@@ -42,6 +42,43 @@ func Read(s *cryptobyte.String) (tag Tag, value []byte, ok bool) {
 	return tag, value, ok
 }
 
+// Object is a tag and its value.
+type Object struct {
+	Tag   Tag
+	Value []byte
+}
+
+// Split reads all the objects in b, which must hold nothing else.
+func Split(b []byte) (objects []Object, ok bool) {
+	for s := cryptobyte.String(b); !s.Empty(); {
+		var o Object
+		if o.Tag, o.Value, ok = Read(&s); !ok {
+			return nil, false
+		}
+		objects = append(objects, o)
+	}
+	return objects, true
+}
+
+// Inside returns the objects within the first one in b, which must have this tag.
+func Inside(b []byte, want Tag) ([]Object, bool) {
+	s := cryptobyte.String(b)
+	if tag, value, ok := Read(&s); ok && tag == want {
+		return Split(value)
+	}
+	return nil, false
+}
+
+// Find returns the value of the first object with a tag.
+func Find(objects []Object, tag Tag) ([]byte, bool) {
+	for _, o := range objects {
+		if o.Tag == tag {
+			return o.Value, true
+		}
+	}
+	return nil, false
+}
+
 // Append adds one object, with its length in the shortest form.
 func Append(b []byte, tag Tag, value ...byte) []byte {
 	b = append(b, Uint(int(tag))...)

@@ -27,3 +27,18 @@ func TestHeaders(t *testing.T) {
 		}
 	}
 }
+
+func TestNestedObjects(t *testing.T) {
+	objects, ok := Inside([]byte("\x7c\x06\x80\x00\x86\x81\x01a"), 0x7c)
+	if value, found := Find(objects, 0x86); !ok || !found || string(value) != "a" {
+		t.Errorf("%x, %v", objects, ok)
+	}
+	if _, found := Find(objects, 0x81); found {
+		t.Error("found what is not there")
+	}
+	for _, bad := range []string{"", "\x7d\x00", "\x7c\x03\x80\x00", "\x7c\x03\x80\x00\x86"} {
+		if _, ok := Inside([]byte(bad), 0x7c); ok {
+			t.Errorf("took %x", bad)
+		}
+	}
+}
