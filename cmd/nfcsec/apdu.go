@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"crypto/rand"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -22,7 +21,7 @@ import (
 )
 
 type apduOptions struct {
-	smOptions
+	accessOptions
 	script, fileID, out string
 	readSize            int
 	unchecked           bool
@@ -37,12 +36,13 @@ func (a *app) apduCommand() *cobra.Command {
 standard input. A script has one command in hex on each line, # or // comments, and "reset";
 a command may end in = and the status that it must get, such as = 9000 or = 62XX.
 
-With a source of keys, every command is protected, and none is ever sent in the clear.
+An MRZ, a CAN or a PIN opens a passport or an ID card, by PACE or Basic Access Control. With
+one of those or with keys, every command is protected, and none is ever sent in the clear.
 --read-file runs after any commands.`,
 		Example: `  nfcsec apdu '00 A4 04 0C 07 A0000002471001 = 9000' 0084000008
   nfcsec apdu --script check.apdu --json
   nfcsec apdu --mrz-file passport.mrz --read-file 0102 --out dg2.bin
-  nfcsec apdu --secret-file pace.hex --cipher aes 00A4020C02011E 00B0000004`,
+  nfcsec apdu --can-prompt --chip-auth 00A4020C02011E 00B0000004`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := o.check(cmd); err != nil {
 				return err
@@ -56,8 +56,7 @@ With a source of keys, every command is protected, and none is ever sent in the 
 	cmd.Flags().StringVar(&o.fileID, "read-file", "", "read the whole file with this `ID`, such as 011E")
 	cmd.Flags().StringVar(&o.out, "out", "", "the `file` for --read-file, or - for standard output (default: print it in hex)")
 	cmd.Flags().IntVar(&o.readSize, "read-size", sm.DefaultReadSize, "the most `bytes` to ask for at once; above 256 takes extended APDUs")
-	o.addMRZFlags(cmd)
-	o.addChannelFlags(cmd)
+	o.addFlags(cmd)
 	config.AddFlags(cmd, "overwrite", "reader", "timeout", "trace")
 	cmd.Flags().Lookup("timeout").Usage = "the `time` to wait for a card; 0 is for ever"
 	return cmd
@@ -95,8 +94,8 @@ func (a *app) apdu(ctx context.Context, o *apduOptions, args []string) error {
 	if err != nil {
 		return err
 	}
-	plain := new(apdu.Card)
-	secure, err := a.secureCard(ctx, o, plain, steps)
+	var plain apdu.Card
+	open, err := a.opener(ctx, &o.accessOptions, steps)
 	if err == nil {
 		plain.Tap, err = a.tap()
 	}
@@ -106,8 +105,8 @@ func (a *app) apdu(ctx context.Context, o *apduOptions, args []string) error {
 	if err != nil {
 		return err
 	}
-	// Access that this run gains must not outlive it. Otherwise the card keeps its state for the next.
-	if o.hasMRZ() || slices.ContainsFunc(steps, func(s apdu.Step) bool { return s.Command.CarriesPIN() }) {
+	// Access that this run gains must not outlive it.
+	if o.kind() != 0 || slices.ContainsFunc(steps, func(s apdu.Step) bool { return s.Command.CarriesPIN() }) {
 		a.cleanup(func() error {
 			ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 			defer cancel()
@@ -115,21 +114,19 @@ func (a *app) apdu(ctx context.Context, o *apduOptions, args []string) error {
 			return nil
 		})
 	}
-	var card apdu.Transmitter = plain
-	if secure != nil {
-		if card = secure; secure.Channel == nil {
-			if secure.Channel, err = secure.Renew(ctx); err != nil {
-				return err
-			}
-			a.notice("Basic Access Control succeeded")
+	card := openCard{Transmitter: plain}
+	if open != nil {
+		if card.secure, card.access, err = open(plain); err != nil {
+			return err
 		}
-		defer func() { secure.Channel.Close() }()
+		card.Transmitter = card.secure
+		defer func() { card.secure.Channel.Close() }()
 	}
 	for _, step := range steps {
 		if !step.Reset {
-			err = a.runStep(ctx, card, step, secure != nil)
-		} else if err = plain.Reset(ctx); err == nil && secure != nil {
-			err = secure.Restart(ctx)
+			err = a.runStep(ctx, card, step)
+		} else if err = plain.Reset(ctx); err == nil && card.secure != nil {
+			err = card.secure.Restart(ctx)
 		}
 		if err != nil {
 			return err
@@ -141,19 +138,11 @@ func (a *app) apdu(ctx context.Context, o *apduOptions, args []string) error {
 	return a.readFile(ctx, card, id, o)
 }
 
-// secureCard returns nil for plain commands. With an MRZ, the channel is yet to be started.
-func (a *app) secureCard(ctx context.Context, o *apduOptions, plain *apdu.Card, steps []apdu.Step) (*sm.Card, error) {
-	switch {
-	case o.hasMRZ():
-		m, err := a.mrz(ctx, &o.smOptions)
-		return &sm.Card{Plain: plain, Renew: func(ctx context.Context) (*sm.Channel, error) { return sm.BAC(ctx, plain, m, rand.Reader) }}, err
-	case !o.hasKeys():
-		return nil, nil
-	case slices.ContainsFunc(steps, func(s apdu.Step) bool { return s.Reset }):
-		return nil, usagef("a reset would end the secure channel, and only an MRZ can start another")
-	}
-	channel, err := a.smChannel(&o.smOptions)
-	return &sm.Card{Plain: plain, Channel: channel}, err
+// openCard is where the user's commands go.
+type openCard struct {
+	apdu.Transmitter
+	secure *sm.Card // nil for plain commands
+	access accessReport
 }
 
 func (a *app) waitForCard(ctx context.Context) (apdu.Port, error) {
@@ -176,7 +165,7 @@ func (a *app) waitForCard(ctx context.Context) (apdu.Port, error) {
 	return port, nil
 }
 
-func (a *app) runStep(ctx context.Context, card apdu.Transmitter, step apdu.Step, protected bool) error {
+func (a *app) runStep(ctx context.Context, card openCard, step apdu.Step) error {
 	r, err := apdu.Exchange(ctx, card, step.Command)
 	if err != nil {
 		return err
@@ -188,7 +177,8 @@ func (a *app) runStep(ctx context.Context, card apdu.Transmitter, step apdu.Step
 		Status    string   `json:"sw"`
 		Meaning   string   `json:"meaning"`
 		Protected bool     `json:"protected"`
-	}{step.Line, step.Command.Shown(), r.Data, fmt.Sprintf("%04x", uint16(r.Status)), r.Status.Meaning(), protected},
+		accessReport
+	}{step.Line, step.Command.Shown(), r.Data, fmt.Sprintf("%04x", uint16(r.Status)), r.Status.Meaning(), card.secure != nil, card.access},
 		row(fmt.Sprintf("> %X", step.Command.Shown())), row("< "+strings.TrimSpace(fmt.Sprintf("%X %v", r.Data, r.Status))))
 	if step.Accepts(r.Status) {
 		return nil
@@ -200,8 +190,8 @@ func (a *app) runStep(ctx context.Context, card apdu.Transmitter, step apdu.Step
 	return explainedError{err, diagnosis{exitOther, "unexpected_status", "nothing after that command was sent"}}
 }
 
-func (a *app) readFile(ctx context.Context, card apdu.Transmitter, id [2]byte, o *apduOptions) error {
-	r := sm.FileReader{Card: card, ReadSize: o.readSize, Progress: func(done, total int) { a.showProgress(int64(done), int64(total)) }}
+func (a *app) readFile(ctx context.Context, card openCard, id [2]byte, o *apduOptions) error {
+	r := sm.FileReader{Card: card.Transmitter, ReadSize: o.readSize, Progress: func(done, total int) { a.showProgress(int64(done), int64(total)) }}
 	f, err := r.Read(ctx, id)
 	if a.endProgress(); err != nil {
 		return err
@@ -216,7 +206,8 @@ func (a *app) readFile(ctx context.Context, card apdu.Transmitter, id [2]byte, o
 		SHA256 hexBytes `json:"sha256"`
 		Path   string   `json:"path,omitempty"`
 		Data   hexBytes `json:"data,omitempty"`
-	}{File: id[:], Size: len(f.Data), SHA256: sum[:], Path: o.out}
+		accessReport
+	}{File: id[:], Size: len(f.Data), SHA256: sum[:], Path: o.out, accessReport: card.access}
 	summary := fmt.Sprintf("read file %X into %s (%s)", id, o.out, size(int64(len(f.Data))))
 	switch {
 	case o.out == "":

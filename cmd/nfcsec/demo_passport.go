@@ -8,6 +8,7 @@ import (
 	"fmt"
 
 	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/pace"
 	"nfcsec/internal/card/sm"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/sim"
@@ -24,15 +25,17 @@ func (d *demo) passport(ctx context.Context, on sim.Reader) error {
 		return err
 	}
 	defer port.Close()
-	plain := apdu.Card{Port: port, Tap: d.tap}
 	mrz, _ := sm.ParseMRZ(passport.MRZ)
-	channel, err := sm.BAC(ctx, plain, mrz, rand.Reader)
+	access := pace.Access{Password: pace.FromMRZ(mrz), Method: pace.Auto, ChipAuth: true, Rand: rand.Reader}
+	s, err := access.Open(ctx, apdu.Card{Port: port, Tap: d.tap})
 	if err != nil {
 		return err
 	}
-	defer channel.Close()
-	d.say("  Basic Access Control succeeded, with keys from its MRZ")
-	f, err := (&sm.FileReader{Card: &sm.Card{Plain: plain, Channel: channel}}).Read(ctx, [2]byte{0x01, 0x02})
+	defer s.Channel.Close()
+	for _, line := range describeAccess(s, pace.MRZ) {
+		d.say("  %s", line)
+	}
+	f, err := (&sm.FileReader{Card: s.Card}).Read(ctx, [2]byte{0x01, 0x02})
 	if err == nil && !bytes.Equal(f.Data, model.Files[passport.DG2]) {
 		err = errors.New("the file differs from the card's, which is a bug in nfcsec")
 	}
@@ -42,6 +45,8 @@ func (d *demo) passport(ctx context.Context, on sim.Reader) error {
 	result(d.console, struct {
 		Kind string `json:"kind"`
 		Size int    `json:"size"`
-	}{"passport", len(f.Data)}, row(fmt.Sprintf("  read DG2, %s, under 3DES secure messaging", size(int64(len(f.Data))))))
+		accessReport
+	}{"passport", len(f.Data), accessReport{s.Method, true}},
+		row(fmt.Sprintf("  read DG2, %s, under %s secure messaging", size(int64(len(f.Data))), s.ChipKey.Cipher.Name())))
 	return nil
 }

@@ -41,25 +41,24 @@ func (o *smOptions) addChannelFlags(cmd *cobra.Command) {
 
 func (o *smOptions) hasMRZ() bool  { return o.mrzFile != "" || o.mrzPrompt }
 func (o *smOptions) hasKeys() bool { return o.secretFile != "" || o.keysFile != "" }
-func (o *smOptions) secure() bool  { return o.hasMRZ() || o.hasKeys() }
 
 // check refuses flags that would be ignored, since the result would be commands in the clear.
 func (o *smOptions) check(cmd *cobra.Command) error {
-	sources := 0
-	for _, name := range []string{"mrz-file", "mrz-prompt", "secret-file", "sm-keys"} {
+	var sources []string
+	for _, name := range []string{"mrz-file", "mrz-prompt", "can-file", "can-prompt", "pin-file", "pin-prompt", "secret-file", "sm-keys"} {
 		if flag := cmd.Flags().Lookup(name); flag != nil && flag.Changed {
-			if sources++; flag.Value.String() == "" {
+			if sources = append(sources, "--"+name); flag.Value.String() == "" {
 				return usagef("--%s is empty", name)
 			}
 		}
 	}
 	switch {
-	case sources > 1:
-		return usagef("give one source of keys: --mrz-file, --mrz-prompt, --secret-file or --sm-keys")
+	case len(sources) > 1:
+		return usagef("give one source of keys, and not %s", strings.Join(sources, " and "))
 	case o.hasKeys() && o.cipher == "":
 		return usagef("these keys need --cipher 3des or --cipher aes")
 	case !o.hasKeys() && (o.ssc != "" || o.cipher != "" && (!o.hasMRZ() || !strings.EqualFold(o.cipher, string(sm.TripleDES)))):
-		return usagef("--cipher and --ssc go with --sm-keys or --secret-file; Basic Access Control always uses 3DES")
+		return usagef("--cipher and --ssc go with --sm-keys or --secret-file; with an MRZ, a CAN or a PIN the card names the cipher")
 	}
 	return nil
 }
@@ -150,8 +149,8 @@ func (a *app) smKeysCommand(example string) *cobra.Command {
 	o := new(smOptions)
 	cmd := &cobra.Command{
 		Use:     "keys",
-		Short:   "Print the keys that an MRZ or a shared secret gives",
-		Example: example + "\n  nfcsec sm keys --secret-file pace.hex --cipher aes --json",
+		Short:   "Print the keys that an MRZ gives for Basic Access Control, or a shared secret for a channel",
+		Example: example + "\n  nfcsec sm keys --secret-file secret.hex --cipher aes --json",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			var report struct {

@@ -74,14 +74,17 @@ func (s Status) Exact() int {
 	return 0
 }
 
+// TriesLeft reads the counter in 63Cx.
+func (s Status) TriesLeft() (tries int, ok bool) { return int(s & 0x0f), s&0xfff0 == 0x63c0 }
+
 func (s Status) Meaning() string {
-	switch {
+	switch tries, counted := s.TriesLeft(); {
 	case s.Remaining() > 0:
 		return fmt.Sprintf("%d more bytes are ready", s.count())
 	case s.Exact() > 0:
 		return fmt.Sprintf("wrong Le: ask for %d bytes", s.count())
-	case s&0xfff0 == 0x63c0:
-		return fmt.Sprintf("verification failed, with %d tries left", s&0x0f)
+	case counted:
+		return fmt.Sprintf("verification failed, with %d tries left", tries)
 	}
 	return cmp.Or(meanings[s], families[s.sw1()], "a status of the card's own")
 }

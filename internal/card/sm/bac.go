@@ -14,16 +14,21 @@ import (
 var (
 	ErrNoApplication = errors.New("the card has no passport application")
 	ErrWrongMRZ      = errors.New("the card refused the keys of this MRZ")
-	ErrNeedsPACE     = errors.New("the card refuses Basic Access Control; the document may need PACE, which nfcsec does not offer")
+	ErrNeedsPACE     = errors.New("the card refuses Basic Access Control; the document may need PACE")
 	ErrBAC           = errors.New("the card's authentication failed")
 )
 
 // PassportAID names ICAO's application.
 const PassportAID = "\xa0\x00\x00\x02\x47\x10\x01"
 
+// SelectPassport is the command that selects it.
+func SelectPassport() apdu.Command {
+	return apdu.Command{INS: 0xa4, P1: 0x04, P2: 0x0c, Data: []byte(PassportAID)}
+}
+
 // BAC selects the passport application and authenticates, once: cards count failures.
 func BAC(ctx context.Context, card apdu.Transmitter, m MRZ, random io.Reader) (*Channel, error) {
-	if _, err := bacStep(ctx, card, apdu.Command{INS: 0xa4, P1: 0x04, P2: 0x0c, Data: []byte(PassportAID)}, ErrNoApplication); err != nil {
+	if _, err := bacStep(ctx, card, SelectPassport(), ErrNoApplication); err != nil {
 		return nil, err
 	}
 	rndIC, err := bacStep(ctx, card, apdu.Command{INS: 0x84, Ne: 8}, ErrNeedsPACE)
@@ -36,7 +41,7 @@ func BAC(ctx context.Context, card apdu.Transmitter, m MRZ, random io.Reader) (*
 		return nil, fmt.Errorf("reading randomness: %w", err)
 	}
 	rndIFD, kIFD, keys := own[:8], own[8:], Derive(TripleDES, m.Seed())
-	defer keys.clear()
+	defer keys.Clear()
 	sealed := keys.Encrypt(nil, slices.Concat(rndIFD, rndIC, kIFD))
 	answer, err := bacStep(ctx, card, apdu.Command{INS: 0x82, Data: append(sealed, keys.Sum(sealed)...), Ne: 40}, ErrWrongMRZ)
 	if err != nil {
@@ -52,7 +57,7 @@ func BAC(ctx context.Context, card apdu.Transmitter, m MRZ, random io.Reader) (*
 	}
 	subtle.XORBytes(kIFD, kIFD, plain[16:])
 	session := Derive(TripleDES, kIFD)
-	defer session.clear()
+	defer session.Clear()
 	return NewChannel(session, slices.Concat(rndIC[4:], rndIFD[4:]))
 }
 

@@ -58,7 +58,7 @@ func NewChannel(k Keys, ssc []byte) (*Channel, error) {
 func (c *Channel) SSC() []byte { return bytes.Clone(c.ssc) }
 
 func (c *Channel) Close() {
-	c.keys.clear()
+	c.keys.Clear()
 	c.ssc = nil
 }
 

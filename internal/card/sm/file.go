@@ -76,8 +76,13 @@ func (r *FileReader) Read(ctx context.Context, id [2]byte) (File, error) {
 	return f, nil
 }
 
+// SelectFile is the command that selects a file in the current application.
+func SelectFile(id [2]byte) apdu.Command {
+	return apdu.Command{INS: 0xa4, P1: 0x02, P2: 0x0c, Data: id[:]}
+}
+
 func (r *FileReader) selectFile(ctx context.Context, id [2]byte) error {
-	res, err := apdu.Exchange(ctx, r.Card, apdu.Command{INS: 0xa4, P1: 0x02, P2: 0x0c, Data: id[:]})
+	res, err := apdu.Exchange(ctx, r.Card, SelectFile(id))
 	if err == nil && res.Status != apdu.OK {
 		err = fmt.Errorf("%w %X: status %v", ErrFile, id, res.Status)
 	}

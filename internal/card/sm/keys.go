@@ -49,24 +49,40 @@ type Keys struct {
 	Enc, MAC []byte
 }
 
-// Derive is ICAO's key derivation function.
-func Derive(c Cipher, secret []byte) Keys {
-	key := func(counter byte) []byte {
-		input := slices.Concat(secret, []byte{0, 0, 0, counter})
-		defer clear(input)
-		short, long := sha1.Sum(input), sha256.Sum256(input)
-		if keySizes[c] > 16 {
-			return long[:keySizes[c]]
-		}
-		if c == TripleDES {
-			for i, b := range short {
-				short[i] ^= byte(bits.OnesCount8(b)+1) & 1 // odd parity, as keys are printed
-			}
-		}
-		return short[:16]
+// KeySize is that of derived keys, in bytes.
+func (c Cipher) KeySize() int { return keySizes[c] }
+
+// Name is the cipher as people write it.
+func (c Cipher) Name() string {
+	if c == TripleDES {
+		return "3DES"
 	}
-	return Keys{Cipher: c, Enc: key(1), MAC: key(2)}
+	return fmt.Sprint("AES-", 8*c.KeySize())
 }
+
+// kdf is ICAO's key derivation function.
+func kdf(c Cipher, secret []byte, counter byte) []byte {
+	input := slices.Concat(secret, []byte{0, 0, 0, counter})
+	defer clear(input)
+	short, long := sha1.Sum(input), sha256.Sum256(input)
+	if keySizes[c] > 16 {
+		return long[:keySizes[c]]
+	}
+	if c == TripleDES {
+		for i, b := range short {
+			short[i] ^= byte(bits.OnesCount8(b)+1) & 1 // odd parity, as keys are printed
+		}
+	}
+	return short[:16]
+}
+
+// Derive makes the keys of a channel.
+func Derive(c Cipher, secret []byte) Keys {
+	return Keys{Cipher: c, Enc: kdf(c, secret, 1), MAC: kdf(c, secret, 2)}
+}
+
+// DerivePassword makes the key that hides PACE's nonce. It has no MAC key.
+func DerivePassword(c Cipher, password []byte) Keys { return Keys{Cipher: c, Enc: kdf(c, password, 3)} }
 
 // ParseSecret derives keys from a shared secret in hex.
 func ParseSecret(c Cipher, content string) (Keys, error) {
@@ -123,24 +139,34 @@ func (k Keys) block(key []byte) (b cipher.Block) {
 
 func (k Keys) cbc(mode func(cipher.Block, []byte) cipher.BlockMode, ssc, blocks []byte) []byte {
 	block, iv, out := k.block(k.Enc), make([]byte, k.BlockSize()), make([]byte, len(blocks))
-	if k.Cipher != TripleDES {
+	if k.Cipher != TripleDES && ssc != nil {
 		block.Encrypt(iv, ssc)
 	}
 	mode(block, iv).CryptBlocks(out, blocks)
 	return out
 }
 
-// Encrypt and Decrypt take whole blocks. Only AES uses the counter, for its IV.
+// Encrypt and Decrypt take whole blocks. Only AES uses the counter, for its IV; without one the
+// IV is zero.
 func (k Keys) Encrypt(ssc, blocks []byte) []byte { return k.cbc(cipher.NewCBCEncrypter, ssc, blocks) }
 func (k Keys) Decrypt(ssc, blocks []byte) []byte { return k.cbc(cipher.NewCBCDecrypter, ssc, blocks) }
 
 // Sum pads the parts, joined, and returns their MAC: CMAC, or algorithm 3 of ISO/IEC 9797-1.
 func (k Keys) Sum(parts ...[]byte) []byte {
-	padded := k.Pad(slices.Concat(parts...))
+	data := slices.Concat(parts...)
 	if k.Cipher != TripleDES {
-		sum := aesmac.CMAC(k.block(k.MAC)).Sum(padded)
+		data = k.Pad(data)
+	}
+	return k.Token(data)
+}
+
+// Token is the MAC as PACE takes it, where CMAC has only its own padding.
+func (k Keys) Token(data []byte) []byte {
+	if k.Cipher != TripleDES {
+		sum := aesmac.CMAC(k.block(k.MAC)).Sum(data)
 		return sum[:macSize]
 	}
+	padded := k.Pad(data)
 	// Single DES up to the last block, which gets all three passes.
 	single, _ := des.NewCipher(k.MAC[:8])
 	state, last := make([]byte, des.BlockSize), len(padded)-des.BlockSize
@@ -164,7 +190,8 @@ func (k Keys) Unpad(padded []byte) ([]byte, bool) {
 	return data, ok && len(padded)-len(data) <= k.BlockSize()
 }
 
-func (k Keys) clear() {
+// Clear wipes the keys, as far as Go allows.
+func (k Keys) Clear() {
 	clear(k.Enc)
 	clear(k.MAC)
 }

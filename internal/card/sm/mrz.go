@@ -189,8 +189,11 @@ func (m MRZ) Information() (info string) {
 	return info
 }
 
-// Seed is Kseed.
-func (m MRZ) Seed() []byte {
+// Password is what PACE takes from an MRZ.
+func (m MRZ) Password() []byte {
 	sum := sha1.Sum([]byte(m.Information()))
-	return sum[:16]
+	return sum[:]
 }
+
+// Seed is BAC's Kseed.
+func (m MRZ) Seed() []byte { return m.Password()[:16] }

@@ -9,6 +9,7 @@ import (
 
 	"nfcsec/internal/ber"
 	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/sm"
 )
 
 // The card's half of secure messaging. It takes only the ciphers from package sm.
@@ -33,9 +34,12 @@ func (p *Passport) protected(outer apdu.Command) apdu.Response {
 		return p.bare(failure)
 	}
 	r := status(0x6d00)
+	var next *sm.Keys
 	switch q := p.Quirks; {
 	case c.INS == 0xa4:
 		r = p.selectFile(c)
+	case c.INS == 0x22, c.INS == 0x86:
+		r, next = p.chipAuth(c)
 	case c.INS&^1 != 0xb0:
 	case q.MaxRead == 0 || c.Ne <= q.MaxRead:
 		r = p.readBinary(c)
@@ -50,6 +54,9 @@ func (p *Passport) protected(outer apdu.Command) apdu.Response {
 	wrapped := p.wrap(c.INS, r)
 	if len(wrapped.Data) > outer.Ne && p.Quirks.MaxResponse == 0 {
 		return p.bare(apdu.WrongLength)
+	}
+	if next != nil { // the answer has used the old keys
+		p.keys, p.ssc = next, new(big.Int)
 	}
 	return wrapped
 }

@@ -15,21 +15,34 @@ import (
 
 	"nfcsec/internal/ber"
 	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/pace"
+	"nfcsec/internal/card/pace/group"
 	"nfcsec/internal/card/sm"
 )
 
 const (
 	// MRZ is the zone of the model's data page.
 	MRZ = "P<UTOSPECIMEN<<MODEL<<<<<<<<<<<<<<<<<<<<<<<<\nX123456785UTO8001014<3501014<<<<<<<<<<<<<<02\n"
-	// Secret stands for the result of PACE: after a reset the model takes an AES-128 channel from it.
+	// CAN and PIN open it too, by PACE.
+	CAN = "500540"
+	PIN = "739251"
+	// Secret is for keys that were agreed elsewhere: after a reset the model takes an AES-128 channel from it.
 	Secret = "000102030405060708090a0b0c0d0e0f101112131415161718191a1b1c1d1e1f"
 )
 
 // File identifiers.
 const (
-	COM = 0x011e
-	DG1 = 0x0101
-	DG2 = 0x0102 // 40 KiB, so that its end needs the odd READ BINARY
+	COM  = 0x011e
+	DG1  = 0x0101
+	DG2  = 0x0102 // 40 KiB, so that its end needs the odd READ BINARY
+	DG14 = 0x010e
+
+	cardAccess = 0x011c
+)
+
+const (
+	pinTries = 3
+	chained  = 0x10
 )
 
 // Quirks are the ways in which real documents are reported to differ.
@@ -41,18 +54,32 @@ type Quirks struct {
 	MaxResponse  int         // the rest of a response waits behind 61xx; zero for no limit
 	LongLengths  bool        // BER lengths take three bytes, however small
 	StrictSelect bool        // SELECT must have no Le
+	NonceSize    int         // of PACE; zero for what the cipher needs
+	StripsZeros  bool        // a DH secret loses its leading zeros
+	// Master, if set, is the one command that selects the master file, and the card starts in its
+	// application. The other commands for it get NotMaster, and change nothing.
+	Master    []byte
+	NotMaster apdu.Status
 }
 
 // Passport is a sim.Card. Set its fields before use.
 type Passport struct {
 	Files map[int][]byte
 	BAC   sm.Keys
+	// CardAccess is what the card says of PACE. Offer sets it.
+	CardAccess []byte
+	Passwords  map[pace.Kind][]byte
+	PINTries   int
+	ChipKey    ChipKey
 	// Preset are the keys of a channel that is open, with its counter at zero, after each reset.
 	Preset sm.Keys
 	Rand   io.Reader
 	Quirks Quirks
 
 	mu          sync.Mutex
+	offers      []pace.Suite
+	run         *paceRun
+	announced   bool // Chip Authentication's first command has come
 	attempts    int
 	application bool
 	challenge   []byte
@@ -62,6 +89,7 @@ type Passport struct {
 	waiting     []byte
 }
 
+// New returns a passport that offers BAC, PACE and Chip Authentication.
 func New() *Passport {
 	mrz, _ := sm.ParseMRZ(MRZ)
 	secret, _ := hex.DecodeString(Secret)
@@ -75,6 +103,10 @@ func New() *Passport {
 		DG1: ber.Append(nil, 0x61, ber.Append(nil, 0x5f1f, bytes.ReplaceAll([]byte(MRZ), []byte("\n"), nil)...)...),
 		DG2: ber.Append(nil, 0x75, photo...),
 	}
+	p.Passwords = map[pace.Kind][]byte{pace.MRZ: mrz.Password(), pace.CAN: []byte(CAN), pace.PIN: []byte(PIN)}
+	p.PINTries = pinTries
+	p.ChipKey, p.Files[DG14] = specimenKey()
+	p.Offer(pace.Suite{Group: group.ByID(13), Cipher: sm.AES256})
 	p.Reset()
 	return p
 }
@@ -86,6 +118,7 @@ func (p *Passport) Reset() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.application, p.challenge, p.file, p.waiting = true, nil, nil, nil
+	p.run, p.announced = nil, false
 	p.keys, p.ssc = &p.Preset, new(big.Int)
 }
 
@@ -110,7 +143,7 @@ func (p *Passport) Transmit(b []byte) []byte {
 		out = p.protected(c).Marshal()
 	default:
 		if p.keys != nil { // any plain command ends the channel
-			p.keys, p.application, p.file = nil, false, nil
+			p.keys, p.application, p.file = nil, p.Quirks.Master != nil, nil
 		}
 		out = p.plain(c, err).Marshal()
 	}
@@ -123,15 +156,21 @@ func (p *Passport) Transmit(b []byte) []byte {
 }
 
 func (p *Passport) plain(c apdu.Command, malformed error) apdu.Response {
-	challenge := p.challenge
-	p.challenge = nil
+	challenge, run := p.challenge, p.run
+	p.challenge, p.run = nil, nil
 	switch {
 	case malformed != nil:
 		return status(apdu.WrongLength)
+	case c.INS == 0x86 && c.CLA&^chained == 0:
+		return p.paceStep(c, run)
 	case c.CLA != 0:
 		return status(0x6e00)
-	case c.INS == 0xa4 && c.P1 == 0x04:
+	case c.INS == 0x22 && c.P1 == 0xc1 && c.P2 == 0xa4:
+		return p.beginPACE(c)
+	case c.INS == 0xa4 && (c.P1 != 0x02 || !p.application):
 		return p.selectFile(c)
+	case c.INS == 0xb0 && !p.application:
+		return p.readBinary(c)
 	case c.INS == 0x84 && c.Ne == 8:
 		p.challenge = p.random(8)
 		return apdu.Response{Data: p.challenge, Status: apdu.OK}
@@ -176,7 +215,15 @@ func (p *Passport) selectFile(c apdu.Command) apdu.Response {
 		return status(apdu.WrongLength)
 	case c.P1 == 0x04 && string(c.Data) == sm.PassportAID:
 		p.application, p.file = true, nil
-	case c.P1 == 0x02 && len(c.Data) == 2 && p.Files[number(c.Data)] != nil:
+	case c.P1 == 0 && p.Quirks.Master != nil && !bytes.Equal(c.Marshal(), p.Quirks.Master):
+		return status(p.Quirks.NotMaster)
+	case c.P1 == 0 && (len(c.Data) == 0 || string(c.Data) == "\x3f\x00"):
+		p.application, p.file = false, nil
+	case c.P1 != 0x02 || len(c.Data) != 2:
+		return status(0x6a82)
+	case !p.application && number(c.Data) == cardAccess && p.CardAccess != nil:
+		p.file = p.CardAccess
+	case p.application && p.Files[number(c.Data)] != nil:
 		p.file = p.Files[number(c.Data)]
 	default:
 		return status(0x6a82)

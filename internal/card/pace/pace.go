@@ -1,0 +1,227 @@
+// Package pace opens passports and ID cards: it runs PACE and Chip Authentication (ICAO Doc 9303
+// part 11, BSI TR-03110), and decides between PACE and Basic Access Control.
+package pace
+
+import (
+	"bytes"
+	"context"
+	"crypto/subtle"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"nfcsec/internal/ber"
+	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/pace/group"
+	"nfcsec/internal/card/sm"
+)
+
+var (
+	ErrNotOffered   = errors.New("the card does not offer PACE")
+	ErrRefused      = errors.New("the card refused PACE")
+	ErrFailed       = errors.New("PACE failed")
+	ErrWrongCAN     = errors.New("the card refused the CAN")
+	ErrWrongPIN     = errors.New("the card refused the PIN")
+	ErrPINSuspended = errors.New("the PIN has one try left, and the card needs its CAN first")
+	ErrPINBlocked   = errors.New("the PIN is blocked, and the card needs its PUK")
+	ErrPINOff       = errors.New("the PIN is switched off")
+	// ErrAmbiguous is a DH secret that begins with a zero byte. Some chips hash that byte and some
+	// do not, so to go on could make a good password look wrong.
+	ErrAmbiguous = errors.New("the DH secret came out in a form that cards disagree on, so PACE stopped before the password was tried")
+)
+
+var wrongPassword = map[Kind]error{MRZ: sm.ErrWrongMRZ, CAN: ErrWrongCAN, PIN: ErrWrongPIN}
+
+const (
+	tagAuthentication ber.Tag = 0x7c
+
+	chained = 0x10
+	// maxRuns leaves less than one chance in 10^10 that every secret is ambiguous.
+	maxRuns = 5
+)
+
+// Run authenticates with a password, which the card gets to judge once.
+func Run(ctx context.Context, card apdu.Transmitter, s Suite, p Password, random io.Reader) (*sm.Channel, error) {
+	h := &handshake{Suite: s, card: longKeys{card}, password: p, random: random}
+	for runs := 1; ; runs++ {
+		channel, err := h.run(ctx)
+		if !errors.Is(err, ErrAmbiguous) || !p.Kind.Repeatable() || runs == maxRuns {
+			return channel, err
+		}
+	}
+}
+
+type handshake struct {
+	Suite
+	card     apdu.Transmitter
+	password Password
+	random   io.Reader
+}
+
+func (h *handshake) run(ctx context.Context) (*sm.Channel, error) {
+	if err := h.begin(ctx); err != nil {
+		return nil, err
+	}
+	nonce, err := h.nonce(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer clear(nonce)
+	mapNonce := h.mapGeneric
+	if h.Integrated {
+		mapNonce = h.mapIntegrated
+	}
+	generator, err := mapNonce(ctx, nonce)
+	if err != nil {
+		return nil, err
+	}
+	a, err := h.agree(ctx, agreeStep, generator)
+	if err != nil {
+		return nil, err
+	}
+	keys, err := deriveKeys(h.Group, h.Cipher, a.shared)
+	if err != nil {
+		return nil, err
+	}
+	defer keys.Clear()
+	token, err := h.exchange(ctx, tokenStep, h.token(keys, a.theirs))
+	if err != nil {
+		return nil, err
+	}
+	if subtle.ConstantTimeCompare(token, h.token(keys, a.ours)) != 1 {
+		return nil, fmt.Errorf("%w: the card's token does not verify", ErrFailed)
+	}
+	return sm.NewChannel(keys, nil)
+}
+
+// begin always names the group, since a card with several may take another.
+func (h *handshake) begin(ctx context.Context) error {
+	data := ber.Append(ber.Append(ber.Append(nil, 0x80, h.oid()...), 0x83, byte(h.password.Kind)), 0x84, byte(h.Group.ID))
+	r, err := apdu.Exchange(ctx, h.card, apdu.Command{INS: 0x22, P1: 0xc1, P2: 0xa4, Data: data})
+	tries, counted := r.Status.TriesLeft()
+	switch pin := h.password.Kind == PIN; {
+	case err != nil:
+		return err
+	case pin && counted && tries == 1:
+		return ErrPINSuspended
+	case pin && (counted && tries == 0 || r.Status == 0x6983):
+		return ErrPINBlocked
+	case pin && r.Status == 0x6283:
+		return ErrPINOff
+	case r.Status != apdu.OK && !counted:
+		return fmt.Errorf("%w with the %v: status %v", ErrRefused, h.password.Kind, r.Status)
+	}
+	return nil
+}
+
+// step is one GENERAL AUTHENTICATE, with the tags of what each side sends.
+type step struct {
+	name         string
+	ours, theirs ber.Tag
+}
+
+var (
+	nonceStep = step{"nonce", 0, 0x80}
+	mapStep   = step{"mapping", 0x81, 0x82}
+	agreeStep = step{"public key", 0x83, 0x84}
+	tokenStep = step{"token", 0x85, 0x86}
+)
+
+// generalAuthenticate carries one object, or none if the tag is zero.
+func generalAuthenticate(tag ber.Tag, value []byte) apdu.Command {
+	if tag != 0 {
+		value = ber.Append(nil, tag, value...)
+	}
+	c := apdu.Command{INS: 0x86, Data: ber.Append(nil, tagAuthentication, value...), Ne: 256}
+	if c.IsExtended() {
+		c.Ne = apdu.MaxNe
+	}
+	return c
+}
+
+func (h *handshake) exchange(ctx context.Context, s step, value []byte) ([]byte, error) {
+	c := generalAuthenticate(s.ours, value)
+	if s != tokenStep {
+		c.CLA = chained
+	}
+	r, err := apdu.Exchange(ctx, h.card, c)
+	switch {
+	case err != nil:
+		return nil, err
+	case s == tokenStep && r.Status>>8 == 0x63:
+		return nil, fmt.Errorf("%w: status %v", wrongPassword[h.password.Kind], r.Status)
+	case r.Status != apdu.OK:
+		return nil, fmt.Errorf("%w at the %s: status %v", ErrRefused, s.name, r.Status)
+	}
+	objects, ok := ber.Inside(r.Data, tagAuthentication)
+	value, found := ber.Find(objects, s.theirs)
+	// The integrated mapping has no answer, and some cards leave out its empty object.
+	if !ok || !found && (s != mapStep || !h.Integrated) {
+		return nil, fmt.Errorf("%w: the card's answer does not hold its %s", ErrFailed, s.name)
+	}
+	return value, nil
+}
+
+// maxNonce is twice the longest in use. It bounds the work that a card can cause.
+const maxNonce = 64
+
+func (h *handshake) nonce(ctx context.Context) ([]byte, error) {
+	sealed, err := h.exchange(ctx, nonceStep, nil)
+	if err != nil {
+		return nil, err
+	}
+	key := sm.DerivePassword(h.Cipher, h.password.secret)
+	defer key.Clear()
+	if len(sealed) == 0 || len(sealed) > maxNonce || len(sealed)%key.BlockSize() != 0 {
+		return nil, fmt.Errorf("%w: the card's nonce has %d bytes, and must be whole blocks of up to %d", ErrFailed, len(sealed), maxNonce)
+	}
+	return key.Decrypt(nil, sealed), nil
+}
+
+// agreement is the outcome of one Diffie-Hellman exchange.
+type agreement struct {
+	ours, theirs []byte // the public keys, encoded
+	shared       group.Element
+}
+
+func (h *handshake) agree(ctx context.Context, s step, generator group.Element) (agreement, error) {
+	private, err := h.Group.GenerateKey(h.random)
+	if err != nil {
+		return agreement{}, err
+	}
+	defer clear(private)
+	ours := h.Group.Marshal(h.Group.Multiply(private, generator))
+	answer, err := h.exchange(ctx, s, ours)
+	if err != nil {
+		return agreement{}, err
+	}
+	key, err := h.Group.Parse(answer)
+	if err != nil {
+		return agreement{}, fmt.Errorf("%w: the card's %s is %w", ErrFailed, s.name, err)
+	}
+	theirs := h.Group.Marshal(key)
+	if bytes.Equal(ours, theirs) { // it could then send our token back too
+		return agreement{}, fmt.Errorf("%w: the card sent our own %s back", ErrFailed, s.name)
+	}
+	return agreement{ours, theirs, h.Group.Multiply(private, key)}, nil
+}
+
+// deriveKeys branches only on a secret that is then thrown away.
+func deriveKeys(g *group.Group, c sm.Cipher, shared group.Element) (sm.Keys, error) {
+	secret := g.Secret(shared)
+	defer clear(secret)
+	if !g.IsCurve() && secret[0] == 0 {
+		return sm.Keys{}, ErrAmbiguous
+	}
+	return sm.Derive(c, secret), nil
+}
+
+// token is what the owner of a public key expects from the other side.
+func (h *handshake) token(keys sm.Keys, public []byte) []byte {
+	tag := ber.Tag(0x84)
+	if h.Group.IsCurve() {
+		tag = 0x86
+	}
+	return keys.Token(ber.Append(nil, 0x7f49, slices.Concat(ber.Append(nil, tagOID, h.oid()...), ber.Append(nil, tag, public...))...))
+}
