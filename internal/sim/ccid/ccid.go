@@ -105,6 +105,18 @@ func New(f *sim.Field, model string) (*Device, error) {
 	return &Device{Identity: id, Reader: r}, err
 }
 
+// Forget follows an unplugging. It ends the command that was running, which a real reader loses with
+// its power, so that the next host does not wait for it.
+func (d *Device) Forget() {
+	if r, ok := d.Reader.(interface{ CutShort(returned func()) }); ok {
+		r.CutShort(func() {
+			d.mu.Lock()
+			defer d.mu.Unlock()
+			d.powered, d.command, d.response = false, nil, nil
+		})
+	}
+}
+
 // Notification is what the interrupt endpoint sends when a card has come or gone.
 func (d *Device) Notification() []byte {
 	if d.ATR() != nil {

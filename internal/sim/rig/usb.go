@@ -114,6 +114,7 @@ func (u *USB) follow(p *port) (err error) {
 	var events [][]byte
 	if p.on != nil {
 		p.on.detach()
+		p.Forget()
 		events, p.on = append(events, []byte{'-', p.on.address}), nil
 	}
 	select {
