@@ -115,11 +115,23 @@ func (drv driver) try(ctx context.Context, sys pcsc.System, name string, mode pc
 			break
 		}
 		if d != nil {
-			d.Name, d.close = name, port.Close
+			d.Name, d.close, d.claim = name, port.Close, afterPowerOff(port, d.claim)
 			return d, nil
 		}
 		reply, err = port.Query(ctx, drv.query)
 	}
 	port.Close()
 	return nil, err
+}
+
+// afterPowerOff keeps pcscd from powering a card off in the middle of a link. That hands the radio
+// back to the reader: an ACR122U starts polling again.
+func afterPowerOff(port *pcsc.Port, claim func(context.Context) error) func(context.Context) error {
+	if claim == nil {
+		return nil
+	}
+	return func(ctx context.Context) error {
+		port.PowerCardOff(ctx)
+		return claim(ctx)
+	}
 }

@@ -19,6 +19,7 @@ const (
 	pollingOn     = 0x80
 	factoryPicc   = 0xff
 	maxCommand    = 255
+	onePacket     = 64 - 10 // less the CCID header
 	fiveSeconds   = 0x01
 	setTimeout    = 0x41
 	getFirmware   = 0x48
@@ -32,6 +33,9 @@ var (
 	// ErrListening means that the reader cannot be put back, as nothing but a peer ends its wait.
 	ErrListening = errors.New("it is still listening, and this model cannot be told to stop")
 )
+
+// beginsLink is the chip's SetParameters, which every route sends once for each attempt.
+var beginsLink = []byte{0xd4, 0x12}
 
 func pseudoAPDU(p1, p2 byte) []byte { return []byte{0xff, insDirect, p1, p2, 0} }
 
@@ -50,6 +54,8 @@ type Reader struct {
 	saved byte // the operating parameter to put back
 	// unbounded is set if the reader refused a limit on its chip, so that listening blocks until a peer comes.
 	unbounded bool
+	// attempts counts the links that were begun since Claim.
+	attempts int
 }
 
 func New(port *pcsc.Port) *Reader { return &Reader{port: port} }
@@ -78,7 +84,7 @@ func (r *Reader) PollingOff(ctx context.Context) bool {
 // Claim stops the reader's own polling, and makes it give up on the chip after 5 s so that no
 // call blocks for longer. Restore must follow, whatever Claim returns.
 func (r *Reader) Claim(ctx context.Context) error {
-	r.saved = factoryPicc
+	r.saved, r.attempts = factoryPicc, 0
 	value, certain, err := r.parameter(ctx)
 	if certain {
 		r.saved = value
@@ -93,6 +99,22 @@ func (r *Reader) Claim(ctx context.Context) error {
 	}
 	return err
 }
+
+// keepPollingOff comes before each chip command. The polling takes the chip from under a link, and
+// can come back at any time: with a card that pcscd powers off, or through another program. So each
+// attempt at a link after the first stops it again.
+func (r *Reader) keepPollingOff(ctx context.Context, command []byte) {
+	if !bytes.HasPrefix(command, beginsLink) {
+		return
+	}
+	if r.attempts++; r.attempts > 1 {
+		_, _ = r.port.Query(ctx, pseudoAPDU(setParameters, r.saved&^pollingOn)) // a failure shows in the command
+	}
+}
+
+// OutOfSequence reports whether a hang looks like that of older firmware under libccid: a command
+// that takes two USB packets is answered with the sequence number before, and libccid waits on.
+func OutOfSequence(hang *pcsc.ReaderError) bool { return hang.LibCCID && hang.Size > onePacket }
 
 // Restore puts the polling back as Claim found it.
 func (r *Reader) Restore(ctx context.Context) error { return r.setParameter(ctx, r.saved) }
@@ -138,6 +160,7 @@ func (r *Reader) Command(ctx context.Context, command []byte) ([]byte, error) {
 	if len(command) > maxCommand {
 		return nil, errors.New("a command of more than 255 bytes does not fit an ACR122U")
 	}
+	r.keepPollingOff(ctx, command)
 	send := r.port.Send
 	if r.unbounded && pn532.WaitsForPeer(command) {
 		send = r.port.Await

@@ -18,6 +18,7 @@ var (
 const (
 	getFeatures   = 3400
 	escapeFeature = 0x13
+	libccidEscape = 0x42000001
 )
 
 // FindEscape finds the control code that takes commands to the reader itself, by sending it a
@@ -28,7 +29,7 @@ func (p *Port) FindEscape(ctx context.Context, query []byte) ([]byte, error) {
 		codes = append(codes, ControlCode("windows", 3500))
 	}
 	if p.os != "windows" {
-		codes = append(codes, ControlCode(p.os, 1)) // libccid
+		codes = append(codes, libccidEscape)
 	}
 	features, _ := p.do(ctx, func() ([]byte, error) { return p.handle.Control(ControlCode(p.os, getFeatures), nil) })
 	if code := listedEscape(features); code != 0 {
@@ -50,7 +51,7 @@ func (p *Port) FindEscape(ctx context.Context, query []byte) ([]byte, error) {
 			return nil, err
 		}
 	}
-	return nil, failure
+	return nil, &ReaderError{Reader: p.name, Err: failure}
 }
 
 // listedEscape reads the feature list of PC/SC part 10.

@@ -16,6 +16,7 @@ const (
 	scopeSystem = 2
 	leaveCard   = 0
 	resetCard   = 1
+	unpowerCard = 2
 	maxReply    = 65536 + 2
 	maxNames    = 16384 // characters in the list of readers
 
@@ -152,11 +153,18 @@ func (h *nativeHandle) Reset() error {
 	return check(h.reconnect(h.card, dword(h.mode), h.protocols(), resetCard, &h.protocol))
 }
 
+// powerCardOff uses a second connection, as only the end of one leaves a card off. With no card,
+// nothing reaches the reader.
+func (h *nativeHandle) powerCardOff(name string) {
+	var second handle
+	var protocol dword
+	if runtime.GOOS == "linux" && h.mode == Direct && h.connect(h.context, &toC(name + "\x00")[0], dword(Direct), 0, &second, &protocol) == 0 {
+		h.disconnect(second, unpowerCard)
+	}
+}
+
 func (h *nativeHandle) Close() error {
 	defer h.abandon()
-	if h.lock != nil {
-		h.lock.Close() // first, as the rest waits for a call that may never return
-	}
 	return check(h.disconnect(h.card, leaveCard))
 }
 

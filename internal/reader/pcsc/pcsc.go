@@ -3,7 +3,7 @@
 package pcsc
 
 // System is the PC/SC service. Its errors, and a Handle's, wrap a Code or ErrNoLibrary.
-// Nothing interrupts its calls; List and Open put a limit on them.
+// Nothing interrupts its calls; List and Open put a limit on them. Its values must be comparable.
 type System interface {
 	// OS is the GOOS whose control codes the service takes.
 	OS() string

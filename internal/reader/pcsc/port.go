@@ -3,6 +3,8 @@ package pcsc
 import (
 	"context"
 	"errors"
+	"slices"
+	"sync"
 	"time"
 
 	"nfcsec/internal/pause"
@@ -18,57 +20,41 @@ const (
 	noLimit    = 100 * 365 * 24 * time.Hour
 )
 
-// ErrHung means that a call has not returned. No OS can interrupt it.
-var ErrHung = errors.New("the reader has stopped answering")
-
-// A call runs in a goroutine of its own, so that its caller can stop waiting.
-type call[T any] struct {
-	done     chan struct{}
-	deadline time.Time
-	value    T
-	err      error
+// A ReaderError is ErrHung, ErrEscapesOff or ErrNoEscapes, with what its fix depends on.
+type ReaderError struct {
+	Reader string
+	// LibCCID is set if a command hung in libccid's escape, and Size is that command's.
+	LibCCID bool
+	Size    int
+	Err     error
 }
 
-func start[T any](limit time.Duration, f func() (T, error)) *call[T] {
-	c := &call[T]{done: make(chan struct{}), deadline: time.Now().Add(limit)}
-	go func() {
-		defer close(c.done)
-		c.value, c.err = f()
-	}()
-	return c
-}
-
-func (c *call[T]) finished() bool {
-	select {
-	case <-c.done:
-		return true
-	default:
-		return false
-	}
-}
-
-func (c *call[T]) wait(ctx context.Context) (T, error) {
-	var none T
-	select {
-	case <-c.done:
-		return c.value, c.err
-	case <-time.After(time.Until(c.deadline)):
-		return none, ErrHung
-	case <-ctx.Done():
-		return none, ctx.Err()
-	}
-}
+func (e *ReaderError) Error() string { return e.Err.Error() }
+func (e *ReaderError) Unwrap() error { return e.Err }
 
 // List is System.Readers within a limit.
 func List(ctx context.Context, sys System) ([]string, error) {
-	return start(CallLimit, sys.Readers).wait(ctx)
+	return start(CallLimit, ErrHung, sys.Readers).wait(ctx)
 }
+
+// A place is a reader of one service.
+type place struct {
+	system System
+	name   string
+}
+
+// closing has the Ports that were closed during a call. Each holds its reader until that call returns.
+var closing = struct {
+	sync.Mutex
+	ports map[place]*call[[]byte]
+}{ports: map[place]*call[[]byte]{}}
 
 // A Port is a Handle whose calls end in bounded time. It serves one goroutine at a time.
 type Port struct {
 	// Tap sees what passes through Send.
 	Tap trace.Tap
 
+	place
 	handle Handle
 	os     string
 	limit  time.Duration
@@ -87,7 +73,14 @@ func Open(ctx context.Context, sys System, name string, mode Mode) (*Port, error
 }
 
 func open(ctx context.Context, sys System, name string, mode Mode) (*Port, error) {
-	c := start(CallLimit, func() (Handle, error) { return sys.Connect(name, mode) })
+	// Each new call to a hung reader would tie up one more of the service's threads.
+	closing.Lock()
+	earlier := closing.ports[place{sys, name}]
+	closing.Unlock()
+	if err := earlier.outlast(ctx); err != nil {
+		return nil, err
+	}
+	c := start(CallLimit, ErrHung, func() (Handle, error) { return sys.Connect(name, mode) })
 	h, err := c.wait(ctx)
 	if err != nil {
 		go func() { // a connection that comes too late must not hold the reader
@@ -97,7 +90,7 @@ func open(ctx context.Context, sys System, name string, mode Mode) (*Port, error
 		}()
 		return nil, err
 	}
-	p := &Port{handle: h, os: sys.OS(), limit: CallLimit}
+	p := &Port{place: place{sys, name}, handle: h, os: sys.OS(), limit: CallLimit}
 	if mode == Exclusive {
 		p.limit = cardLimit
 	}
@@ -106,20 +99,36 @@ func open(ctx context.Context, sys System, name string, mode Mode) (*Port, error
 
 // do first waits out any call that an earlier caller gave up on.
 func (p *Port) do(ctx context.Context, f func() ([]byte, error)) ([]byte, error) {
-	return p.doWithin(ctx, p.limit, f)
+	return p.doWithin(ctx, p.limit, 0, f)
 }
 
-func (p *Port) doWithin(ctx context.Context, limit time.Duration, f func() ([]byte, error)) ([]byte, error) {
-	if p.last != nil && !p.last.finished() {
-		if _, err := p.last.wait(ctx); !p.last.finished() {
-			return nil, err
-		}
-	}
-	if err := ctx.Err(); err != nil {
+func (p *Port) doWithin(ctx context.Context, limit time.Duration, size int, f func() ([]byte, error)) ([]byte, error) {
+	if err := p.last.outlast(ctx); err != nil {
 		return nil, err
 	}
-	p.last = start(limit, f)
+	hung := &ReaderError{Reader: p.name, LibCCID: p.escape == libccidEscape, Size: size, Err: ErrHung}
+	p.last = start(limit, hung, func() ([]byte, error) {
+		reply, err := f()
+		if p.unplugged(err) {
+			err = ErrReaderUnavailable
+		}
+		return reply, err
+	})
 	return p.last.wait(ctx)
+}
+
+// unplugged reports whether a call failed because the reader has gone. The code that it gets
+// depends on the system, the driver, and which of them noticed first.
+func (p *Port) unplugged(err error) bool {
+	code, failed := errors.AsType[Code](err)
+	switch {
+	case !failed:
+		return false
+	case code == ErrInvalidValue && p.os == "linux": // pcscd has dropped the handle, and may have given the name out again
+		return true
+	}
+	names, err := p.system.Readers()
+	return err == nil && !slices.Contains(names, p.name)
 }
 
 // Send passes a command to the reader as an escape, once FindEscape has succeeded, and otherwise
@@ -144,13 +153,13 @@ func (p *Port) Await(ctx context.Context, command []byte) ([]byte, error) {
 
 // Awaiting reports whether the reader still holds a command of Await, and so takes no other.
 func (p *Port) Awaiting() bool {
-	return p.last != nil && !p.last.finished() && time.Until(p.last.deadline) > cardLimit
+	return !p.last.finished() && time.Until(p.last.deadline) > cardLimit
 }
 
 func (p *Port) send(ctx context.Context, limit time.Duration, command []byte) ([]byte, error) {
 	p.Tap.Sent(trace.Reader, command)
 	escape := p.escape
-	reply, err := p.doWithin(ctx, limit, func() ([]byte, error) {
+	reply, err := p.doWithin(ctx, limit, len(command), func() ([]byte, error) {
 		if escape != 0 {
 			return p.handle.Control(escape, command)
 		}
@@ -168,7 +177,27 @@ func (p *Port) Reset(ctx context.Context) error {
 	return err
 }
 
+// PowerCardOff does now what pcscd would do some seconds after it last powered a card. Other
+// services have no such habit, and their Handles no such method.
+func (p *Port) PowerCardOff(ctx context.Context) {
+	if h, ok := p.handle.(interface{ powerCardOff(name string) }); ok {
+		_, _ = p.do(ctx, func() ([]byte, error) { h.powerCardOff(p.name); return nil, nil })
+	}
+}
+
+// Close leaves a call that has not returned to end first. libpcsclite would wait for it while
+// holding the one lock that all readers need.
 func (p *Port) Close() error {
-	_, err := start(closeLimit, func() ([]byte, error) { return nil, p.handle.Close() }).wait(context.Background())
+	disconnect := func() ([]byte, error) { return nil, p.handle.Close() }
+	if last := p.last; !last.finished() {
+		closing.Lock()
+		defer closing.Unlock()
+		closing.ports[p.place] = start(min(time.Until(last.deadline), CallLimit), last.overdue, func() ([]byte, error) {
+			<-last.done
+			return disconnect()
+		})
+		return nil
+	}
+	_, err := start(closeLimit, ErrHung, disconnect).wait(context.Background())
 	return err
 }
