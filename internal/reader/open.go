@@ -61,8 +61,7 @@ func Matching(names []string, spec string) []int {
 	if i := slices.Index(names, spec); i >= 0 {
 		return []int{i}
 	}
-	// "00" or "122" is part of a name, and not an index.
-	if i, err := strconv.Atoi(spec); err == nil && strconv.Itoa(i) == spec && i >= 0 && i < 16 {
+	if i, ok := index(spec); ok {
 		if i >= len(names) {
 			return nil
 		}
@@ -79,6 +78,12 @@ func Matching(names []string, spec string) []int {
 		return slots
 	}
 	return found
+}
+
+// index reads a spec as a place in the list. "00" or "122" is part of a name.
+func index(spec string) (int, bool) {
+	i, err := strconv.Atoi(spec)
+	return i, err == nil && strconv.Itoa(i) == spec && i >= 0 && i < 16
 }
 
 func resolve(ctx context.Context, sys pcsc.System, spec string) (string, error) {

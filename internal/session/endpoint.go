@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
 	"time"
 
 	"nfcsec/internal/link"
@@ -40,6 +39,7 @@ type Endpoint struct {
 	Timeout time.Duration
 	Observer
 
+	finder reader.Finder
 	device *reader.Device
 	// roles has the role to try first, and with link.AutoRole then the other.
 	roles       []link.Role
@@ -52,16 +52,13 @@ func (e *Endpoint) Open(ctx context.Context) error {
 	if e.device != nil {
 		return nil
 	}
-	d, err := reader.Open(ctx, e.System, e.Reader, e.Link.Tap)
+	d, err := e.finder.Open(ctx, e.System, e.Reader, e.Link.Tap)
 	if err != nil {
 		return err
 	}
 	if err := e.chooseRoles(d.Info); err != nil {
 		d.Close()
 		return err
-	}
-	if _, err := strconv.Atoi(e.Reader); err == nil {
-		e.Reader = d.Name // after a replug, the index may be another reader's
 	}
 	e.device = d
 	if role := e.roles[0]; e.Waiting != nil {
@@ -109,6 +106,7 @@ func (e *Endpoint) readerFailed(err error) error {
 		return err
 	}
 	name := e.device.Name
+	_, _ = e.finder.Look(context.Background(), e.System)
 	e.Close()
 	return fmt.Errorf("%q: %w", name, err)
 }
