@@ -3,9 +3,7 @@ package main
 import (
 	"cmp"
 	"errors"
-	"fmt"
 
-	"nfcsec/internal/diag"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/acr122"
 	"nfcsec/internal/reader/pcsc"
@@ -16,7 +14,11 @@ import (
 // perOS is a fix for Linux, macOS and Windows. The first stands in for any that is empty.
 type perOS [3]string
 
-const replug = "unplug the reader and plug it in again; restarting the machine may not be enough"
+const (
+	replug           = "unplug the reader and plug it in again; restarting the machine may not be enough"
+	supportedReaders = "the ACR122U takes both roles, and the ACR1252U, ACR1552U and RC-S300 the Initiator's"
+	noReaderNeeded   = `"nfcsec demo" and --reader udp:HOST:PORT need none`
+)
 
 var readerFixes = []struct {
 	code  string
@@ -45,25 +47,21 @@ var readerFixes = []struct {
 	{"reader_busy", []error{pcsc.ErrSharingViolation, pcsc.ErrCardReset}, perOS{
 		"stop the other program, such as another nfcsec or GnuPG's scdaemon (gpgconf --kill scdaemon), or pick another --reader",
 	}},
-	{"escapes_off", []error{pcsc.ErrEscapesOff}, perOS{
-		"in /etc/libccid_Info.plist set ifdDriverOptions to 0x0001, then: sudo systemctl restart pcscd\n" +
-			"or install ACS's driver, which needs no setting: sudo apt install libacsccid1",
-		"install ACS's driver for macOS, then plug the reader in again",
-		`set the DWORD EscapeCommandEnable to 1 under HKLM\SYSTEM\CurrentControlSet\Enum\USB\VID_072F&PID_2200\<instance>\Device Parameters` + "\n" +
-			"(other models have other IDs) and under its subkey WudfUsbccidDriver, then plug the reader in again",
-	}},
-	{"no_escapes", []error{pcsc.ErrNoEscapes}, perOS{"install a driver that has them, such as ACS's own (on Debian: libacsccid1)"}},
+	{"escapes_off", []error{pcsc.ErrEscapesOff}, perOS{}}, // driverFix has these two
+	{"no_escapes", []error{pcsc.ErrNoEscapes}, perOS{}},
 	{"reader_hung", []error{pcsc.ErrHung, acr122.ErrLagging, pn532.ErrFailing, pcsc.ErrNotTransacted}, perOS{replug}},
 	{"unplugged", []error{pcsc.ErrReaderUnavailable, pcsc.ErrUnknownReader, pcsc.ErrInvalidHandle}, perOS{
-		"plug the reader in again and repeat the command; a file resumes where it broke off",
+		"plug the reader in again; a listener goes on by itself, and a repeated command resumes a file where it broke off",
 	}},
 	{"no_reader", []error{reader.ErrNoReader}, perOS{
-		`plug one in, and run "nfcsec doctor" if it is not found; "nfcsec demo" and --reader udp:HOST:PORT need none`,
+		"plug one in, or try another port or cable if it is in; " + noReaderNeeded,
+		"plug one in, or install its maker's driver if it is in; " + noReaderNeeded,
+		"plug one in, or if it is in, see that Device Manager has it under Smart card readers; " + noReaderNeeded,
 	}},
 	{"no_such_reader", []error{reader.ErrNoMatch}, perOS{"give --reader an index or a part of a name from that list"}},
 	{"several_readers", []error{reader.ErrSeveral}, perOS{"pick one with --reader and its index, or a part of its name"}},
 	{"unsupported_reader", []error{reader.ErrUnsupported}, perOS{
-		`"nfcsec readers" lists what is attached; the ACR122U takes both roles, and the ACR1252U, ACR1552U and RC-S300 the Initiator's`,
+		`"nfcsec readers" lists what is attached; ` + supportedReaders,
 	}},
 	{"no_route", []error{reader.ErrNoRoute}, perOS{
 		"swap the roles with --role on both ends, or leave out --route and --carriage; data flows either way in both roles",
@@ -71,7 +69,8 @@ var readerFixes = []struct {
 	{"udp", []error{udp.ErrSocket}, perOS{"check the address, and that no other Target has that port; one end needs --role initiator"}},
 }
 
-// readerFix returns the code and the fix for a fault of PC/SC or a reader.
+// readerFix returns the code and the fix for a fault of PC/SC or a reader. doctor shows these too,
+// so none sends the user there.
 func (a *app) readerFix(err error) (code, fix string) {
 	os := map[string]int{"darwin": 1, "windows": 2}[a.system.OS()]
 	for _, f := range readerFixes {
@@ -79,26 +78,15 @@ func (a *app) readerFix(err error) (code, fix string) {
 			if !errors.Is(err, kind) {
 				continue
 			}
-			if f.code == "no_reader" {
-				return f.code, cmp.Or(a.usbFix(), f.fix[0])
+			if f.code == "no_reader" || f.code == "no_such_reader" || f.code == "unsupported_reader" {
+				fix = a.unlistedFix(err) // the reader that was meant may be one that PC/SC misses
 			}
-			return f.code, cmp.Or(f.fix[os], f.fix[0])
+			general := cmp.Or(f.fix[os], f.fix[0])
+			if fix != "" && f.code != "no_reader" {
+				fix = general + "\n" + fix
+			}
+			return f.code, cmp.Or(fix, a.driverFix(err), general)
 		}
 	}
-	return "reader", replug + `; "nfcsec doctor" checks the rest`
-}
-
-const unloadModule = "sudo modprobe -r %[1]s && echo 'blacklist %[1]s' | sudo tee /etc/modprobe.d/nfcsec.conf && sudo systemctl restart pcscd"
-
-// usbFix explains a reader that is on the USB and that PC/SC does not list.
-func (a *app) usbFix() string {
-	for _, r := range diag.USBReaders(a.root) {
-		switch {
-		case r.Unsupported:
-			return fmt.Sprintf("a %s is attached, and that model is unsupported: it has no PC/SC driver that can run NFC-DEP", r.Model)
-		case r.Module != "":
-			return fmt.Sprintf("an %s is attached, but the kernel module %s holds it; free it with:\n  %s", r.Model, r.Module, fmt.Sprintf(unloadModule, r.Module))
-		}
-	}
-	return ""
+	return "reader", replug
 }

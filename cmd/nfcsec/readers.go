@@ -56,13 +56,18 @@ func (a *app) readers(ctx context.Context, reset bool) error {
 	if err != nil || len(infos) == 0 {
 		return cmp.Or(err, reader.ErrNoReader)
 	}
+	var names []string
 	for _, info := range infos {
+		names = append(names, info.Name)
 		if reset && info.Err == nil {
 			if err := a.resetReader(ctx, &info, tap); err != nil {
 				return err
 			}
 		}
 		a.showReader(info)
+	}
+	for _, e := range a.unlisted(names) {
+		a.warn("%v; %s", e, strings.Join(hintLines(a.obstacleFix(e)), "; "))
 	}
 	return nil
 }

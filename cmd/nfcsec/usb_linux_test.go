@@ -63,6 +63,13 @@ func TestThroughTheRealDrivers(t *testing.T) {
 	for name, test := range map[string]func(*shop){
 		"virtual-readers --usb":      throughVirtualUSB,
 		"libnfc as the peer":         libnfcAsThePeer,
+		"files and replugs, acsccid": func(s *shop) { filesAndReplugs(s, sim.ACSCCID, "ACS ACR122U 0") },
+		"files and replugs, libccid": func(s *shop) { filesAndReplugs(s, sim.LibCCID, "ACS ACR122U PICC Interface 0") },
+		"one hung reader":            oneHungReader,
+		"installing ACS's driver":    installingACSsDriver,
+		"readers that PC/SC misses":  readersThatPCSCMisses,
+		"a stale sequence number":    aStaleSequenceNumber,
+		"a card is powered off":      aCardIsPoweredOff,
 		"a card comes and goes":      func(s *shop) { cardComesAndGoes(s, s.withUSB(sim.LibCCIDOff, "acr1252u").devices[0]) },
 		"and so under the imitation": func(s *shop) { _, readers := s.withPCSCD(); cardComesAndGoes(s, readers[0]) },
 	} {
@@ -133,9 +140,12 @@ func cardComesAndGoes(s *shop, reader sim.Reader) {
 		reader.Place(passport.New())
 		c.ends(0, "succeeded")
 		reader.Place(nil)
-		s.until("pcscd to see it go", func() bool {
-			scan := s.start(testenv.Need(s, "pcsc_scan") + " -c -n")
-			return scan.Wait() == nil && !strings.Contains(scan.transcript.String(), "Card inserted")
-		})
+		s.until("pcscd to see it go", func() bool { return !s.cardSeen() })
 	}
+}
+
+func (s *shop) cardSeen() bool {
+	scan := s.start(testenv.Need(s, "pcsc_scan") + " -c -n")
+	scan.ends(0, "Card state")
+	return strings.Contains(scan.transcript.String(), "Card inserted")
 }

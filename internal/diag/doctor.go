@@ -1,6 +1,7 @@
 package diag
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -92,16 +93,16 @@ func (m Machine) checkPCSC(ctx context.Context, spec string) (checks []Check) {
 		}
 		checks = append(checks, passed(step.name, step.good))
 	}
-	return slices.Concat(checks, m.checkModules(), checkReaders(infos, spec))
+	return slices.Concat(checks, m.checkModules(), m.checkReaders(infos, spec))
 }
 
 func (m Machine) checkModules() []Check {
 	if m.System.OS() != "linux" {
 		return nil
 	}
-	for _, r := range USBReaders(m.Root) {
-		if r.Module != "" && !r.Unsupported {
-			return []Check{Failed("modules", &ModuleError{r.Module, r.Model})}
+	for _, r := range usbReaders(m.Root) {
+		if r.Obstacle == KernelModule {
+			return []Check{Failed("modules", &ModuleError{r.Module, cmp.Or(r.Model.Name, "reader")})}
 		}
 	}
 	if ModuleLoaded(m.Root, "pn533_usb") {
@@ -110,7 +111,7 @@ func (m Machine) checkModules() []Check {
 	return []Check{passed("modules", "no kernel NFC driver holds a reader")}
 }
 
-func checkReaders(infos []reader.Info, spec string) []Check {
+func (m Machine) checkReaders(infos []reader.Info, spec string) []Check {
 	var names []string
 	for _, info := range infos {
 		names = append(names, info.Name)
@@ -122,7 +123,16 @@ func checkReaders(infos []reader.Info, spec string) []Check {
 			each = append(each, checkReader(infos[i])...)
 		}
 	}
+	var unlisted []Check
+	for _, e := range m.Unlisted(names) {
+		unlisted = append(unlisted, warned("readers", e))
+	}
 	switch {
+	case len(each) == 0 && len(unlisted) > 0:
+		for i := range unlisted {
+			unlisted[i].Status = Fail
+		}
+		return unlisted
 	case len(infos) == 0:
 		return []Check{Failed("readers", reader.ErrNoReader)}
 	case len(matching) == 0 && spec != "":
@@ -130,7 +140,7 @@ func checkReaders(infos []reader.Info, spec string) []Check {
 	case len(each) == 0:
 		return []Check{Failed("readers", fmt.Errorf("%q: %w", names, reader.ErrUnsupported))}
 	}
-	return append([]Check{passed("readers", fmt.Sprintf("%q", names))}, each...)
+	return slices.Concat([]Check{passed("readers", fmt.Sprintf("%q", names))}, unlisted, each)
 }
 
 func checkReader(info reader.Info) []Check {

@@ -1,49 +1,172 @@
 package diag
 
 import (
+	"cmp"
+	"fmt"
 	"io/fs"
 	"path"
+	"regexp"
+	"slices"
 	"strings"
+
+	"nfcsec/internal/reader"
 )
 
-// USBReader is a reader on a Linux machine's USB that PC/SC is known to miss.
-type USBReader struct {
-	Model string
-	// Module is the kernel's own NFC driver, if that holds the reader.
-	Module string
-	// Unsupported is set if freeing the reader would not help.
-	Unsupported bool
+// The functions here read a Linux machine's files under root, which is the file system's own but in tests.
+
+// A Driver is one of pcscd's USB drivers.
+type Driver struct {
+	// Settings is the path of its Info.plist, and empty if it is not installed.
+	Settings string
+	ids      []string
 }
 
-var usbModels = map[string]USBReader{
-	"072f:2200": {Model: "ACR122U"},
-	"04e6:5591": {Model: "SCL3711", Unsupported: true},
-	"04cc:2533": {Model: "NXP PN533", Unsupported: true},
-	"054c:02e1": {Model: "Sony RC-S330", Unsupported: true},
-	"054c:06c1": {Model: "Sony RC-S380", Unsupported: true},
-	"054c:06c3": {Model: "Sony RC-S380", Unsupported: true},
+// Lists reports whether the driver takes a reader with any of these USB IDs.
+func (d Driver) Lists(ids ...string) bool {
+	return slices.ContainsFunc(ids, func(id string) bool { return slices.Contains(d.ids, id) })
 }
 
-// USBReaders looks through sysfs under root, which is the file system's own but in tests.
-func USBReaders(root fs.FS) (found []USBReader) {
-	read := func(dir, name string) string {
-		b, _ := fs.ReadFile(root, path.Join(dir, name))
-		return strings.TrimSpace(string(b))
+// The folders of the drivers.
+const (
+	LibCCID   = "ifd-ccid.bundle"
+	ACSCCID   = "ifd-acsccid.bundle"
+	anyDriver = "*.bundle"
+)
+
+// Installed returns the driver in a folder.
+func Installed(root fs.FS, folder string) (d Driver) {
+	for _, drivers := range []string{"usr/lib*/pcsc/drivers", "usr/local/lib*/pcsc/drivers"} {
+		found, _ := fs.Glob(root, path.Join(drivers, folder, "Contents/Info.plist"))
+		for _, settings := range found {
+			plist := readText(root, settings)
+			vendors, products := plistNumbers(plist, "ifdVendorID"), plistNumbers(plist, "ifdProductID")
+			for i := range min(len(vendors), len(products)) {
+				d.ids = append(d.ids, vendors[i]+":"+products[i])
+			}
+			d.Settings = cmp.Or(d.Settings, "/"+settings)
+		}
 	}
+	const debians = "etc/libccid_Info.plist" // the file in the folder is a link to it
+	if _, err := fs.Stat(root, debians); err == nil && folder == LibCCID {
+		d.Settings = "/" + debians
+	}
+	return d
+}
+
+var plistNumber = regexp.MustCompile(`<string>0x([0-9a-f]{4})</string>`)
+
+func plistNumbers(plist, key string) (numbers []string) {
+	_, value, _ := strings.Cut(plist, "<key>"+key+"</key>")
+	value, _, _ = strings.Cut(value, "<key>")
+	for _, match := range plistNumber.FindAllStringSubmatch(strings.ToLower(value), -1) {
+		numbers = append(numbers, match[1])
+	}
+	return numbers
+}
+
+func readText(root fs.FS, name ...string) string {
+	b, _ := fs.ReadFile(root, path.Join(name...))
+	return strings.TrimSpace(string(b))
+}
+
+// An Obstacle keeps a reader on the USB out of PC/SC. The more certain come first.
+type Obstacle int
+
+const (
+	Unsupported Obstacle = iota
+	KernelModule
+	NoDriver
+	OldFirmware // libccid refuses an ACR122U below 2.06, and ACS's driver is not installed
+	// NotTaken is all that is left: pcscd started before its driver was installed, or another program has it.
+	NotTaken
+)
+
+// An UnlistedError is a reader that is on the USB, and that PC/SC does not list.
+type UnlistedError struct {
+	Model    *Model
+	ID       string
+	Obstacle Obstacle
+	Module   string // with KernelModule
+}
+
+func (e *UnlistedError) Error() string {
+	what := cmp.Or(e.Model.Name, "smart card reader "+e.ID)
+	switch e.Obstacle {
+	case Unsupported:
+		return fmt.Sprintf("the %s is attached, and that model is unsupported", what)
+	case KernelModule:
+		return fmt.Sprintf("the %s is attached, but the kernel module %s holds it", what, e.Module)
+	case NoDriver:
+		return fmt.Sprintf("the %s is attached, but no installed driver lists its USB ID, %s", cmp.Or(e.Model.Name, "smart card reader"), e.ID)
+	case OldFirmware:
+		return fmt.Sprintf("the %s is attached, but libccid refuses its firmware, which is older than 2.06", what)
+	}
+	return fmt.Sprintf("the %s is attached, but pcscd has not taken it", what)
+}
+
+func (e *UnlistedError) Unwrap() error { return reader.ErrNoReader }
+
+// Unlisted returns the readers on the USB that are missing from PC/SC's list. Only Linux shows them.
+func (m Machine) Unlisted(listed []string) (missing []*UnlistedError) {
+	if m.System.OS() != "linux" {
+		return nil
+	}
+	count := map[*Model]int{}
+	for _, i := range reader.Matching(listed, "") {
+		count[ModelOf(listed[i])]++
+	}
+	// Of two of one model, the one with nothing against it is the one in the list.
+	attached := usbReaders(m.Root)
+	slices.SortStableFunc(attached, func(a, b *UnlistedError) int { return cmp.Compare(b.Obstacle, a.Obstacle) })
+	for _, r := range attached {
+		switch {
+		case count[r.Model] > 0:
+			count[r.Model]--
+		case r.Model.Name == "" && len(listed) > 0 && (r.Obstacle != NoDriver || Installed(m.Root, anyDriver).Settings == ""):
+			// It may be listed under any name.
+		default:
+			missing = append(missing, r)
+		}
+	}
+	return missing
+}
+
+// usbReaders returns every reader on the USB, with what would keep it out of PC/SC.
+func usbReaders(root fs.FS) (found []*UnlistedError) {
 	devices, _ := fs.Glob(root, "sys/bus/usb/devices/*")
 	for _, device := range devices {
-		r, known := usbModels[read(device, "idVendor")+":"+read(device, "idProduct")]
-		if !known {
+		id := readText(root, device, "idVendor") + ":" + readText(root, device, "idProduct")
+		r := &UnlistedError{Model: ModelOf(id), ID: id, Obstacle: NotTaken, Module: boundModule(root, path.Base(device))}
+		switch {
+		case r.Model.Name == "" && !hasCCID(root, device):
 			continue
-		}
-		for _, module := range []string{"pn533_usb", "port100"} {
-			if bound, _ := fs.Glob(root, path.Join("sys/bus/usb/drivers", module, path.Base(device)+":*")); len(bound) > 0 {
-				r.Module = module
-			}
+		case r.Model.Unsupported:
+			r.Obstacle = Unsupported
+		case r.Module != "":
+			r.Obstacle = KernelModule
+		case !Installed(root, anyDriver).Lists(id):
+			r.Obstacle = NoDriver
+		case r.Model == ACR122U && cmp.Or(readText(root, device, "bcdDevice"), "ffff") < "0206" && !Installed(root, ACSCCID).Lists(id):
+			r.Obstacle = OldFirmware
 		}
 		found = append(found, r)
 	}
 	return found
+}
+
+func hasCCID(root fs.FS, device string) bool {
+	interfaces, _ := fs.Glob(root, path.Join(device, path.Base(device)+":*"))
+	return slices.ContainsFunc(interfaces, func(dir string) bool { return readText(root, dir, "bInterfaceClass") == "0b" })
+}
+
+// boundModule names the kernel's own NFC driver, if that holds a device.
+func boundModule(root fs.FS, device string) string {
+	for _, module := range []string{"pn533_usb", "port100"} {
+		if bound, _ := fs.Glob(root, path.Join("sys/bus/usb/drivers", module, device+":*")); len(bound) > 0 {
+			return module
+		}
+	}
+	return ""
 }
 
 // ModuleLoaded reports whether a Linux kernel module is loaded.
