@@ -53,6 +53,7 @@ pkcs12 -export -nokeys -in chain.pem -passout pass: -out open.p12
 pkcs12 -export -nokeys -in chain.pem -certpbe PBE-SHA1-3DES -macalg sha1 -passout pass:pässword -out old.p12
 pkcs12 -export -nokeys -in chain.pem -certpbe NONE -nomac -passout pass: -out bare.p12
 pkcs12 -export -nokeys -in chain.pem -certpbe NONE -passout pass:pässword -out signed.p12
+pkcs12 -export -nokeys -in chain.pem -macalg sha224 -passout pass:pässword -out unchecked.p12
 pkcs8 -topk8 -in root.key -passout pass:other -out locked.key`)
 	chain := must(Load("chain.pem", nil)).Certs
 	write(t, "windows.p7b", bytes.ReplaceAll(read("pem.p7b"), []byte("PKCS7"), []byte("CERTIFICATE")))
@@ -76,6 +77,9 @@ pkcs8 -topk8 -in root.key -passout pass:other -out locked.key`)
 		if _, err := LoadTrust([]string{file}, nil, passphrase(typed)); !errors.Is(err, errPassphrase) {
 			t.Errorf("%s with %q: %v", file, typed, err)
 		}
+	}
+	if _, err := LoadTrust([]string{"unchecked.p12"}, nil, passphrase("pässword")); !strings.Contains(fmt.Sprint(err), "openssl pkcs12 -in") {
+		t.Errorf("a MAC that cannot be checked: %v", err)
 	}
 	asked := 0
 	w := must(Watch([]string{"locked.p12"}, nil, func(string) (string, error) { asked++; return "pässword", nil }, func(_ *Trust, err error) {
@@ -139,6 +143,12 @@ x509 -req -in mid.csr -CA brainpool.pem -CAkey brainpool.key -extfile ca.ext -ou
 	deep := certify(must(LoadIdentity("mid.pem", "p256.key", nil)), "deep").Cert
 	if err := decide(trust, deep, time.Now()); !errors.Is(err, ErrUnsupported) || !strings.Contains(err.Error(), "brainpool") {
 		t.Error(err)
+	}
+	// Nor does any other, as none would beside a root that can be read.
+	for _, file := range []string{"negative.pem", "damaged.pem"} {
+		if err := decide(must(LoadTrust([]string{write(t, "bundle", read(file), read("mid.pem"))}, nil, nil)), deep, time.Now()); !errors.Is(err, ErrUnknownCA) {
+			t.Errorf("beside %s: %v", file, err)
+		}
 	}
 }
 
