@@ -66,7 +66,7 @@ reader, 4 no peer, link lost or no TTP, 5 a check failed or the peer refused, 13
 		commands []*cobra.Command
 	}{
 		{"Sessions", []*cobra.Command{a.activateCommand(), a.sendCommand(), a.recvCommand(), a.demoCommand()}},
-		{"Credentials", []*cobra.Command{a.keysCommand(), a.ttpCommand()}},
+		{"Credentials", []*cobra.Command{a.pairCommand(), a.peersCommand(), a.keysCommand(), a.ttpCommand()}},
 		{"Diagnostics", []*cobra.Command{a.readersCommand(), a.doctorCommand(), a.probeCommand(), a.conformCommand(), a.decodeCommand()}},
 		{"Cards", []*cobra.Command{a.apduCommand(), a.smCommand()}},
 	} {
@@ -74,6 +74,7 @@ reader, 4 no peer, link lost or no TTP, 5 a check failed or the peer refused, 13
 		for _, cmd := range g.commands {
 			cmd.GroupID = g.title
 			root.AddCommand(cmd)
+			_ = cmd.RegisterFlagCompletionFunc("peer", a.completePeers) // not every command has it
 		}
 	}
 	root.AddCommand(a.configCommand(), a.versionCommand(), a.completionCommand(), manCommand())

@@ -35,7 +35,7 @@ func (a *app) showConfig() {
 		Profile  string             `json:"profile"`
 		Settings map[string]setting `json:"settings"`
 	}{a.cfg.File, a.cfg.Profile, map[string]setting{}}
-	derived := map[string]string{"ttp-policy": a.cfg.TTPPolicy.String()}
+	derived := map[string]string{"ttp-policy": a.cfg.TTPPolicy.String(), "peers-dir": a.cfg.PeersDir}
 	for _, pid := range a.pids() {
 		derived["pid"] = strings.TrimPrefix(fmt.Sprintf("%s,%d", derived["pid"], pid), ",")
 	}

@@ -10,7 +10,9 @@ import (
 	"nfcsec/internal/sec"
 )
 
-var credentialFlags = []string{"psk-file", "cert", "key", "passphrase-file", "ca", "crl", "ocsp", "peer-name", "ttp", "ttp-cert", "ttp-policy"}
+var credentialFlags = []string{
+	"peer", "paired", "peers-dir", "psk-file", "cert", "key", "passphrase-file", "ca", "crl", "ocsp", "peer-name", "ttp", "ttp-cert", "ttp-policy",
+}
 
 func (a *app) warnIfExposed(path string) {
 	if pki.Exposed(path) {
@@ -46,7 +48,8 @@ func (a *app) credentials(ctx context.Context) *pki.Loader {
 	}
 }
 
-func (a *app) hasCert() bool { return a.cfg.HasCert() }
+// hasCert reports whether this end is equipped for PID 03.
+func (a *app) hasCert() bool { return a.cfg.HasCert() || a.cfg.Pairing() }
 
 func (a *app) pids() []pdu.PID {
 	return (&pki.Loader{Settings: a.cfg.Settings, Named: a.cfg.PIDs}).PIDs()

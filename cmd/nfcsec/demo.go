@@ -16,6 +16,7 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
+	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
 	"nfcsec/internal/sim"
 	"nfcsec/internal/trace"
@@ -27,10 +28,10 @@ const demoSize = 20_000
 func (a *app) demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
-		Short: "Run every PID between two simulated readers, and read a simulated passport",
-		Long: `Runs a handshake and a transfer for each PID between two models of the ACR122U in this
-process, through the drivers that real readers use. It needs no reader and no PC/SC, makes
-its own credentials, and writes no file unless asked for a trace.`,
+		Short: "Run every PID and a pairing between two simulated readers, and read a simulated passport",
+		Long: `Runs a handshake and a transfer for each PID, and then a pairing, between two models of the
+ACR122U in this process, through the drivers that real readers use. It needs no reader and no
+PC/SC, makes its own credentials, and writes no file unless asked for a trace.`,
 		Example: "  nfcsec demo\n  nfcsec demo --pid 3 -v",
 		Args:    cobra.NoArgs,
 		RunE:    func(cmd *cobra.Command, _ []string) error { return a.demo(cmd.Context()) },
@@ -60,6 +61,9 @@ func (a *app) demo(ctx context.Context) error {
 	}
 	if !all {
 		return nil
+	}
+	if err := d.pair(ctx); err != nil {
+		return err
 	}
 	return d.passport(ctx, near)
 }
@@ -92,6 +96,24 @@ type memory struct{ bytes.Buffer }
 
 func (*memory) Flush() error { return nil }
 
+var errDisagree = errors.New("the two ends disagree, which is a bug in nfcsec")
+
+// touch runs both ends at once: 0 is A, and 1 is B.
+func (d *demo) touch(configs [2]sec.Config, run func(i int, e *session.Endpoint) error) error {
+	end := func(i int, role link.Role) error {
+		configs[i].Service = pdu.SCH
+		e := &session.Endpoint{
+			System: d.system, Reader: strconv.Itoa(i), Role: role, Sec: configs[i], Timeout: time.Minute,
+			Link: link.Options{Timeout: time.Minute, Tap: configs[i].Tap},
+		}
+		defer e.Close()
+		return run(i, e)
+	}
+	targetErr := make(chan error)
+	go func() { targetErr <- end(1, link.Target) }()
+	return cmp.Or(end(0, link.Initiator), <-targetErr)
+}
+
 func (d *demo) transfer(ctx context.Context, pid pdu.PID) error {
 	d.say("")
 	d.say("%v: %s", pid, pidNames[pid])
@@ -107,28 +129,20 @@ func (d *demo) transfer(ctx context.Context, pid pdu.PID) error {
 		transfer.NewReceiver(transfer.Destination{Output: arrived}, transfer.Observer{}),
 	}
 	var reports [2]sessionReport
-	end := func(i int, role link.Role) error {
-		configs[i].Service, configs[i].PIDs = pdu.SCH, []pdu.PID{pid}
-		e := &session.Endpoint{
-			System: d.system, Reader: strconv.Itoa(i), Role: role, Sec: configs[i], Timeout: time.Minute,
-			Link: link.Options{Timeout: time.Minute, Tap: configs[i].Tap},
-		}
-		defer e.Close()
+	configs[0].PIDs, configs[1].PIDs = []pdu.PID{pid}, []pdu.PID{pid}
+	if err := d.touch(configs, func(i int, e *session.Endpoint) error {
 		s, err := e.Establish(ctx)
 		if err != nil {
 			return err
 		}
 		defer s.Close(ctx)
 		reports[i] = describe(s)
-		return movers[i].Run(ctx, transfer.Peer{Channel: s, Role: role})
-	}
-	targetErr := make(chan error)
-	go func() { targetErr <- end(1, link.Target) }()
-	if err := cmp.Or(end(0, link.Initiator), <-targetErr); err != nil {
+		return movers[i].Run(ctx, transfer.Peer{Channel: s, Role: s.Role})
+	}); err != nil {
 		return err
 	}
 	if !bytes.Equal(arrived.Bytes(), data) || !bytes.Equal(reports[0].Fingerprint, reports[1].Fingerprint) {
-		return errors.New("the two ends disagree, which is a bug in nfcsec")
+		return errDisagree
 	}
 	for i, r := range reports {
 		d.say("  %c: fingerprint %s; the peer is %s", "AB"[i], r.Fingerprint, r.peer())

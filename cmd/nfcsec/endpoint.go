@@ -20,11 +20,12 @@ import (
 	"nfcsec/internal/ttp"
 )
 
+var linkFlags = []string{"bitrate", "frame-size", "carriage", "route", "trace", "keylog"}
+
 // addSessionFlags gives a command the flags of all that meet a peer, and any more.
 func addSessionFlags(cmd *cobra.Command, more ...string) {
 	cmd.Flags().SortFlags = false
-	config.AddFlags(cmd, slices.Concat(more, []string{"reader", "timeout", "pid"}, credentialFlags,
-		[]string{"bitrate", "frame-size", "carriage", "route", "startvar", "trace", "keylog"})...)
+	config.AddFlags(cmd, slices.Concat(more, []string{"reader", "timeout", "pid"}, credentialFlags, []string{"startvar"}, linkFlags)...)
 }
 
 // tap returns what --trace and -v ask for.
@@ -63,6 +64,9 @@ func (a *app) peerEndpoint(ctx context.Context, role link.Role, service pdu.Serv
 	e, err := a.endpoint(ctx, role, service, pids)
 	if err != nil {
 		return nil, err
+	}
+	if a.cfg.Pairing() {
+		counterpart += " --paired"
 	}
 	e.OrOtherRole = a.cfg.Role == ""
 	e.Waiting = func(info reader.Info, taken link.Role) {
@@ -113,13 +117,15 @@ func (a *app) endpoint(ctx context.Context, role link.Role, service pdu.Service,
 	}
 	e.NotPeer = func(what error) { a.notice("%v; still waiting", what) }
 	e.SteppedDown = a.steppedDown
-	a.cleanup(func() error {
-		if err := e.Close(); err != nil {
-			a.warn(`the reader could not be put back as it was (%v); plug it in again, or run "nfcsec readers --reset"`, err)
-		}
-		return nil
-	})
+	a.cleanup(func() error { a.release(e); return nil })
 	return e, nil
+}
+
+// release puts the reader back, if it is still open.
+func (a *app) release(e *session.Endpoint) {
+	if err := e.Close(); err != nil {
+		a.warn(`the reader could not be put back as it was (%v); plug it in again, or run "nfcsec readers --reset"`, err)
+	}
 }
 
 // serve runs once, or with keepListening until an interrupt, whatever peers and readers do.

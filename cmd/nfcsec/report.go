@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"crypto/x509/pkix"
 	"fmt"
 	"strings"
 
@@ -33,6 +34,7 @@ type sessionReport struct {
 	PeerSubject   string        `json:"peer_subject,omitempty"`
 	PeerNames     []string      `json:"peer_names,omitempty"`
 	TTP           *bool         `json:"ttp,omitempty"`
+	Peer          string        `json:"peer,omitempty"`
 }
 
 func describe(s *session.Session) sessionReport {
@@ -44,6 +46,9 @@ func describe(s *session.Session) sessionReport {
 	if s.PeerCert != nil {
 		r.PeerSubject, r.PeerNames, r.TTP = s.PeerCert.Subject.String(), pki.Names(s.PeerCert), &s.ViaTTP
 	}
+	if r.Peer = s.PairedAs; r.Peer != "" { // it wrote its own certificate, so no name there counts
+		r.PeerSubject, r.PeerNames = pkix.Name{CommonName: r.Peer}.String(), []string{r.Peer}
+	}
 	return r
 }
 
@@ -52,6 +57,8 @@ func (r sessionReport) peer() string {
 	switch {
 	case !r.Authenticated:
 		return "not authenticated"
+	case r.Peer != "":
+		return fmt.Sprintf("authenticated as the paired device %q", r.Peer)
 	case r.TTP == nil:
 		return "authenticated by the pre-shared key"
 	}
@@ -81,6 +88,6 @@ func (a *app) caution(r sessionReport) {
 		a.notice("one end cannot announce NFC-SEC, so its PDUs travel in information PDUs; the cryptography is the same")
 	}
 	if !r.Authenticated {
-		a.notice("the peer is not authenticated: check that the %s shows this whole fingerprint too", r.Role.Peer())
+		a.notice(`the peer is not authenticated: check that the %s shows this whole fingerprint too, or run "nfcsec pair" once and then use --peer`, r.Role.Peer())
 	}
 }

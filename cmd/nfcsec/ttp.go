@@ -52,7 +52,7 @@ func (a *app) serveTTP(ctx context.Context) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
-	if !a.hasCert() || len(a.cfg.CAs) == 0 {
+	if !a.cfg.HasCert() || len(a.cfg.CAs) == 0 {
 		return usagef("a TTP needs --cert, --key and --ca")
 	}
 	id, err := a.credentials(ctx).Identity()

@@ -2,6 +2,7 @@ package config
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -23,7 +24,7 @@ func load(t *testing.T, name, content string, env []string, args ...string) (*Co
 	}
 	cmd := &cobra.Command{}
 	AddGlobalFlags(cmd)
-	AddFlags(cmd, "reader", "timeout", "pid", "ca", "psk-file", "max-size", "ttp")
+	AddFlags(cmd, "reader", "timeout", "pid", "ca", "psk-file", "max-size", "ttp", "peer", "paired")
 	if err := cmd.ParseFlags(append(args, "--config", file)); err != nil {
 		t.Fatal(err)
 	}
@@ -121,5 +122,26 @@ func TestValues(t *testing.T) {
 	}
 	if want := []string{"NFCSEC_TIMOUT is not a setting; did you mean NFCSEC_TIMEOUT?"}; !slices.Equal(c.Warnings, want) {
 		t.Errorf("warnings: %q", c.Warnings)
+	}
+}
+
+func TestPairingBeatsWeakerCredentialsAndYieldsToNone(t *testing.T) {
+	for _, tc := range []struct {
+		file, env, flags string
+		want             string // peer, paired, PSK, PIDs
+	}{
+		{"psk-file: /k\npid: 4", "", "--peer bob", "bob false  []"},
+		{"psk-file: /k", "NFCSEC_PAIRED=1", "", " true  []"},
+		{"peer: bob", "", "--paired", " true  []"},
+		{"paired: true", "", "--peer bob", "bob true  []"},
+		{"peer: bob\npsk-file: /k", "", "--paired=false", " false /k []"},
+		// These keep both, which pki then refuses.
+		{"peer: bob", "", "--psk-file /k --pid 4", "bob false /k [PID 04]"},
+		{"paired: yes\npsk-file: /k", "", "", " true /k []"},
+	} {
+		c, err := load(t, "c.yaml", tc.file, []string{tc.env}, strings.Fields(tc.flags)...)
+		if got := fmt.Sprintf("%s %v %s %v", c.Peer, c.Paired, c.PSKFile, c.PIDs); err != nil || got != tc.want {
+			t.Errorf("%+v: got %q, %v", tc, got, err)
+		}
 	}
 }

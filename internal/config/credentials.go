@@ -3,6 +3,9 @@ package config
 import (
 	"errors"
 	"net"
+	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 
 	"nfcsec/internal/pdu"
@@ -17,7 +20,17 @@ type Credentials struct {
 
 var policies = map[string]pdu.Policy{"require": pdu.Require, "never": pdu.Never, "any": pdu.Any}
 
-var credentialSettings = []setting{
+var credentialSettings = slices.Concat(issuedSettings, pairingSettings)
+
+var pairingSettings = []setting{
+	plain("peer", single, "allow only the paired device of this `name`", func(c *Config) *string { return &c.Peer }),
+	onOff("paired", "", "allow only paired devices", func(c *Config) *bool { return &c.Paired }),
+	plain("peers-dir", path, "the `folder` with this device's key and its paired devices (default: nfcsec in the user's configuration folder)",
+		func(c *Config) *string { return &c.PeersDir }),
+}
+
+// issuedSettings are those of keys and certificates that come from outside.
+var issuedSettings = []setting{
 	plain("psk-file", path, "the `file` with the pre-shared key of PID 04, in hex", func(c *Config) *string { return &c.PSKFile }),
 	plain("cert", path, "the `file` with this end's certificate", func(c *Config) *string { return &c.Cert }),
 	plain("key", path, "the `file` with its private key (default: the certificate's file)", func(c *Config) *string { return &c.Key }),
@@ -33,6 +46,36 @@ var credentialSettings = []setting{
 
 	{key: "listen", fallback: "127.0.0.1:5111", usage: "the TTP's UDP `address`; :5111 is every address",
 		apply: func(c *Config, v string) error { c.Listen = withPort(v); return nil }},
+}
+
+// preferPairing lets a choice of paired devices beat the credentials and PIDs of weaker sources, as
+// one value beats another. The reverse never happens: that would be a way to fall back.
+func preferPairing(values map[string]Value) {
+	rank := func(key string) int {
+		return slices.Index([]Source{FromDefault, FromFile, FromProfile, FromVariable, FromFlag}, values[key].Source)
+	}
+	chosen := "peer"
+	if rank("paired") > rank("peer") {
+		chosen, values["peer"] = "paired", lookup("peer").unset()
+		if on, _ := ParseBool(strings.Join(values["paired"].Texts, "")); !on {
+			return
+		}
+	}
+	for _, s := range append(slices.Clip(issuedSettings), *lookup("pid")) {
+		if rank(s.key) < rank(chosen) {
+			values[s.key] = s.unset()
+		}
+	}
+}
+
+// completeCredentials fills in the defaults that depend on the machine or on other settings.
+func (c *Config) completeCredentials() {
+	if c.PolicyGiven = c.Source("ttp-policy") != FromDefault; !c.PolicyGiven && c.TTPCert == "" {
+		c.TTPPolicy = pdu.Never
+	}
+	if dir, err := os.UserConfigDir(); c.PeersDir == "" && err == nil {
+		c.PeersDir = filepath.Join(dir, "nfcsec")
+	}
 }
 
 // withPort completes HOST[:PORT] with TAEP's port.

@@ -11,8 +11,6 @@ import (
 
 	"github.com/agnivade/levenshtein"
 	"github.com/spf13/cobra"
-
-	"nfcsec/internal/pdu"
 )
 
 const envPrefix = "NFCSEC_"
@@ -36,11 +34,11 @@ func Load(cmd *cobra.Command, environ []string) (*Config, error) {
 	}
 	c := &Config{Warnings: misspeltVariables(env)}
 	stored, err := c.readFile(global("config"), global("profile"))
-	for i := range settings {
-		s := &settings[i]
+	values := map[string]Value{}
+	for _, s := range settings {
 		v, isStored := stored[s.key]
 		if !isStored || len(v.Texts) == 0 { // a profile can unset a key by leaving it empty
-			v = Value{Texts: strings.Fields(s.fallback), Source: FromDefault}
+			v = s.unset()
 		}
 		if text, ok := env[variable(s.key)]; ok {
 			v = Value{Texts: []string{text}, Source: FromVariable, Where: variable(s.key)}
@@ -53,15 +51,22 @@ func Load(cmd *cobra.Command, environ []string) (*Config, error) {
 				v, c.Flags = Value{Texts: given.texts, Source: FromFlag, Where: "--" + s.key}, append(c.Flags, s.key)
 			}
 		}
+		values[s.key] = v
+	}
+	if cmd.Flags().Lookup("peer") != nil {
+		preferPairing(values)
+	}
+	for _, s := range settings {
+		v := values[s.key]
 		v.Key = s.key
 		c.Values = append(c.Values, v)
 		err = cmp.Or(err, s.set(c, v))
 	}
-	if c.PolicyGiven = c.Source("ttp-policy") != FromDefault; !c.PolicyGiven && c.TTPCert == "" {
-		c.TTPPolicy = pdu.Never
-	}
+	c.completeCredentials()
 	return c, err
 }
+
+func (s *setting) unset() Value { return Value{Texts: strings.Fields(s.fallback), Source: FromDefault} }
 
 func (s *setting) set(c *Config, v Value) error {
 	texts := v.Texts
@@ -103,8 +108,10 @@ func Closest(word string, known []string) (suggestion string) {
 	best := min(3, (len(word)+2)/2)
 	for _, k := range known {
 		distance := levenshtein.ComputeDistance(word, k)
-		if distance > 0 && len(word) > 2 && (strings.HasPrefix(k, word) || strings.HasPrefix(word, k) && len(k) > 3) {
-			distance = 1
+		if len(word) > 2 && strings.HasPrefix(k, word) {
+			distance = min(distance, 1)
+		} else if len(k) > 3 && strings.HasPrefix(word, k) {
+			distance = min(distance, 2)
 		}
 		if distance < best {
 			best, suggestion = distance, k

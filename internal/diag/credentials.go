@@ -50,7 +50,9 @@ func (c Credentials) Check(ctx context.Context) {
 		c.found(Pass, nil, "%s is a PSK of %d bytes", c.PSKFile, len(cfg.PSK))
 	}
 	var own *x509.Certificate
-	if cfg.Certs != nil {
+	if cfg.Certs != nil && c.Pairing() {
+		c.found(Pass, nil, "sessions are only with paired devices, of which %s has the keys", pki.Store{Dir: c.PeersDir}.Path())
+	} else if cfg.Certs != nil {
 		own = cfg.Certs.Cert
 		c.certificates(ctx, own)
 	}

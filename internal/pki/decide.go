@@ -1,6 +1,7 @@
 package pki
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto/x509"
@@ -36,6 +37,8 @@ type Judge struct {
 	TTP  *x509.Certificate // pinned, if there is one
 	Name string            // that the peer must have, if any
 	OCSP bool
+	// Device, for AsPaired, returns the paired devices as they are now. Name is then one of theirs.
+	Device func() (Device, error)
 }
 
 // Basis is the ground on which a certificate asks to be trusted.
@@ -50,6 +53,8 @@ const (
 	ForOthers
 	// AsTTP is the TTP's own, which is pinned and so needs no chain.
 	AsTTP
+	// AsPaired is a peer's of which only the key counts, so it needs no CA and no clock.
+	AsPaired
 )
 
 // Verdict is a decision in favour.
@@ -57,10 +62,15 @@ type Verdict struct {
 	Chain []*x509.Certificate // from the certificate up to its anchor, if the basis calls for one
 	// Until is when the first of the certificates and CRLs that it rests on expires.
 	Until time.Time
+	Peer  Peer // if it is a paired device
 }
 
 // Decide says whether to trust a certificate, by the files as they are now.
 func (j Judge) Decide(ctx context.Context, cert *x509.Certificate, basis Basis, now time.Time) (Verdict, error) {
+	if basis == AsPaired {
+		peer, err := j.pairedPeer(cert)
+		return Verdict{Peer: peer}, err
+	}
 	t, v := j.Current(), Verdict{Until: cert.NotAfter}
 	if basis == AsTTP {
 		if err := cmp.Or(t.objection([]*x509.Certificate{cert}, nil), CheckDates(cert, now)); err != nil {
@@ -96,6 +106,22 @@ func (j Judge) Decide(ctx context.Context, cert *x509.Certificate, basis Basis, 
 		return Verdict{}, err
 	}
 	return v, nil
+}
+
+// pairedPeer keeps no old list if the file goes bad, as it does for CAs: a forgotten device might be on it.
+func (j Judge) pairedPeer(cert *x509.Certificate) (Peer, error) {
+	self, err := j.Device()
+	if err != nil {
+		return Peer{}, fmt.Errorf("%w: %w", ErrNotPaired, err)
+	}
+	i := slices.IndexFunc(self.Peers, func(p Peer) bool { return bytes.Equal(p.Key, cert.RawSubjectPublicKeyInfo) })
+	switch {
+	case i < 0:
+		return Peer{}, fmt.Errorf("%w: no paired device has its key, %x", ErrNotPaired, Peer{Key: cert.RawSubjectPublicKeyInfo}.Fingerprint())
+	case j.Name != "" && !self.Peers[i].is(j.Name):
+		return Peer{}, fmt.Errorf("%w: it is %q, not %q", ErrWrongPeer, self.Peers[i].Name, j.Name)
+	}
+	return self.Peers[i], nil
 }
 
 // CheckDates fails with ErrDates unless a certificate is valid at now.

@@ -64,8 +64,11 @@ func (l *Loader) Security(pids []pdu.PID, initiator bool) (cfg sec.Config, err e
 }
 
 func (l *Loader) certs(initiator bool) (*sec.Certs, error) {
+	if l.Pairing() {
+		return l.pairedCerts()
+	}
 	if !l.HasCert() {
-		return nil, settingsError(`PID 03 needs --cert and --key; "nfcsec keys issue" makes them`)
+		return nil, settingsError(`PID 03 needs --peer or --paired, or else --cert and --key; "nfcsec keys issue" makes those`)
 	}
 	id, err := l.Identity()
 	if err != nil {
@@ -85,6 +88,37 @@ func (l *Loader) certs(initiator bool) (*sec.Certs, error) {
 		return nil, err
 	}
 	return j.certs(id, l.TTPPolicy, len(l.CAs) > 0), nil
+}
+
+func (l *Loader) pairedCerts() (*sec.Certs, error) {
+	store := Store{Dir: l.PeersDir}
+	self, err := store.Load()
+	switch err = cmp.Or(l.checkPairing(nil), err); {
+	case err != nil:
+	case l.Peer != "":
+		_, err = self.Find(l.Peer)
+	case len(self.Peers) == 0:
+		err = fmt.Errorf("%w is in %s", ErrNoSuchPeer, store.Dir)
+	}
+	if err != nil {
+		return nil, err
+	}
+	l.Secret(store.Path())
+	return Judge{Name: l.Peer, Device: store.Load}.PairedCerts(self)
+}
+
+// PairedCerts wraps a device's key in the self-signed certificate that PID 03 needs. That crosses the
+// air in the clear, so it has no name of the device's, and it never expires.
+func (j Judge) PairedCerts(self Device) (*sec.Certs, error) {
+	signer := &Identity{Cert: new(x509.Certificate), Key: self.Key}
+	id, err := sign(signer, Request{Name: "nfcsec", From: time.Unix(0, 0), To: never, Key: &self.Key.PublicKey}, signer.Cert)
+	if err != nil {
+		return nil, err
+	}
+	return &sec.Certs{Cert: id.Cert, Key: self.Key, Paired: func(ctx context.Context, peer *x509.Certificate) (string, error) {
+		v, err := j.Decide(ctx, peer, AsPaired, time.Time{})
+		return v.Peer.Name, err
+	}}, nil
 }
 
 // certs has a handshake put its every question to the judge.

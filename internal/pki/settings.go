@@ -16,6 +16,9 @@ type Settings struct {
 	TTPs               []string
 	TTPCert            string
 	TTPPolicy          pdu.Policy
+	// Paired allows only paired devices, and Peer only the one of that name.
+	Paired         bool
+	Peer, PeersDir string
 	// PolicyGiven tells a TTPPolicy that the user chose from the default.
 	PolicyGiven bool
 	// Flags are the settings that were given on the command line, and so are meant for this very session.
@@ -31,8 +34,11 @@ func settingsError(format string, args ...any) error {
 	return SettingsError(fmt.Sprintf(format, args...))
 }
 
-// HasCert reports whether this end has a certificate to show.
+// HasCert reports whether a certificate is set.
 func (s Settings) HasCert() bool { return s.Cert != "" || s.Key != "" }
+
+// Pairing reports whether sessions are with paired devices only.
+func (s Settings) Pairing() bool { return s.Paired || s.Peer != "" }
 
 // PIDs returns the PIDs that were named, or else those that the credentials call for.
 func (l *Loader) PIDs() []pdu.PID {
@@ -43,7 +49,7 @@ func (l *Loader) PIDs() []pdu.PID {
 	if l.PSKFile != "" {
 		pids = append(pids, pdu.PID4)
 	}
-	if l.HasCert() {
+	if l.HasCert() || l.Pairing() {
 		pids = append(pids, pdu.PID3)
 	}
 	if pids == nil {
@@ -85,6 +91,9 @@ func (s Settings) checkFlags() error {
 // file may serve several PIDs, so a choice of another one sets it aside.
 func (l *Loader) CheckIntent(pids []pdu.PID) error {
 	other := slices.IndexFunc(pids, func(pid pdu.PID) bool { return pid != pdu.PID3 })
+	if l.Pairing() {
+		return l.checkPairing(slices.Concat(pids, l.Named))
+	}
 	if err := l.checkFlags(); err != nil || other < 0 {
 		return err
 	}
@@ -101,6 +110,24 @@ func (l *Loader) CheckIntent(pids []pdu.PID) error {
 		}
 	}
 	return nil
+}
+
+// checkPairing fails for anything that would let in a device that is not paired, or would be ignored.
+func (s Settings) checkPairing(pids []pdu.PID) error {
+	var other string
+	switch keys := s.pid3Settings(); {
+	case s.PSKFile != "":
+		other = "psk-file"
+	case s.HasCert():
+		other = "cert or --key"
+	case keys != nil:
+		other = keys[0]
+	case slices.ContainsFunc(pids, func(pid pdu.PID) bool { return pid != pdu.PID3 }):
+		other = "pid other than 3"
+	default:
+		return nil
+	}
+	return settingsError("--%s cannot go with --peer or --paired, which allow only paired devices; --paired=false turns off a stored one", other)
 }
 
 // checkCertSettings fails unless the settings leave some way to validate a peer.

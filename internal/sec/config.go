@@ -44,6 +44,9 @@ type Certs struct {
 	// Validate checks the peer's certificate when no TTP does. If it is nil, this end cannot do
 	// without the TTP.
 	Validate Validator
+	// Paired, if set, takes the place of Validate and of any TTP. It returns the name under which this
+	// end knows the peer's key, since the rest of such a certificate is only the peer's own word.
+	Paired func(ctx context.Context, peer *x509.Certificate) (name string, err error)
 	// Vouched, if set, must accept the peer's certificate when the TTP validates it.
 	Vouched Validator
 	// Explain, if set, looks for the reason why the TTP rejected either end's certificate.

@@ -83,6 +83,7 @@ type exchange struct {
 	authenticated bool
 	peerCert      *x509.Certificate
 	viaTTP        bool
+	pairedAs      string
 
 	actReq, actRes []byte // whole, for the fingerprint
 }

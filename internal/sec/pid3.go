@@ -36,6 +36,8 @@ func (c *Certs) workablePolicy(role link.Role) (pdu.Policy, error) {
 	with := c.Policy != pdu.Never && c.TTPCert != nil && (c.TTP != nil || role == link.Target)
 	without := c.Policy != pdu.Require && c.Validate != nil
 	switch {
+	case c.Paired != nil:
+		return pdu.Never, nil
 	case with && without:
 		return pdu.Any, nil
 	case with:
@@ -153,6 +155,8 @@ func (m *pid3) meet(ctx context.Context, x *exchange, der []byte) error {
 		return CheckCertificate.errorf("the peer's certificate has no ECDSA key on P-256")
 	}
 	switch {
+	case m.certs.Paired != nil:
+		x.pairedAs, err = m.certs.Paired(ctx, cert)
 	case !x.viaTTP:
 		err = m.certs.Validate(ctx, cert, x.cfg.Now())
 	case m.certs.Vouched != nil:

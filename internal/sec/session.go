@@ -36,6 +36,7 @@ type Session struct {
 	Authenticated bool
 	PeerCert      *x509.Certificate // PID 03
 	ViaTTP        bool
+	PairedAs      string // the name of a paired peer
 
 	wire       wire
 	secret     []byte
@@ -49,7 +50,7 @@ type Session struct {
 func newSession(x *exchange, m mechanism) *Session {
 	s := &Session{
 		PID: x.pid, Service: x.service, Role: x.role, Fingerprint: Fingerprint(x.a, x.b, x.actReq, x.actRes),
-		Authenticated: x.authenticated, PeerCert: x.peerCert, ViaTTP: x.viaTTP, wire: x.wire,
+		Authenticated: x.authenticated, PeerCert: x.peerCert, ViaTTP: x.viaTTP, PairedAs: x.pairedAs, wire: x.wire,
 	}
 	if s.Service == pdu.SSE {
 		s.secret = bytes.Clone(x.keys.MK[:])

@@ -1,0 +1,146 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/config"
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/pki"
+	"nfcsec/internal/pki/pairing"
+	"nfcsec/internal/reader"
+	"nfcsec/internal/session"
+)
+
+func (a *app) pairCommand() *cobra.Command {
+	var name string
+	var yes bool
+	cmd := &cobra.Command{
+		Use:   "pair",
+		Short: "Pair two devices, so that each can authenticate the other",
+		Long: `Run it on both devices, and touch them. Each then shows six digits, and the readers can be
+lifted. If the digits are the same, answer yes on both: each stores the other's name and key,
+for --peer and --paired.`,
+		Example: "  nfcsec pair               # on both devices\n  nfcsec pair --name door-7",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if !cmd.Flags().Changed("name") {
+				if name, _ = os.Hostname(); pki.CheckPeerName(name) != nil {
+					return usagef("the host name %q cannot be this device's name; give one with --name", name)
+				}
+			}
+			return a.pair(cmd.Context(), strings.TrimSpace(name), yes)
+		},
+	}
+	cmd.Flags().SortFlags = false
+	cmd.Flags().StringVar(&name, "name", "", "this device's `name` on the other (default: the host name)")
+	cmd.Flags().BoolVar(&yes, "yes", false, "accept the peer without asking; only for a device with no screen")
+	config.AddFlags(cmd, slices.Concat([]string{"role", "reader", "timeout", "peers-dir"}, linkFlags)...)
+	cmd.Flags().Lookup("role").Usage = "this end's `role`: initiator, target, or auto for each in turn (default: auto)"
+	return cmd
+}
+
+type pairReport struct {
+	Code string `json:"code"`
+	peerReport
+}
+
+func (a *app) pair(ctx context.Context, name string, yes bool) error {
+	if err := pki.CheckPeerName(name); err != nil {
+		return err
+	}
+	if yes {
+		a.warn("--yes trusts whichever device touches first, or sits in between; pair where no other can reach this one")
+	} else if a.nobodyCanAnswer() {
+		return usagef("%w; --yes is for a device with no screen", errNoTerminal)
+	}
+	store := a.store()
+	self, err := store.Prepare(ctx)
+	if err != nil {
+		return err
+	}
+	e, err := a.endpoint(ctx, cmp.Or(a.cfg.Role, link.AutoRole), pdu.SCH, []pdu.PID{pdu.PID2})
+	if err != nil {
+		return err
+	}
+	e.Waiting = func(info reader.Info, _ link.Role) {
+		a.notice("waiting to pair as %q on %q; on the other end, run: nfcsec pair", name, info.Name)
+	}
+	r, err := pairOnce(ctx, e, self, name)
+	if err != nil {
+		return a.explainPairing(err)
+	}
+	a.release(e)
+
+	// The result comes before the question, so that a program can show the code and then answer.
+	result(a.console, pairReport{r.Code, describePeer(r.Peer)}, row("peer", r.Peer.Name), row("code", r.Code))
+	if !yes {
+		a.notice("you can lift the readers")
+		if same, err := a.confirm(ctx, fmt.Sprintf("Does %q show %s too?", r.Peer.Name, r.Code)); err != nil {
+			return err
+		} else if !same {
+			return errNotConfirmed
+		}
+	}
+	if err := store.Add(ctx, self, r.Peer); err != nil {
+		return err
+	}
+	a.notice("paired with %q; once it has said yes too, use --peer %s with send, recv and activate", r.Peer.Name, quoted(r.Peer.Name))
+	return nil
+}
+
+// pairOnce takes one touch, and never waits for another.
+func pairOnce(ctx context.Context, e *session.Endpoint, self pki.Device, name string) (pairing.Result, error) {
+	s, err := e.Establish(ctx)
+	if err != nil {
+		return pairing.Result{}, err
+	}
+	defer s.Close(ctx)
+	r, err := pairing.Run(ctx, s.Session, self, name)
+	if err == nil {
+		err = s.AwaitEnd(ctx)
+	}
+	return r, err
+}
+
+var errNotConfirmed = errors.New("the code was not confirmed, and the peer was not stored")
+
+// nobodyCanAnswer holds when standard input is the null device, as under a service manager.
+func (c *console) nobodyCanAnswer() bool {
+	f, ok := c.stdin.(*os.File)
+	if !ok {
+		return c.stdin == nil
+	}
+	info, err := f.Stat()
+	return err != nil || info.Mode()&os.ModeCharDevice != 0 && !c.typing()
+}
+
+// confirm reads yes or no from standard input. A person is asked until the answer is one of them.
+func (c *console) confirm(ctx context.Context, question string) (bool, error) {
+	answers := bufio.NewScanner(c.stdin)
+	for {
+		c.write(false, strings.TrimSuffix(line("%s [y/n] ", question), "\n"))
+		answer, err := interruptibly(ctx, func() (string, error) {
+			if !answers.Scan() {
+				return "", io.EOF
+			}
+			return strings.ToLower(strings.Trim(answers.Text(), " \t\r\ufeff")), nil
+		})
+		if err != nil || !c.typing() {
+			c.write(false, "\n")
+		}
+		if yes := answer == "y" || answer == "yes"; yes || answer == "n" || answer == "no" || err != nil || !c.typing() {
+			return yes, ctx.Err()
+		}
+	}
+}
