@@ -9,12 +9,14 @@ import (
 )
 
 var transferErrors = []knownError{
-	{transfer.ErrSource, diagnosis{exitUsage, "source", "nothing was sent; check the path and its permissions, or if the name is at fault, rename it or send its folder"}},
+	{transfer.ErrSource, diagnosis{exitUsage, "source", "check the path and its permissions, or if the name is at fault, rename it; then send again"}},
 	{transfer.ErrSameSide, diagnosis{exitOther, "same_side", `run "nfcsec send" on one end and "nfcsec recv" on the other`}},
 	{transfer.ErrExists, diagnosis{exitOther, "exists", "move it away, or receive into another folder with --out; --overwrite lets a file replace a file"}},
 	{transfer.ErrTooLarge, diagnosis{exitOther, "too_large", "raise --max-size if you expect that much"}},
 	{syscall.EPIPE, diagnosis{exitOther, "store", "the program that reads standard output ended before the data did"}},
 	{transfer.ErrStore, diagnosis{exitOther, "store", "check the space and permissions there; the same two commands then resume a file"}},
+	{transfer.ErrUnfit, diagnosis{exitOther, "store", "nothing was stored; have the peer rename it, or receive onto another disk with --out"}},
+	{transfer.ErrMissing, diagnosis{exitOther, "missing", "what could be read is stored; the sender's own message says what happened to the rest"}},
 	{transfer.ErrChanged, diagnosis{exitOther, "changed", "send it again once nothing writes to it"}},
 	{transfer.ErrName, diagnosis{exitSecurity, "unsafe_name", "nothing was stored; have the peer rename it"}},
 	{transfer.ErrDigest, diagnosis{exitSecurity, "digest", "it was discarded; send it again"}},

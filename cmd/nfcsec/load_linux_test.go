@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"net"
 	"os"
@@ -35,21 +34,34 @@ func (c *child) footprint() (peak, descriptors int) {
 	return peak, len(open)
 }
 
-// moveFile returns the peak memory of send and recv in KiB, and how long send took.
-func (s *shop) moveFile(size int) (peaks [2]int, took time.Duration) {
-	f, err := os.Create(filepath.Join(s.dir, "file"))
-	if err == nil {
-		_, err = io.CopyN(f, rand.NewChaCha8([32]byte{byte(size >> 20)}), int64(size))
-	}
-	if err := cmp.Or(err, f.Close(), os.RemoveAll(filepath.Join(s.dir, "in"))); err != nil {
+// A load is a folder of equal files, of random bytes or of text.
+type load struct {
+	files, size int
+	text        bool
+}
+
+// move returns the peak memory of send and recv in KiB, and how long send took.
+func (s *shop) move(l load) (peaks [2]int, took time.Duration) {
+	folder, random := filepath.Join(s.dir, "load"), rand.NewChaCha8([32]byte{byte(l.size >> 20)})
+	if err := cmp.Or(os.RemoveAll(folder), os.RemoveAll(filepath.Join(s.dir, "in")), os.Mkdir(folder, 0o777)); err != nil {
 		s.Fatal(err)
+	}
+	for i := range l.files {
+		data := make([]byte, 0, l.size+100)
+		for l.text && len(data) < l.size {
+			data = fmt.Appendf(data, "gate %d let in badge %d\n", random.Uint64()%50, random.Uint64()%100_000)
+		}
+		if data = data[:l.size]; !l.text {
+			_, _ = random.Read(data)
+		}
+		s.write(fmt.Sprint("load/", i), data)
 	}
 	// The kernel's own figure for a child of this test would include the test's memory.
 	timed := testenv.Need(s, "time") + " -f 'peak %M' "
-	receiver := s.start(timed + "nfcsec recv --out in")
+	receiver := s.start(timed + "nfcsec recv --out in >/dev/null")
 	receiver.says("waiting")
 	start := time.Now()
-	for i, c := range []*child{s.start(timed + "nfcsec send file"), receiver} {
+	for i, c := range []*child{s.start(timed + "nfcsec send -q load"), receiver} {
 		c.ends(0, "peak ")
 		_, after, _ := strings.Cut(c.transcript.String(), "peak ")
 		_, _ = fmt.Sscan(after, &peaks[i])
@@ -59,22 +71,24 @@ func (s *shop) moveFile(size int) (peaks [2]int, took time.Duration) {
 }
 
 func memoryDoesNotGrow(s *shop) {
-	small, _ := s.moveFile(10e6)
-	large, _ := s.moveFile(30e6)
-	for i := range large {
-		if large[i] == 0 || large[i] > 32<<10 || large[i] > small[i]+slack {
-			s.Errorf("peaks of %v KiB for 10 MB, and %v for 30 MB", small, large)
+	limits := [2]int{96 << 10, 48 << 10}
+	small, _ := s.move(load{files: 1, size: 10e6})
+	large, _ := s.move(load{files: 1, size: 30e6})
+	many, _ := s.move(load{files: transfer.MaxItems - 1, size: 150, text: true})
+	for i, limit := range limits {
+		if large[i] == 0 || max(large[i], many[i]) > limit || large[i] > small[i]+slack {
+			s.Errorf("peaks of %v KiB for 10 MB, %v for 30 MB, and %v for many files", small, large, many)
 		}
 	}
 }
 
 func BenchmarkTransferOverUDP(b *testing.B) {
 	binary := testenv.Binary(b)
-	for _, megabytes := range []int{10, 100} {
-		b.Run(fmt.Sprint(megabytes, "MB"), func(b *testing.B) {
+	for _, l := range []load{{1, 10e6, false}, {1, 100e6, false}, {1, 2e6, true}, {1, 100e6, true}, {1000, 150, true}, {transfer.MaxItems - 1, 150, true}} {
+		b.Run(fmt.Sprintf("%dx%dB/text=%v", l.files, l.size, l.text), func(b *testing.B) {
 			for s := newShop(b, binary); b.Loop(); {
-				peaks, took := s.moveFile(megabytes * 1e6)
-				b.ReportMetric(float64(megabytes)/took.Seconds(), "MB/s")
+				peaks, took := s.move(l)
+				b.ReportMetric(float64(l.files*l.size)/1e6/took.Seconds(), "MB/s")
 				b.ReportMetric(float64(peaks[0])/1024, "send-MiB")
 				b.ReportMetric(float64(peaks[1])/1024, "recv-MiB")
 			}

@@ -2,8 +2,9 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
-	"os"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -16,7 +17,7 @@ import (
 )
 
 func (a *app) recvCommand() *cobra.Command {
-	var raw, keepListening bool
+	var raw, keepListening, listPartials, clearPartials bool
 	cmd := &cobra.Command{
 		Use:   "recv",
 		Short: "Receive files, folders, a stream or a text",
@@ -26,53 +27,101 @@ not, ends it, unless --keep-listening is given.`,
 		Example: `  nfcsec recv
   nfcsec recv --out inbox --max-size 20MB --keep-listening
   nfcsec recv --out - | tar x
-  nfcsec recv --psk-file team.psk --json`,
+  nfcsec recv --psk-file team.psk --json
+  nfcsec recv --out inbox --list-partials`,
 		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error { return a.recv(cmd.Context(), raw, keepListening) },
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if listPartials || clearPartials {
+				if raw || keepListening || listPartials == clearPartials {
+					return usagef("--list-partials and --clear-partials receive nothing; give one of them, without --raw or --keep-listening")
+				}
+				return a.partials(clearPartials)
+			}
+			return a.recv(cmd.Context(), raw, keepListening)
+		},
 	}
 	cmd.Flags().BoolVar(&keepListening, "keep-listening", false, "receive until interrupted, through any failure")
 	cmd.Flags().BoolVar(&raw, "raw", false, "write bare data to standard output, for a peer that is not nfcsec")
-	addSessionFlags(cmd, "out", "max-size", "overwrite", "role")
+	cmd.Flags().BoolVar(&listPartials, "list-partials", false, "list the hidden files that unfinished transfers left in --out, and exit")
+	cmd.Flags().BoolVar(&clearPartials, "clear-partials", false, "remove those files, and exit")
+	addSessionFlags(cmd, "out", "max-size", "overwrite", "keep-times", "role")
 	return cmd
 }
 
 func (a *app) recv(ctx context.Context, raw, keepListening bool) error {
-	to, folder, counterpart := a.destination(ctx), a.cfg.Out, "send FILE"
-	switch {
+	to, counterpart := a.destination(ctx), "send FILE"
+	switch folder := a.cfg.Out; {
 	case raw && folder != "-" && a.cfg.Source("out") == config.FromFlag:
 		return usagef("with --raw all data goes to standard output; redirect that in place of --out")
 	case raw:
 		counterpart = "send --raw FILE"
 		fallthrough
 	case folder == "-":
-		folder = ""
 		a.takeStdout()
 	default:
-		err := os.MkdirAll(folder, 0o777)
-		if err == nil {
-			to.Folder, err = os.OpenRoot(folder)
+		if err := transfer.PrepareFolder(folder); err != nil {
+			return unusableOut(folder, err)
 		}
-		if err != nil {
-			return usagef("cannot use %s as the folder for --out: %v", folder, safefile.Cause(err))
-		}
-		defer to.Folder.Close()
+		to.Folder = folder
 	}
 	e, err := a.peerEndpoint(ctx, link.Target, pdu.SCH, counterpart)
 	if err != nil {
 		return err
 	}
+	to.Listening = keepListening
+	job := &transferJob{app: a, verb: "received", oneShot: keepListening}
+	receiver := transfer.NewReceiver(to, job.observer())
+	defer receiver.Close()
+	job.mover = receiver
 	return a.serve(ctx, e, keepListening, func() error {
 		if raw {
 			return a.runRaw(ctx, e, func(raw *transfer.Raw, s *session.Session) error { return raw.Receive(ctx, s) })
 		}
-		// A listener resumes from what is on disk, and needs no job to outlive its session.
-		job := &transferJob{app: a, verb: "received", folder: folder, oneShot: keepListening}
-		receiver := transfer.NewReceiver(to, job.observer())
-		job.mover = receiver
-		err := job.do(ctx, e)
-		if left := receiver.Unfinished(); err == nil && len(left) > 0 {
+		if err := job.do(ctx, e); err != nil {
+			return err
+		}
+		if left := receiver.Unfinished(); len(left) > 0 {
 			return explainedError{fmt.Errorf("another transfer came in place of the one that broke off, so %q is missing", left[0]), resumeLater}
 		}
-		return err
+		return nil
 	})
+}
+
+func unusableOut(folder string, err error) error {
+	return usagef("cannot use %s as the folder for --out: %v", folder, safefile.Cause(err))
+}
+
+type partialReport struct {
+	Kind     string    `json:"kind"`
+	Path     string    `json:"path"`
+	Size     int64     `json:"size"`
+	Modified time.Time `json:"modified"`
+	Removed  bool      `json:"removed"`
+}
+
+// partials lists or removes the partial files in the output folder.
+func (a *app) partials(remove bool) error {
+	if a.cfg.Out == "-" {
+		return usagef("standard output has no partial files; name a folder with --out")
+	}
+	list, err := transfer.Partials(a.cfg.Out, remove)
+	var total int64
+	for _, p := range list {
+		total += p.Size
+		result(a.console, partialReport{"partial", p.Path, p.Size, p.Modified, remove},
+			row(fmt.Sprintf("%s  %8s  %s", p.Modified.Format("2006-01-02 15:04"), size(p.Size), p.Path)))
+	}
+	switch {
+	case errors.Is(err, transfer.ErrStore):
+		return err
+	case err != nil:
+		return unusableOut(a.cfg.Out, err)
+	case len(list) == 0:
+		a.notice("there are no partial files in %s", a.cfg.Out)
+	case remove:
+		a.notice("removed %s of partial files", size(total))
+	default:
+		a.notice("%s in all; sending the files again resumes them, and --clear-partials removes them", size(total))
+	}
+	return nil
 }

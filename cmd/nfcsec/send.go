@@ -66,15 +66,17 @@ next touch, or when both commands are run again.`,
 }
 
 func (a *app) send(ctx context.Context, source *transfer.Source) error {
-	for _, path := range source.Skipped {
-		a.warn("leaving out %s: links and special files in a folder are not sent", path)
+	for _, skipped := range source.Skipped {
+		a.warn("leaving out %s: %s", skipped.Path, skipped.Why)
 	}
 	e, err := a.peerEndpoint(ctx, link.Initiator, pdu.SCH, "recv")
 	if err != nil {
 		return err
 	}
 	job := &transferJob{app: a, verb: "sent"}
-	job.mover = transfer.NewSender(source, !a.cfg.NoCompress, job.observer())
+	sender := transfer.NewSender(source, !a.cfg.NoCompress, job.observer())
+	defer sender.Close()
+	job.mover = sender
 	return job.do(ctx, e)
 }
 

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/sec"
@@ -25,7 +24,6 @@ type transferJob struct {
 	mover
 	app     *app
 	verb    string // "sent" or "received"
-	folder  string // where files arrive, if they do
 	oneShot bool   // a broken link ends the job
 	session sessionReport
 }
@@ -52,10 +50,11 @@ func (j *transferJob) Resumable() bool { return !j.oneShot && j.mover.Resumable(
 var resumeLater = diagnosis{exitNoPeer, "link_lost", "run the same two commands again: the transfer goes on where it broke off"}
 
 func (j *transferJob) do(ctx context.Context, e *session.Endpoint) error {
+	before := j.Progress()
 	err := e.Do(ctx, j, func(why error) { j.app.notice("%v; waiting for the next touch", why) })
 	broken := errors.Is(err, link.ErrLost) || errors.Is(err, link.ErrSilent) || errors.Is(err, sec.ErrTerminated)
 	switch {
-	case !broken || j.Progress() == 0:
+	case !broken || j.Progress() == before:
 		return err
 	case j.mover.Resumable():
 		return explainedError{err, resumeLater}
@@ -64,7 +63,7 @@ func (j *transferJob) do(ctx context.Context, e *session.Endpoint) error {
 }
 
 func (j *transferJob) observer() transfer.Observer {
-	return transfer.Observer{Progressed: j.app.showProgress, Stored: j.stored}
+	return transfer.Observer{Progressed: j.app.showProgress, Stored: j.stored, Warned: func(err error) { j.app.warn("%v", err) }}
 }
 
 type itemReport struct {
@@ -78,12 +77,9 @@ type itemReport struct {
 }
 
 func (j *transferJob) stored(r transfer.Result) {
-	report := itemReport{sessionReport: j.session, Kind: r.Kind.String(), Name: r.Name, Size: r.Size, Resumed: r.Resumed}
+	report := itemReport{sessionReport: j.session, Kind: r.Kind.String(), Name: r.Name, Path: r.Path, Size: r.Size, Resumed: r.Resumed}
 	if r.Kind != transfer.Folder {
 		report.SHA256 = r.Digest[:]
-	}
-	if j.folder != "" && r.Name != "" {
-		report.Path = filepath.Join(j.folder, filepath.FromSlash(r.Name))
 	}
 	what, detail := cmp.Or(report.Path, r.Name, "a "+report.Kind), size(r.Size)
 	switch {
@@ -129,5 +125,7 @@ func (a *app) runRaw(ctx context.Context, e *session.Endpoint, move func(*transf
 }
 
 func (a *app) destination(ctx context.Context) transfer.Destination {
-	return transfer.Destination{Output: &dataOutput{ctx: ctx, console: a.console}, Overwrite: a.cfg.Overwrite, MaxSize: a.cfg.MaxSize}
+	return transfer.Destination{
+		Output: &dataOutput{ctx: ctx, console: a.console}, Overwrite: a.cfg.Overwrite, KeepTimes: a.cfg.KeepTimes, MaxSize: a.cfg.MaxSize,
+	}
 }

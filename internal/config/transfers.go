@@ -13,6 +13,7 @@ type Transfers struct {
 	Out                   string
 	MaxSize               int64
 	Overwrite, NoCompress bool
+	KeepTimes             bool
 }
 
 var transferSettings = []setting{
@@ -20,6 +21,7 @@ var transferSettings = []setting{
 		apply: func(c *Config, v string) error { c.Out = v; return nil }},
 	{key: "max-size", fallback: "1GiB", apply: setMaxSize, usage: "the `size` past which a transfer is refused, such as 20MB; 0 is no limit"},
 	onOff("overwrite", "", "replace files that exist", func(c *Config) *bool { return &c.Overwrite }),
+	onOff("keep-times", "", "give files and folders the sender's modification times", func(c *Config) *bool { return &c.KeepTimes }),
 	onOff("no-compress", "", "never compress, so that lengths reveal less", func(c *Config) *bool { return &c.NoCompress }),
 }
 

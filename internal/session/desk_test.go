@@ -96,18 +96,16 @@ func (d *desk) move(from int, content []byte) (sendErr, receiveErr error) {
 	d.content = content
 	_ = os.WriteFile(path, content, 0o600)
 	source, err := transfer.FromPaths(ctx, []string{path})
-	folder, folderErr := os.OpenRoot(d.out)
-	if err != nil || folderErr != nil {
-		d.tb.Fatal(err, folderErr)
+	if err != nil {
+		d.tb.Fatal(err)
 	}
-	defer folder.Close()
 	run := func(i int, m mover) error {
 		defer d.ends[i].Close()
 		return d.ends[i].Do(ctx, job{m, func() { d.onSession(i) }}, func(error) { d.touches[i]++ })
 	}
 	received := make(chan error)
 	go func() {
-		received <- run(1-from, transfer.NewReceiver(transfer.Destination{Folder: folder}, transfer.Observer{}))
+		received <- run(1-from, transfer.NewReceiver(transfer.Destination{Folder: d.out}, transfer.Observer{}))
 	}()
 	return run(from, transfer.NewSender(source, true, transfer.Observer{})), <-received
 }

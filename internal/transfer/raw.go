@@ -45,7 +45,7 @@ func (x *Raw) Send(ctx context.Context, ch Channel, r io.Reader) error {
 				return err
 			}
 			x.Sent += int64(len(data))
-			x.advance(len(data))
+			x.advance(int64(len(data)))
 		}
 		err := cmp.Or(ctx.Err(), x.collect(ctx, ch, wait))
 		switch {
@@ -86,7 +86,7 @@ func (x *Raw) Receive(ctx context.Context, ch Channel) error {
 		if err != nil {
 			return err
 		}
-		x.advance(len(data))
+		x.advance(int64(len(data)))
 	}
 }
 

@@ -1,20 +1,14 @@
 package transfer
 
 import (
-	"bufio"
 	"cmp"
-	"compress/flate"
 	"context"
-	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"maps"
-	"os"
 	"slices"
 
-	"nfcsec/internal/safefile"
 	"nfcsec/internal/sec"
 )
 
@@ -26,12 +20,16 @@ type Output interface {
 
 // Destination says where a Receiver puts things.
 type Destination struct {
-	// Folder takes files and folders. If it is nil, the files go to Output, one after another.
-	Folder    *os.Root
-	Output    Output
-	Overwrite bool
+	// Folder is the path that takes files and folders. If it is empty, the files go to Output, one
+	// after another.
+	Folder               string
+	Output               Output
+	Overwrite, KeepTimes bool
 	// MaxSize bounds the bytes in one transfer; zero is no limit.
 	MaxSize int64
+	// Listening makes a Receiver take one transfer after another, from anyone, and bound the partial
+	// files that they leave.
+	Listening bool
 }
 
 func (d Destination) checkSize(size int64) error {
@@ -41,32 +39,42 @@ func (d Destination) checkSize(size int64) error {
 	return nil
 }
 
-// Receiver receives one transfer, over as many sessions as it takes.
+// Receiver receives one transfer, over as many sessions as it takes. It keeps its place in memory, and
+// its partial files open, until Close, or until the context of the Run that began there ends.
 type Receiver struct {
 	meter
 	to       Destination
+	version  byte
+	openDisk func(folder string) (disk, error)
+
 	final    bool              // something has gone to Output, which cannot be taken back
-	reported map[string]Digest // in an earlier session
-	// admitted has the largest size that any session has let in under each name, all from peer.
+	reported map[string]Digest // on an earlier line
+	// admitted has the largest size that any line has let in under each name, all from peer.
 	admitted map[string]int64
 	peer     string
 
 	w        *wire
-	store    *store
+	store    *store // nil if all goes to Output
+	list     *manifest
+	arrivals []*arrival // as in list
+	at       int        // the one that is arriving
+	atHeld   int64
 	block    []byte
-	packed   *bufio.Reader
-	unpacker io.ReadCloser
+	cutter   cutter
 }
 
 func NewReceiver(to Destination, o Observer) *Receiver {
 	return &Receiver{
-		meter: meter{Observer: o}, to: to, reported: map[string]Digest{}, admitted: map[string]int64{},
-		block: make([]byte, encSize), packed: bufio.NewReader(nil), unpacker: flate.NewReader(nil),
+		meter: meter{Observer: o}, to: to, version: newest, openDisk: makeDisk,
+		reported: map[string]Digest{}, admitted: map[string]int64{}, block: make([]byte, 4*encSize),
 	}
 }
 
 // Resumable reports whether another session could go on where the last one broke off.
 func (r *Receiver) Resumable() bool { return !r.final }
+
+// Close frees what a broken link has left waiting. Partial files stay on disk.
+func (r *Receiver) Close() { r.w.close() }
 
 // Unfinished lists the items that an earlier session began, and that the last one did not bring.
 func (r *Receiver) Unfinished() []string {
@@ -80,11 +88,8 @@ func (r *Receiver) Unfinished() []string {
 func (r *Receiver) Run(ctx context.Context, peer Peer) error {
 	err := r.run(ctx, peer)
 	// It is the sender's turn, so only ERROR can stop it. That is in the clear, and names no file.
-	for _, cause := range []error{ErrStore, ErrExists, ErrTooLarge, ErrDigest, ErrName, ErrFraming, ErrOtherPeer} {
-		if errors.Is(err, cause) {
-			peer.Abort(ctx, publicText(cause))
-			break
-		}
+	if isAny(err, ErrStore, ErrExists, ErrTooLarge, ErrDigest, ErrName, ErrUnfit, ErrFraming, ErrOtherPeer) {
+		peer.Abort(ctx, publicText(err))
 	}
 	return err
 }
@@ -99,242 +104,226 @@ func publicText(cause error) string {
 	return "the receiver cannot accept the data"
 }
 
-func (r *Receiver) run(ctx context.Context, peer Peer) (err error) {
-	if len(r.admitted) > 0 && peer.Identity != r.peer {
+func (r *Receiver) run(ctx context.Context, peer Peer) error {
+	if r.to.Listening {
+		r.final = false
+	} else if len(r.admitted) > 0 && peer.Identity != r.peer {
 		return ErrOtherPeer
 	}
-	r.peer = peer.Identity
-	if r.w, err = greet(ctx, peer, receives); err != nil {
-		return err
+	ours := state{wantsTimes: r.to.KeepTimes}
+	waits := r.w.waitsFor(peer) && (r.store == nil || r.store.undisturbed())
+	if waits {
+		ours.ticket, ours.received, ours.item, ours.held = r.w.id.ticket(), r.w.received, r.at, r.atHeld
 	}
-	items, places, err := r.consider(ctx, peer)
+	l, err := greet(ctx, peer, r.version, receives, ours.marshal())
 	if err != nil {
 		return err
 	}
-	for i, item := range items {
-		if err := r.receiveItem(ctx, item, places[i]); err != nil {
+	w := &wire{line: l}
+	if l.meter = &r.meter; l.version > 1 {
+		var received int64
+		data, err := l.opening(ctx)
+		if err == nil {
+			l.id, received, err = parseCall(data)
+		}
+		if err != nil {
 			return err
 		}
+		if waits && l.id == r.w.id {
+			return r.w.resume(ctx, peer, received, r.noteResumed)
+		}
+		w.unpacker = &unpacker{from: l}
+	}
+	r.Close()
+	if r.to.Listening {
+		clear(r.admitted)
+		clear(r.reported)
+	}
+	r.w, r.peer, r.store, r.arrivals, r.at, r.atHeld = w, peer.Identity, nil, nil, 0, 0
+	return w.start(ctx, r.receive)
+}
+
+func (r *Receiver) noteResumed() {
+	if r.at < len(r.arrivals) && r.atHeld < r.arrivals[r.at].Size {
+		r.arrivals[r.at].Resumed = max(r.arrivals[r.at].Resumed, r.atHeld)
+	}
+	if r.store != nil {
+		r.store.trust()
+	}
+}
+
+func (r *Receiver) receive() (err error) {
+	defer func() {
+		if r.store != nil {
+			// What came before a broken link or a full disk is good. What came before a failed check is not kept.
+			r.store.close(r.w.ctx.Err() != nil || !sec.Refused(err) && !errors.Is(err, ErrFraming))
+		}
+	}()
+	if err = r.readOffer(); err == nil && r.to.Folder != "" && r.arrivals[0].named() {
+		err = r.survey()
+	}
+	if err != nil {
+		return r.refuse(err)
+	}
+	if err := r.accept(); err != nil {
+		return err
+	}
+	if err := r.receiveItems(); err != nil {
+		return err
 	}
 	if _, _, err := r.w.read(recDone); err != nil {
 		return err
 	}
-	_ = r.w.pass(recReceipt, nil)
+	if r.store != nil {
+		if err := r.store.finish(r.arrivals); err != nil {
+			return err
+		}
+	}
+	r.last(recReceipt, nil)
+	if i := slices.IndexFunc(r.arrivals, func(a *arrival) bool { return a.skipped }); i >= 0 {
+		return fmt.Errorf("%w, so %q is missing", ErrMissing, r.arrivals[i].Name)
+	}
 	return nil
 }
 
-// consider reads the offer, and accepts or refuses it whole before anything is stored.
-func (r *Receiver) consider(ctx context.Context, peer Peer) ([]Item, []place, error) {
-	var m manifest
-	var objection error
+// last sends the record that ends the transfer here, whether or not it gets through.
+func (r *Receiver) last(kind recordType, payload []byte) {
+	if r.w.unpacker == nil || r.w.unpacker.finish() == nil {
+		r.w.final = true
+		_ = r.w.pass(kind, payload)
+	}
+}
+
+// readOffer reads the list to its end even if it has an objection, as only then can it tell the sender.
+func (r *Receiver) readOffer() (objection error) {
+	r.list = new(manifest)
 	for count := 0; ; count++ {
 		kind, payload, err := r.w.read(recItem, recOffered)
 		if err != nil {
-			return nil, nil, err
+			return err
 		}
 		if kind == recOffered {
 			break
 		}
-		item, err := parseItem(payload)
+		a := new(arrival)
+		if r.w.version == 1 {
+			a.Item, err = parseItem1(payload)
+			a.offered = a.Digest
+		} else {
+			a.Item, err = parseItem(payload, r.to.KeepTimes)
+		}
 		if err != nil || count > MaxItems {
-			return nil, nil, cmp.Or(err, objection)
+			r.list = nil
+			return cmp.Or(err, objection)
 		}
 		if objection == nil {
-			objection = cmp.Or(m.add(item), r.to.checkSize(m.size))
+			objection, r.arrivals = cmp.Or(r.list.add(&a.Item), r.to.checkSize(r.list.size)), append(r.arrivals, a)
 		}
 	}
-	if objection == nil && len(m.items) == 0 {
-		return nil, nil, violation("it offers nothing")
-	}
-	if objection == nil {
-		objection = r.admit(m.items)
-	}
-	r.store = nil
-	if objection == nil && r.to.Folder != nil && m.items[0].named() {
-		r.store = &store{root: r.to.Folder, peer: peer.Identity, overwrite: r.to.Overwrite}
-	}
-	places := make([]place, len(m.items))
-	for i := 0; i < len(places) && r.store != nil && objection == nil; i++ {
-		places[i], objection = r.store.survey(ctx, m.items[i])
+	if len(r.arrivals) == 0 {
+		return violation("it offers nothing")
 	}
 	if objection != nil {
-		return nil, nil, r.refuse(objection)
+		return objection
 	}
-	return m.items, places, r.accept(m.items, places)
+	return r.admit()
 }
 
-// admit applies the limits to all sessions together, so that breaking the link gains a peer no room.
-func (r *Receiver) admit(items []Item) error {
-	for _, item := range items {
-		r.admitted[item.Name] = max(r.admitted[item.Name], item.Size)
-	}
-	if len(r.admitted) > MaxItems {
-		return errTooMany
+// admit applies the limits to all lines together, so that breaking the link gains a peer no room.
+func (r *Receiver) admit() error {
+	for _, a := range r.arrivals {
+		r.admitted[a.Name] = max(r.admitted[a.Name], a.Size)
 	}
 	var total int64
-	for _, size := range r.admitted {
-		total += size
+	var names int
+	for name, size := range r.admitted {
+		total, names = total+size, names+len(name)
+	}
+	if len(r.admitted) > MaxItems || names > MaxNames {
+		return errTooMany
 	}
 	return r.to.checkSize(total)
 }
 
+// refuse tells the sender why, if this end objects to the offer and has the turn.
 func (r *Receiver) refuse(why error) error {
-	reason := CannotStore
-	for cause, code := range map[error]Reason{ErrExists: NameTaken, ErrTooLarge: OverLimit, ErrName: BadName} {
-		if errors.Is(why, cause) {
-			reason = code
+	reasons := map[error]Reason{ErrStore: CannotStore, ErrExists: NameTaken, ErrTooLarge: OverLimit, ErrName: BadName, ErrUnfit: BadName}
+	for cause, reason := range reasons {
+		if errors.Is(why, cause) && r.list != nil {
+			r.last(recRefuse, append([]byte{byte(reason)}, why.Error()...))
 		}
 	}
-	_ = r.w.pass(recRefuse, append([]byte{byte(reason)}, why.Error()...))
 	return why
 }
 
-func (r *Receiver) accept(items []Item, places []place) error {
-	had := make([]holding, len(items))
-	for i, p := range places {
-		if had[i] = p.holding; p.size > 0 {
-			if err := r.w.write(recHave, p.marshal(i)); err != nil {
-				return err
+// survey fails if any item could not be stored, and finds what is there of each already.
+func (r *Receiver) survey() error {
+	s, err := openStore(r.w.ctx, r.to, r.openDisk, r.peer, r.warn)
+	if err != nil {
+		return err
+	}
+	r.store = s
+	if err := s.rehearse(r.arrivals); err != nil {
+		return err
+	}
+	confirm := r.confirm
+	if r.w.version == 1 {
+		confirm = func(held []holding) ([]holding, error) { return r.confirm1(held), nil }
+		if r.to.KeepTimes {
+			r.warn(errors.New("the sender's nfcsec is too old to send times"))
+		}
+	}
+	held, err := s.findFiles(r.arrivals)
+	if err == nil {
+		held, err = confirm(held)
+	}
+	for _, h := range held {
+		a := r.arrivals[h.index]
+		a.same, a.held, a.Digest = true, h.size, h.digest
+	}
+	if err == nil {
+		held, err = s.findPartials(r.arrivals)
+	}
+	if err == nil {
+		held, err = confirm(held)
+	}
+	if err != nil {
+		return err
+	}
+	for _, h := range held {
+		r.arrivals[h.index].held, r.arrivals[h.index].Digest = h.size, h.digest
+	}
+	s.tidy(r.arrivals)
+	return nil
+}
+
+func (r *Receiver) accept() error {
+	var held, old []holding
+	var done int64
+	for i, a := range r.arrivals {
+		if a.Resumed, done = a.held, done+a.held; a.same || a.held > 0 {
+			held = append(held, holding{i, a.held, a.Digest})
+		}
+		// The sums of an old copy tell much about it, so a stranger gets none.
+		if a.Kind == File && a.there != nil && a.there.Mode().IsRegular() && r.peer != "" {
+			if a.scale = scaleFor(a.there.Size(), a.Size-a.held); a.scale > 0 {
+				old = append(old, holding{index: i, size: a.Size})
 			}
 		}
 	}
-	if r.store != nil {
-		r.store.dropOutdated(items)
+	var err error
+	if r.w.version == 1 {
+		err, old = r.tellHeld1(held), nil
+	} else if len(held) > 0 {
+		err = r.w.write(recHave, r.list.marshalHoldings(held))
 	}
-	r.begin(items, had)
+	if err == nil && len(old) > 0 {
+		err = r.w.write(recOld, r.list.marshalHoldings(old))
+	}
+	if err != nil {
+		return err
+	}
+	r.begin(r.list, done)
+	r.w.accepted()
 	return r.w.pass(recAccept, []byte{flagIf(r.store != nil, flagResumable)})
-}
-
-func (r *Receiver) receiveItem(ctx context.Context, item Item, p place) (err error) {
-	result := Result{Item: item}
-	switch {
-	case item.Kind != Folder:
-		result, err = r.receiveData(ctx, item, p)
-	case r.store != nil:
-		err = r.store.makeFolder(item)
-	}
-	if before, ok := r.reported[item.Name]; err == nil && (!ok || before != item.Digest) {
-		r.reported[item.Name] = item.Digest
-		r.report(result)
-	}
-	return err
-}
-
-func (r *Receiver) receiveData(ctx context.Context, item Item, p place) (Result, error) {
-	_, start, err := r.w.read(recStart)
-	if err != nil {
-		return Result{}, err
-	}
-	result := Result{Item: item}
-	if len(start) == 8 {
-		result.Resumed = int64(binary.BigEndian.Uint64(start))
-	}
-	if len(start) != 8 || result.Resumed != p.size && (result.Resumed != 0 || p.complete) {
-		return result, violation("it starts a file where this end does not hold it")
-	}
-	r.done -= p.size - result.Resumed
-	switch {
-	case r.store == nil:
-		return r.toOutput(item)
-	case p.complete:
-		_, _, err := r.w.read(recEnd)
-		return result, err
-	}
-	in, err := r.store.open(item, result.Resumed)
-	if err != nil {
-		return result, err
-	}
-	if _, err = r.copyData(in, item, result.Resumed); err == nil {
-		err = in.commit(ctx)
-	}
-	if err != nil {
-		// What came before a broken link or a full disk is good. What came before a failed check is not kept.
-		in.abandon(ctx.Err() != nil || !suspect(err))
-	}
-	return result, err
-}
-
-func suspect(err error) bool { return sec.Refused(err) || errors.Is(err, ErrFraming) }
-
-// outputWriter marks the point of no return.
-type outputWriter struct{ *Receiver }
-
-func (w outputWriter) Write(p []byte) (int, error) {
-	w.final = true
-	n, err := w.to.Output.Write(p)
-	return n, outputError(err)
-}
-
-func outputError(err error) error {
-	if err != nil && !errors.Is(err, context.Canceled) {
-		return fmt.Errorf("%w the output: %w", ErrStore, safefile.Cause(err))
-	}
-	return err
-}
-
-func (r *Receiver) toOutput(item Item) (Result, error) {
-	hash := sha256.New()
-	size, err := r.copyData(io.MultiWriter(hash, outputWriter{r}), item, 0)
-	if digest := Digest(hash.Sum(nil)); item.Kind == Stream {
-		item.Size, item.Digest = size, digest
-	} else if err == nil && digest != item.Digest {
-		err = fmt.Errorf("%w: it has another SHA-256", ErrDigest)
-	}
-	return Result{Item: item}, cmp.Or(err, outputError(r.to.Output.Flush()))
-}
-
-// copyData writes an item's data as it comes, up to its end record, and returns its whole size.
-func (r *Receiver) copyData(to io.Writer, item Item, size int64) (int64, error) {
-	for {
-		kind, body, err := r.w.header()
-		var data io.Reader = body
-		switch {
-		case err != nil:
-			return size, err
-		case kind == recEnd && body.N == 0 && (item.Kind == Stream || size == item.Size):
-			return size, nil
-		case kind == recDeflate:
-			r.packed.Reset(body)
-			_ = r.unpacker.(flate.Resetter).Reset(r.packed, nil) // it cannot fail
-			data = r.unpacker
-		case kind != recData:
-			return size, violation(fmt.Sprintf("record %02x came after %d bytes of an item", byte(kind), size))
-		}
-		n, err := r.copyRecord(to, data, item, size)
-		if size += n; err != nil {
-			return size, err
-		}
-		// Only an idle stream may send a record that brings nothing.
-		if body.N > 0 || kind == recDeflate && r.packed.Buffered() > 0 || n == 0 && (item.Kind != Stream || kind != recData) {
-			return size, violation("a record is empty, or has bytes left over")
-		}
-	}
-}
-
-func (r *Receiver) copyRecord(to io.Writer, data io.Reader, item Item, before int64) (copied int64, err error) {
-	for {
-		n, err := data.Read(r.block)
-		copied += int64(n)
-		if copied > maxRecord || item.Kind != Stream && before+copied > item.Size {
-			return 0, violation("it sent more than it offered, or a record that expands past the limit")
-		}
-		if err := r.to.checkSize(before + copied); err != nil {
-			return 0, err
-		}
-		if n > 0 {
-			if _, err := to.Write(r.block[:n]); err != nil {
-				return 0, err
-			}
-			r.advance(n)
-		}
-		_, corrupt := errors.AsType[flate.CorruptInputError](err)
-		switch {
-		case errors.Is(err, io.EOF):
-			return copied, nil
-		case corrupt, errors.Is(err, io.ErrUnexpectedEOF):
-			return 0, violation("a compressed record is corrupt")
-		case err != nil:
-			return 0, err
-		}
-	}
 }

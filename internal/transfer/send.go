@@ -1,86 +1,139 @@
 package transfer
 
 import (
-	"bytes"
 	"cmp"
-	"compress/flate"
 	"context"
+	"crypto/rand"
 	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash"
 	"io"
-	"os"
 	"slices"
-	"time"
+	"strings"
 )
 
-const (
-	// flushDelay is how long the data of a quiet stream may wait for more.
-	flushDelay = 50 * time.Millisecond
-	// keepAlive is how often an idle stream shows the receiver that it is still there.
-	keepAlive = 400 * time.Millisecond
-	// maxSkip is the most blocks that go untried after data has proved incompressible.
-	maxSkip = 8
-)
-
-// Sender sends one Source, over as many sessions as it takes.
+// Sender sends one Source, over as many sessions as it takes. It keeps its place in memory until
+// Close, or until the context of the Run that began there ends.
 type Sender struct {
 	meter
 	source   *Source
 	compress bool
+	version  byte
 
-	begun   bool
-	peer    string // the Identity that first accepted
-	final   bool   // data has gone where it cannot be resumed
-	resumed []int64
+	begun bool
+	peer  string // the Identity that first accepted
+	final bool   // data has gone where it cannot be resumed
 
-	w          *wire
-	hash       hash.Hash // of the item so far
-	block      []byte
-	packer     *flate.Writer
-	packed     bytes.Buffer
-	skip, wait int
+	w        *wire
+	list     *manifest
+	parcels  []*parcel // as in list
+	lost     []error   // why some items are not sent
+	block    []byte
+	cutter   cutter
+	deflater deflater
+}
+
+// A parcel is an item on its way.
+type parcel struct {
+	*origin
+	held    int64     // bytes that the receiver has
+	whole   bool      // it needs nothing
+	old     bool      // it has an older copy
+	hash    hash.Hash // of the first hashed bytes
+	hashed  int64
+	resumed int64
+	skipped bool
 }
 
 func NewSender(source *Source, compress bool, o Observer) *Sender {
-	return &Sender{meter: meter{Observer: o}, source: source, compress: compress, hash: sha256.New(), block: make([]byte, maxRecord)}
+	return &Sender{meter: meter{Observer: o}, source: source, compress: compress, version: newest, block: make([]byte, maxRecord)}
 }
 
 // Resumable reports whether another session could go on where the last one broke off.
 func (s *Sender) Resumable() bool { return !s.final }
 
+// Close frees what a broken link has left waiting.
+func (s *Sender) Close() { s.w.close() }
+
 // Run returns nil only once the receiver has said that everything is stored.
 func (s *Sender) Run(ctx context.Context, peer Peer) error {
 	err := s.run(ctx, peer)
-	if errors.Is(err, ErrFraming) || errors.Is(err, ErrSource) || errors.Is(err, ErrChanged) || errors.Is(err, ErrOtherPeer) {
+	if isAny(err, ErrFraming, ErrSource, ErrChanged, ErrOtherPeer) {
 		peer.Abort(ctx, "the sender cannot go on")
 	}
-	return err
+	if err != nil || len(s.lost) == 0 {
+		return err
+	}
+	for _, err := range s.lost[1:] {
+		s.warn(err)
+	}
+	all := len(s.source.origins)
+	return fmt.Errorf("%w; %d of %d items are stored", s.lost[0], all-len(s.lost), all)
 }
 
-func (s *Sender) run(ctx context.Context, peer Peer) (err error) {
+func (s *Sender) run(ctx context.Context, peer Peer) error {
 	if s.begun && peer.Identity != s.peer {
 		return ErrOtherPeer
 	}
-	if err := s.source.refresh(ctx); err != nil {
-		return err
-	}
-	if s.w, err = greet(ctx, peer, sends); err != nil {
-		return err
-	}
-	items := s.source.items
-	had, err := s.offer(items)
+	l, err := greet(ctx, peer, s.version, sends, nil)
 	if err != nil {
 		return err
 	}
-	s.begun, s.peer, s.resumed = true, peer.Identity, make([]int64, len(items))
-	s.begin(items, had)
-	for i := range items {
-		if err := s.sendItem(ctx, i, had[i]); err != nil {
+	w, theirs := &wire{line: l}, state{}
+	if l.meter = &s.meter; l.version > 1 {
+		data, err := l.opening(ctx)
+		if err == nil {
+			theirs, err = parseState(data)
+		}
+		if err != nil {
 			return err
 		}
+		line := l
+		if s.canResume(peer, theirs) {
+			line = s.w.line
+		} else {
+			rand.Read(l.id[:])
+		}
+		if err := peer.Send(ctx, line.call()); err != nil {
+			return err
+		}
+		if line != l {
+			return line.resume(ctx, peer, theirs.received, func() { s.noteResumed(theirs) })
+		}
+		w.packer = &packer{to: l, meter: &s.meter, off: !s.compress}
+	}
+	s.Close()
+	s.w = w
+	return w.start(ctx, func() error { return s.send(theirs.wantsTimes) })
+}
+
+// canResume reports whether both ends hold the same line, and no file has changed that it has yet to bring.
+func (s *Sender) canResume(peer Peer, theirs state) bool {
+	if !s.w.waitsFor(peer) || theirs.ticket != s.w.id.ticket() {
+		return false
+	}
+	return !slices.ContainsFunc(s.parcels[min(theirs.item, len(s.parcels)):], func(p *parcel) bool {
+		if p.Kind != File || p.skipped {
+			return false
+		}
+		info, err := p.look()
+		return err == nil && p.differs(info)
+	})
+}
+
+func (s *Sender) noteResumed(theirs state) {
+	if theirs.item < len(s.parcels) && theirs.held < s.parcels[theirs.item].Size {
+		s.parcels[theirs.item].resumed = theirs.held
+	}
+}
+
+func (s *Sender) send(withTimes bool) error {
+	if err := s.offer(withTimes); err != nil {
+		return err
+	}
+	if err := s.sendItems(); err != nil {
+		return err
 	}
 	if err := s.w.pass(recDone, nil); err != nil {
 		return err
@@ -88,39 +141,58 @@ func (s *Sender) run(ctx context.Context, peer Peer) (err error) {
 	if _, _, err := s.answer(recReceipt); err != nil {
 		return fmt.Errorf("no receipt came, so the data may not be stored: %w", err)
 	}
-	for i, item := range items {
-		s.report(Result{Item: item, Resumed: s.resumed[i]})
+	for _, p := range s.parcels {
+		if !p.skipped {
+			s.report(Result{Item: p.Item, Resumed: p.resumed})
+		}
 	}
 	return nil
 }
 
-// offer returns what the receiver holds of each item.
-func (s *Sender) offer(items []Item) ([]holding, error) {
-	for _, item := range items {
-		if err := s.w.write(recItem, item.marshal()); err != nil {
-			return nil, err
+// offer lists what can still be read, and learns what the receiver holds of it.
+func (s *Sender) offer(withTimes bool) error {
+	s.list, s.parcels, s.lost = new(manifest), nil, nil
+	for _, o := range s.source.origins {
+		err := o.refresh(s.w.ctx)
+		if err == nil {
+			if err = s.list.add(&o.Item); err != nil {
+				err = unsendable(o.path, err)
+			}
+		}
+		if err != nil {
+			s.lost = append(s.lost, err)
+		} else {
+			s.parcels = append(s.parcels, &parcel{origin: o})
+		}
+	}
+	if err := s.w.ctx.Err(); err != nil || len(s.parcels) == 0 {
+		return cmp.Or(err, errors.Join(s.lost[:min(len(s.lost), 1)]...), ErrSource)
+	}
+	for _, p := range s.parcels {
+		record := p.marshal(withTimes)
+		if s.w.version == 1 {
+			record = p.marshal1()
+		}
+		if err := s.w.write(recItem, record); err != nil {
+			return err
 		}
 	}
 	if err := s.w.pass(recOffered, nil); err != nil {
-		return nil, err
+		return err
 	}
-	had := make([]holding, len(items))
-	for range len(items) + 1 {
-		kind, payload, err := s.answer(recHave, recAccept)
-		if err != nil {
-			return nil, err
-		}
-		if kind == recAccept {
-			s.final = len(payload) == 0 || payload[0]&flagResumable == 0 || !items[0].named()
-			return had, nil
-		}
-		i, h, err := parseHolding(payload, items)
-		if err != nil {
-			return nil, err
-		}
-		had[i] = h
+	flags, err := s.awaitAccept()
+	if err != nil {
+		return err
 	}
-	return nil, violation("it holds more items than were offered")
+	s.final = len(flags) == 0 || flags[0]&flagResumable == 0 || !s.parcels[0].named()
+	s.begun, s.peer, s.w.final = true, s.w.peer.Identity, s.final
+	var held int64
+	for _, p := range s.parcels {
+		held, p.resumed = held+p.held, p.held
+	}
+	s.begin(s.list, held)
+	s.w.accepted()
+	return nil
 }
 
 // answer reads one of the receiver's records, or its refusal.
@@ -130,158 +202,108 @@ func (s *Sender) answer(allowed ...recordType) (recordType, []byte, error) {
 		if len(payload) == 0 {
 			return 0, nil, violation("its refusal has no reason")
 		}
-		err = &RefusedError{Reason: Reason(payload[0]), Text: string(payload[1:min(len(payload), 2*MaxName)])}
+		err = &RefusedError{Reason: Reason(payload[0]), Text: string(payload[1:min(len(payload), 3*MaxName)])}
 	}
 	return kind, payload, err
 }
 
-func (s *Sender) sendItem(ctx context.Context, i int, had holding) (err error) {
-	item, from := &s.source.items[i], s.source.origins[i]
-	s.hash.Reset()
-	s.skip, s.wait = 0, 0
-	switch item.Kind {
-	case Folder:
-		return nil
-	case File:
-		s.resumed[i], err = s.sendFile(ctx, *item, from.path, had)
-	case Text:
-		err = s.start(0)
-		for block := range slices.Chunk([]byte(from.text), maxRecord) {
-			if err == nil {
-				err = s.sendBlock(block)
-			}
-		}
-	case Stream:
-		if err = s.start(0); err == nil {
-			err = s.sendStream(ctx, from.reader)
-		}
-		item.Size, item.Digest = s.done, Digest(s.hash.Sum(nil))
+// sendItems sends what the receiver lacks, and a check after each group of items.
+func (s *Sender) sendItems() error {
+	due := slices.DeleteFunc(slices.Clone(s.parcels), func(p *parcel) bool { return p.Kind == Folder || p.whole })
+	if s.w.version == 1 {
+		return s.sendItems1(due)
 	}
-	if err != nil {
+	var group []holding
+	var count, size int64
+	for i, p := range due {
+		end, check := recEnd, []byte(nil)
+		switch err := s.sendContent(p); {
+		case err == nil:
+			group = append(group, holding{digest: p.Digest})
+		case p.Kind == File && isAny(err, ErrSource, ErrChanged):
+			end, p.skipped, s.lost = recSkip, true, append(s.lost, err)
+		default:
+			return err
+		}
+		if count, size = count+1, size+p.Size; i == len(due)-1 || count == maxGroup || size+due[i+1].Size > groupSize {
+			check, group, count, size = s.w.id.check(group), nil, 0, 0
+		}
+		if err := s.w.write(end, check); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// sendContent sends the bytes of an item after those that are held.
+func (s *Sender) sendContent(p *parcel) error {
+	if p.held == 0 {
+		p.hash = sha256.New()
+	}
+	defer func() { p.hash = nil }()
+	var content io.ReaderAt = strings.NewReader(p.text)
+	switch p.Kind {
+	case Stream:
+		return s.sendStream(p)
+	case File:
+		f, err := p.open()
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		content = f
+	}
+	send, rest := s.sendAll, sourceReader{io.NewSectionReader(content, p.held, p.Size-p.held), p}
+	if p.old {
+		send = s.sendChanges
+	}
+	if err := send(rest); err != nil {
 		return err
 	}
-	return s.w.write(recEnd, nil)
+	if digestOf(p.hash) != p.Digest {
+		return fmt.Errorf("%s %w", p.path, ErrChanged)
+	}
+	return nil
 }
 
-func (s *Sender) start(offset int64) error {
-	return s.w.write(recStart, binary.BigEndian.AppendUint64(nil, uint64(offset)))
+// sourceReader hashes a parcel's data, and tells its failures from those of the link.
+type sourceReader struct {
+	r io.Reader
+	p *parcel
 }
 
-// sendFile goes on after what the receiver holds, if that really is the start of the file.
-func (s *Sender) sendFile(ctx context.Context, item Item, path string, had holding) (offset int64, err error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return 0, unsendable(path, err)
+func (r sourceReader) Read(b []byte) (int, error) {
+	n, err := r.r.Read(b)
+	if r.p.hash.Write(b[:n]); err != nil && !errors.Is(err, io.EOF) {
+		err = unsendable(r.p.path, err)
 	}
-	defer f.Close()
-	if _, err := io.Copy(s.hash, interruptible{ctx, io.NewSectionReader(f, 0, had.size)}); err != nil {
-		return 0, cmp.Or(ctx.Err(), unsendable(path, err))
+	return n, err
+}
+
+func (s *Sender) sendAll(r io.Reader) error {
+	for {
+		n, err := r.Read(s.block)
+		if err := s.sendData(s.block[:n]); err != nil {
+			return err
+		}
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
 	}
-	if offset = had.size; Digest(s.hash.Sum(nil)) != had.digest {
-		s.hash.Reset()
-		s.done, offset = s.done-had.size, 0
-	}
-	if err := s.start(offset); err != nil {
-		return 0, err
-	}
-	for rest := io.NewSectionReader(f, offset, item.Size-offset); ; {
-		n, err := io.ReadFull(rest, s.block)
-		if n == 0 && errors.Is(err, io.EOF) {
+}
+
+func (s *Sender) sendData(data []byte) (err error) {
+	for piece := range slices.Chunk(data, maxRecord) {
+		if s.w.version == 1 {
+			err = s.sendData1(piece)
+		} else {
+			err = s.w.write(recData, piece)
+		}
+		if err != nil {
 			break
 		}
-		if err != nil && !errors.Is(err, io.ErrUnexpectedEOF) {
-			return 0, unsendable(path, err)
-		}
-		if err := s.sendBlock(s.block[:n]); err != nil {
-			return 0, err
-		}
 	}
-	if Digest(s.hash.Sum(nil)) != item.Digest {
-		return 0, fmt.Errorf("%s %w", path, ErrChanged)
-	}
-	return offset, nil
-}
-
-func (s *Sender) sendStream(ctx context.Context, r io.Reader) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	chunks := readAhead(ctx, r)
-	for flushAt := time.Now().Add(flushDelay); ; {
-		c, ok := nextChunk(ctx, chunks, time.Until(flushAt))
-		var err error
-		switch {
-		case !ok:
-			if len(s.w.out) == 0 {
-				err = s.w.write(recData, nil)
-			}
-			err, flushAt = cmp.Or(err, ctx.Err(), s.w.flush()), time.Now().Add(keepAlive)
-		case len(c.data) > 0:
-			if len(s.w.out) == 0 {
-				flushAt = time.Now().Add(flushDelay)
-			}
-			err = s.sendBlock(c.data)
-		}
-		switch {
-		case err != nil:
-			return err
-		case errors.Is(c.err, io.EOF):
-			return nil
-		case c.err != nil:
-			return unsendable("the stream", c.err)
-		}
-	}
-}
-
-// nextChunk prefers a chunk that is ready to a wait that is over.
-func nextChunk(ctx context.Context, chunks <-chan chunk, wait time.Duration) (chunk, bool) {
-	if len(chunks) > 0 {
-		return <-chunks, true
-	}
-	select {
-	case c := <-chunks:
-		return c, true
-	case <-time.After(wait):
-	case <-ctx.Done():
-	}
-	return chunk{}, false
-}
-
-func (s *Sender) sendBlock(block []byte) error {
-	s.hash.Write(block)
-	if packed := s.pack(block); packed != nil {
-		err := s.w.write(recDeflate, packed)
-		if err == nil {
-			s.advance(len(block))
-		}
-		return err
-	}
-	// In pieces, so that progress shows evenly.
-	for piece := range slices.Chunk(block, 2*encSize) {
-		if err := s.w.write(recData, piece); err != nil {
-			return err
-		}
-		s.advance(len(piece))
-	}
-	return nil
-}
-
-// pack returns nil unless compressing a block saves something. Each block stands alone, so that
-// a transfer can resume anywhere.
-func (s *Sender) pack(block []byte) []byte {
-	if s.wait--; !s.compress || s.wait >= 0 || len(block) < 128 {
-		return nil
-	}
-	if s.packer == nil {
-		s.packer, _ = flate.NewWriter(nil, flate.DefaultCompression) // the level is valid
-	}
-	s.packed.Reset()
-	s.packer.Reset(&s.packed)
-	_, _ = s.packer.Write(block) // a Buffer cannot fail
-	s.packer.Close()
-	if s.packed.Len() < len(block)-len(block)/32 {
-		s.skip = 0
-		return s.packed.Bytes()
-	}
-	s.wait, s.skip = s.skip, min(2*s.skip+1, maxSkip)
-	return nil
+	return err
 }

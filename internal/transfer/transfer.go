@@ -1,5 +1,9 @@
 // Package transfer moves files, folders, streams and texts over a secure channel.
 // docs/protocol.md describes the framing.
+//
+// A Sender and a Receiver exchange records on a wire, which packs them into a line: two streams of
+// bytes that go on from one session to the next. A broken link therefore only pauses them. Once
+// either process has ended, they start again from what the store holds on disk.
 package transfer
 
 import (
@@ -7,6 +11,8 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io/fs"
+	"slices"
 	"time"
 
 	"nfcsec/internal/link"
@@ -30,7 +36,10 @@ var (
 	ErrTooLarge  = errors.New("too much for one transfer")
 	ErrDigest    = errors.New("the file is not the one that was offered")
 	ErrChanged   = errors.New("changed while it was being sent")
+	ErrMissing   = errors.New("the sender could not read all that it offered")
 	ErrOtherPeer = errors.New("another peer came than the one that this transfer began with")
+	// ErrUnfit means that a name is safe, and the output folder's file system cannot hold it.
+	ErrUnfit = errors.New("the output folder cannot hold the name")
 	// ErrSource means that what was named cannot be sent.
 	ErrSource = errors.New("cannot send")
 )
@@ -69,50 +78,53 @@ type Digest = [sha256.Size]byte
 
 // Item is one thing in a transfer.
 type Item struct {
-	Kind       Kind
-	Name       string // a relative path with slashes; empty for a stream or a text
-	Executable bool
-	Size       int64  // of a stream, known only at its end
-	Digest     Digest // likewise
+	Kind     Kind
+	Name     string      // a relative path with slashes; empty for a stream or a text
+	Mode     fs.FileMode // permission bits only
+	Modified time.Time   // zero if it did not travel
+	Size     int64       // of a stream, known only at its end
+	Digest   Digest      // likewise; a receiver may learn that of any item only then
 }
+
+func (it Item) named() bool { return it.Kind == File || it.Kind == Folder }
 
 // Result is an item that the receiver has stored.
 type Result struct {
 	Item
+	// Path is where a Receiver put it, if in a folder.
+	Path string
 	// Resumed is how many bytes the receiver had already.
 	Resumed int64
 }
 
-// Observer is told how a transfer goes. Any field may be nil.
+// Observer is told how a transfer goes, and only during a call to Run. Any field may be nil.
 type Observer struct {
 	// Progressed is called with a negative total for a stream.
 	Progressed func(done, total int64)
 	Stored     func(Result)
+	// Warned is told what went wrong without ending the transfer.
+	Warned func(error)
 }
 
 // meter counts the bytes of one transfer.
 type meter struct {
 	Observer
 	done, total int64
-	moved       int64 // over all sessions
+	progress    int64
 }
 
-// Progress grows with each byte that crosses the air, over all sessions.
-func (m *meter) Progress() int64 { return m.moved }
+// Progress grows as the receiver takes what it did not have. Sending the same again adds nothing.
+func (m *meter) Progress() int64 { return m.progress }
 
-func (m *meter) begin(items []Item, had []holding) {
-	m.done, m.total = 0, 0
-	for i, item := range items {
-		m.done, m.total = m.done+had[i].size, m.total+item.Size
-	}
-	if items[0].Kind == Stream {
+func (m *meter) begin(list *manifest, held int64) {
+	if m.done, m.total = held, list.size; list.items[0].Kind == Stream {
 		m.total = -1
 	}
 	m.advance(0)
 }
 
-func (m *meter) advance(n int) {
-	m.done, m.moved = m.done+int64(n), m.moved+int64(n)
+func (m *meter) advance(n int64) {
+	m.done += n
 	if m.Progressed != nil {
 		m.Progressed(m.done, m.total)
 	}
@@ -122,6 +134,17 @@ func (m *meter) report(r Result) {
 	if m.Stored != nil {
 		m.Stored(r)
 	}
+}
+
+func (m *meter) warn(err error) {
+	if m.Warned != nil {
+		m.Warned(err)
+	}
+}
+
+// isAny reports whether err is one of the kinds.
+func isAny(err error, kinds ...error) bool {
+	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
 }
 
 // Reason is why a receiver refuses.

@@ -1,122 +1,105 @@
 package transfer
 
 import (
-	"bytes"
-	"context"
-	"errors"
+	"encoding/binary"
 	"fmt"
 	"io"
 	"slices"
-
-	"nfcsec/internal/link"
-	"nfcsec/internal/sec"
 )
 
-const (
-	magic   = "nfcsec"
-	version = 1
-
-	sends    = 's'
-	receives = 'r'
-
-	// encSize is about how much one ENC holds: enough to make its tag negligible, and little enough
-	// that a brief touch gets one through.
-	encSize = 8 << 10
-	// maxRecord bounds a record's payload, and what a compressed one expands to.
-	maxRecord = 64 << 10
-	// maxEmpty is how many ENCs in a row may hold nothing.
-	maxEmpty = 64
-)
+// maxRecord bounds a record's payload.
+const maxRecord = 64 << 10
 
 type recordType byte
 
-// Records from the sender. After offered and done, it is the receiver's turn.
+// Records from the sender. After offered, proved, want and done, it is the receiver's turn.
 const (
 	recItem    recordType = 0x01
 	recOffered recordType = 0x02
-	recStart   recordType = 0x03
+	recStart   recordType = 0x03 // version 1 only
 	recData    recordType = 0x04
-	recDeflate recordType = 0x05
+	recDeflate recordType = 0x05 // version 1 only
 	recEnd     recordType = 0x06
 	recDone    recordType = 0x07
+	recProved  recordType = 0x08
+	recWant    recordType = 0x09
+	recCopy    recordType = 0x0a
+	recSkip    recordType = 0x0b
 )
 
-// Records from the receiver. After accept it is the sender's turn; receipt and refuse end the transfer.
+// Records from the receiver. After accept, asked and the last sums it is the sender's turn; receipt
+// and refuse end the transfer.
 const (
 	recHave    recordType = 0x11
 	recAccept  recordType = 0x12
 	recReceipt recordType = 0x13
 	recRefuse  recordType = 0x14
+	recAsk     recordType = 0x15
+	recAsked   recordType = 0x16
+	recOld     recordType = 0x17
+	recSums    recordType = 0x18
 )
 
 func violation(detail string) error { return fmt.Errorf("%w: %s", ErrFraming, detail) }
 
 var errOutOfTurn = violation("it sent data out of turn")
 
-// wire is a stream of records in each direction, cut into ENCs that fill their frames.
+// wire is a stream of records in each direction. From version 2 on, the sender's are packed.
 type wire struct {
-	ctx     context.Context
-	peer    Peer
-	in, out []byte
+	*line
+	packer   *packer
+	unpacker *unpacker
 }
 
-// IsHello reports whether a channel's first data begins a framed transfer.
-func IsHello(data []byte) bool {
-	return len(data) >= len(magic)+2 && bytes.HasPrefix(data, []byte(magic))
+// waitsFor is false for a nil wire too.
+func (w *wire) waitsFor(peer Peer) bool { return w != nil && w.line.waitsFor(peer) }
+
+// close ends a wire that has paused, and does nothing to any other.
+func (w *wire) close() {
+	if w != nil {
+		w.cancel()
+		<-w.ended
+	}
 }
 
-// greet exchanges hellos. The first turn is the Initiator's, whichever way the data will go.
-// Each end names the highest version that it knows, and the lower one is used.
-func greet(ctx context.Context, peer Peer, intent byte) (*wire, error) {
-	w := &wire{ctx: ctx, peer: peer, out: append([]byte(magic), version, intent)}
-	var err error
-	if peer.Role == link.Initiator {
-		err = w.flush()
+func (w *wire) Read(p []byte) (int, error) {
+	if w.unpacker != nil {
+		return w.unpacker.Read(p)
 	}
-	if err == nil {
-		w.in, err = nextData(ctx, peer)
-	}
-	switch {
-	case errors.Is(err, link.ErrSilent), errors.Is(err, errOutOfTurn), sec.Failed(err, sec.CheckSequence):
-		return nil, fmt.Errorf("%w (%w)", ErrNotFramed, err) // a raw peer says nothing, or speaks out of turn
-	case err != nil:
-		return nil, err
-	case !IsHello(w.in):
-		peer.Abort(ctx, "expected nfcsec's transfer framing; use --raw on both ends or on neither")
-		return nil, ErrNotFramed
-	}
-	theirVersion, theirIntent := w.in[len(magic)], w.in[len(magic)+1]
-	w.in = w.in[len(magic)+2:]
-	switch {
-	case theirVersion == 0 || theirIntent != sends && theirIntent != receives:
-		return nil, violation("its hello is invalid")
-	case theirIntent == intent:
-		_ = w.flush() // so that the peer can say the same
-		return nil, fmt.Errorf("%w: each one %s", ErrSameSide, map[byte]string{sends: "sends", receives: "receives"}[intent])
-	case intent == receives:
-		return w, w.flush()
-	}
-	return w, nil
+	return w.line.Read(p)
 }
 
-// nextData returns the data of the next ENC that has any.
-func nextData(ctx context.Context, ch Channel) ([]byte, error) {
-	for range maxEmpty {
-		if data, err := ch.Receive(ctx); err != nil || len(data) > 0 {
-			return data, err
+// write queues a record.
+func (w *wire) write(kind recordType, payload []byte) error {
+	if w.unpacker != nil {
+		if err := w.unpacker.finish(); err != nil {
+			return err
 		}
 	}
-	return nil, fmt.Errorf("%w: it sent %d empty messages in a row", link.ErrSilent, maxEmpty)
-}
-
-// write queues a record, and sends as many full ENCs as there are.
-func (w *wire) write(kind recordType, payload []byte) error {
 	n := len(payload)
-	w.out = append(append(w.out, byte(kind), byte(n>>16), byte(n>>8), byte(n)), payload...)
-	return w.drain(w.peer.Fit(encSize))
+	header := []byte{byte(kind), byte(n >> 16), byte(n >> 8), byte(n)}
+	if w.version > 1 {
+		header = binary.AppendUvarint(header[:1], uint64(n))
+	}
+	if w.packer == nil {
+		_, err := w.line.Write(append(header, payload...))
+		return err
+	}
+	if err := w.packer.write(header, false); err != nil {
+		return err
+	}
+	return w.packer.write(payload, kind == recData)
 }
 
-func (w *wire) flush() error { return w.drain(1) }
+// flush sends all that is queued.
+func (w *wire) flush() error {
+	if w.packer != nil {
+		if err := w.packer.flush(); err != nil {
+			return err
+		}
+	}
+	return w.drain(true)
+}
 
 // pass sends a record that gives the turn to the peer, and all before it.
 func (w *wire) pass(kind recordType, payload []byte) error {
@@ -126,57 +109,52 @@ func (w *wire) pass(kind recordType, payload []byte) error {
 	return w.flush()
 }
 
-func (w *wire) drain(least int) error {
-	rest := w.out
-	for len(rest) >= least {
-		// A refusal or a stray ENC may have come in answer to the last one.
-		if _, fresh, err := w.peer.Poll(w.ctx, 0); err != nil {
-			return err
-		} else if fresh || len(w.in) > 0 {
-			return errOutOfTurn
-		}
-		n := min(len(rest), w.peer.Fit(encSize))
-		if err := w.peer.Send(w.ctx, rest[:n]); err != nil {
-			return err
-		}
-		rest = rest[n:]
-	}
-	w.out = append(w.out[:0], rest...)
-	return nil
-}
-
-// Read never returns io.EOF: only a record ends anything.
-func (w *wire) Read(p []byte) (n int, err error) {
-	if len(w.in) == 0 {
-		w.in, err = nextData(w.ctx, w.peer)
-	}
-	n = copy(p, w.in)
-	w.in = w.in[n:]
-	return n, err
-}
-
-// header reads the start of the next record, and returns its payload unread.
-func (w *wire) header() (recordType, *io.LimitedReader, error) {
+// header reads the start of the next record, which must be of one of the given types, and returns
+// its payload unread.
+func (w *wire) header(allowed ...recordType) (recordType, *io.LimitedReader, error) {
 	var h [4]byte
-	if _, err := io.ReadFull(w, h[:]); err != nil {
+	var size int64
+	_, err := io.ReadFull(w, h[:1])
+	switch {
+	case err != nil:
+	case w.version == 1:
+		_, err = io.ReadFull(w, h[1:])
+		size = int64(h[1])<<16 | int64(h[2])<<8 | int64(h[3])
+	default:
+		size, err = readLength(w)
+	}
+	switch kind := recordType(h[0]); {
+	case err != nil:
 		return 0, nil, err
-	}
-	size := int64(h[1])<<16 | int64(h[2])<<8 | int64(h[3])
-	if size > maxRecord {
+	case size > maxRecord:
 		return 0, nil, violation(fmt.Sprintf("a record of %d bytes is past the limit of %d", size, maxRecord))
+	case !slices.Contains(allowed, kind):
+		return 0, nil, violation(fmt.Sprintf("record %02x is out of place", h[0]))
+	default:
+		return kind, &io.LimitedReader{R: w, N: size}, nil
 	}
-	return recordType(h[0]), &io.LimitedReader{R: w, N: size}, nil
 }
 
-// read reads a whole record, which must be of one of the given types.
+// read is header for a whole record.
 func (w *wire) read(allowed ...recordType) (recordType, []byte, error) {
-	kind, body, err := w.header()
+	kind, body, err := w.header(allowed...)
 	if err != nil {
 		return 0, nil, err
 	}
-	if !slices.Contains(allowed, kind) {
-		return 0, nil, violation(fmt.Sprintf("record %02x is out of place", byte(kind)))
-	}
 	payload, err := io.ReadAll(body)
 	return kind, payload, err
+}
+
+// readLength reads a varint of at most three bytes.
+func readLength(r io.Reader) (int64, error) {
+	var b [3]byte
+	for i := range b {
+		if _, err := io.ReadFull(r, b[i:i+1]); err != nil {
+			return 0, err
+		}
+		if n, size := binary.Uvarint(b[:i+1]); size > 0 {
+			return int64(n), nil
+		}
+	}
+	return 0, violation("a length is past the limit")
 }
