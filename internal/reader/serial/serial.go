@@ -98,14 +98,9 @@ const (
 	retries = 3
 )
 
-var (
-	// listens are TgInitAsTarget, TgGetInitiatorCommand and TgGetData. They wait for a peer, and are
-	// begun afresh every replyWait, since a chip that has lost power is just as quiet.
-	listens = []byte{0x8c, 0x88, 0x86}
-	// chains are InDataExchange, TgSetData and TgSetMetaData. They last as long as the peer likes, and
-	// cannot be repeated.
-	chains = []byte{0x40, 0x8e, 0x94}
-)
+// chains are InDataExchange, TgSetData and TgSetMetaData. They last as long as the peer likes, and
+// cannot be repeated.
+var chains = []byte{0x40, 0x8e, 0x94}
 
 // Command implements pn532.Bus. When ctx ends it aborts the command, and still returns a reply that
 // was on its way. If the chip stops answering it is looked for again, which only an interrupt cuts short.
@@ -139,7 +134,8 @@ func (b *Bus) Command(ctx context.Context, command []byte) ([]byte, error) {
 		case !after.alive:
 			return nil, cmp.Or(b.connect(ctx, 0), fmt.Errorf("%w: it had to be found again", pn532.ErrNoReply))
 		case ctx.Err() != nil:
-		case errors.Is(err, errOverdue) && slices.Contains(listens, command[1]):
+		case errors.Is(err, errOverdue) && pn532.WaitsForPeer(command):
+			// It begins afresh. The abort was to tell a chip that waits from one that has lost power.
 		case errors.Is(err, errOverdue):
 			return nil, fmt.Errorf("%w: %w", pn532.ErrNoReply, err)
 		case untaken && resent < retries:
