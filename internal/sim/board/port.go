@@ -50,7 +50,8 @@ type Port struct {
 	firstWrite      time.Time
 	changed         chan struct{}
 	// pty returns the speed of the pty that this port serves, if any. A pty does not tell when bytes
-	// were written, or at what speed, so the board is then lenient about the moments after an ACK.
+	// were written or at what speed, and a flush can lose the last of them. So the board is then never
+	// deaf after an ACK, and takes bytes at the speed that it was told as that ACK.
 	pty func() int
 }
 
@@ -132,8 +133,11 @@ func (p *Port) deliver(b *Board) {
 			b.send(b.noise(len(in.data)))
 			continue
 		}
+		if p.pty != nil && in.speed == b.nextSpeed {
+			b.speed, b.nextSpeed = b.nextSpeed, 0
+		}
 		for i, c := range in.data {
-			if in.speed != b.speed && (p.pty == nil || in.speed != b.nextSpeed) {
+			if in.speed != b.speed {
 				c = b.noise(1)[0]
 			}
 			b.hear(c, in.end.Add(-lineTime(len(in.data)-1-i, in.speed)))
