@@ -62,7 +62,8 @@ type Bus struct {
 func Open(ctx context.Context, name string, opts Options) (*Bus, error) {
 	b := &Bus{line: line{tap: opts.Tap, speed: DefaultSpeed}, wanted: automatic, lost: ErrSilent}
 	if opts.Baud != 0 {
-		if b.wanted = []int{opts.Baud}; !slices.Contains(Speeds, opts.Baud) {
+		// Twice, as the command that changes the speed can be lost like any other.
+		if b.wanted = []int{opts.Baud, opts.Baud}; !slices.Contains(Speeds, opts.Baud) {
 			return nil, fmt.Errorf("%w: a PN532 has no speed of %d baud", ErrSpeed, opts.Baud)
 		}
 	}

@@ -81,6 +81,7 @@ func TestWhatUsersReport(t *testing.T) {
 		"libnfc 429: no first ACK":       {troubles: board.Troubles{LostCommands: 2}, want: 921600, within: second / 2},
 		"libnfc 479: silence":            {troubles: board.Troubles{Silent: true}, err: ErrSilent, within: 5 * second},
 		"libnfc 355: noise":              {troubles: board.Troubles{Chatter: true}, err: ErrNoise, within: 5 * second},
+		"a lost change of speed":         {troubles: lose(encode([]byte{0xd4, 0x10, 6})), baud: 460800, want: 460800, within: second},
 		"a slow adapter":                 {troubles: board.Troubles{Latency: 100 * time.Millisecond}, want: 921600, within: second},
 		"a port without high speeds":     {troubles: board.Troubles{RefusedAbove: 460800}, want: 460800, within: second / 10},
 		"a speed that the port lacks":    {troubles: board.Troubles{RefusedAbove: 460800}, baud: 921600, err: ErrSpeed, within: second},
@@ -190,6 +191,16 @@ func spoilOnce(host bool, size int, change func([]byte) []byte) board.Troubles {
 	return board.Troubles{Spoil: func(fromHost bool, data []byte) []byte {
 		if fromHost == host && len(data) == size {
 			data, size = change(data), -1
+		}
+		return data
+	}}
+}
+
+// lose drops the first write of a frame.
+func lose(frame []byte) board.Troubles {
+	return board.Troubles{Spoil: func(_ bool, data []byte) []byte {
+		if bytes.Equal(data, frame) {
+			data, frame = nil, nil
 		}
 		return data
 	}}

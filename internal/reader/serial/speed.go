@@ -120,13 +120,13 @@ func (b *Bus) connect(ctx context.Context, patience time.Duration) error {
 		return err
 	}
 	var failure error
-	for i, baud := range b.wanted {
+	for _, baud := range b.wanted {
 		if !b.move(baud) {
 			failure = fmt.Errorf("%w: the port cannot be set to %d baud", ErrSpeed, baud)
 			continue
 		}
 		tries := 1
-		if i == len(b.wanted)-1 {
+		if baud == DefaultSpeed { // there is nothing to fall back to
 			tries += retries
 		}
 		if b.echoes(tries) {
