@@ -149,7 +149,7 @@ func (b *Bus) connect(ctx context.Context, patience time.Duration) error {
 // restore does nothing for a chip that is known to be out of reach. Unplugging resets it anyway.
 func (b *Bus) restore() error {
 	if b.lost != nil || b.err != nil {
-		return nil
+		return nil //nolint:nilerr // the caller has been told
 	}
 	for range 1 + retries {
 		if err := b.retreat(context.Background()); err != nil {
