@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"testing/fstest"
@@ -124,7 +125,7 @@ func TestNoFixSendsTheUserToDoctor(t *testing.T) {
 			faults = append(faults, &pcsc.ReaderError{Reader: "Some Reader 0", Err: kind})
 		}
 	}
-	for _, known := range diagnoses {
+	for _, known := range slices.Concat(usageErrors, trustErrors) { // the others that doctor can meet
 		faults = append(faults, known.kind)
 	}
 	for _, driver := range []sim.Driver{sim.LibCCID, sim.MacACS, sim.Windows} {
