@@ -81,6 +81,9 @@ func (n *native) Receive(wait time.Duration) ([]byte, error) {
 		n.wait = wait
 	}
 	size, err := n.port.Read(n.buf[:])
+	if e, ok := errors.AsType[*serial.PortError](err); ok && e.Code() == serial.PortClosed {
+		err = errors.New("its device was removed") // the library's words blame this program
+	}
 	return n.buf[:size], err
 }
 
