@@ -50,6 +50,23 @@ func filesAndReplugs(s *shop, driver sim.Driver, name string) {
 	}
 }
 
+// The sender's reader is pulled out, and then the receiver's.
+func unpluggedInMidTransfer(s *shop, driver sim.Driver) {
+	u := s.withUSB(driver, "acr122u", "acr122u")
+	s.write("file", noise(100_000))
+	u.devices[0].Inject(unplugAfter(200))
+	u.devices[1].Inject(unplugAfter(800))
+	ends := []*child{u.start("nfcsec send --reader 0 file"), u.start("nfcsec recv --reader 1 --out in")}
+	for i, end := range ends {
+		end.says("the reader was unplugged")
+		u.must(u.rig.Plug(i))
+	}
+	for _, end := range ends {
+		end.ends(0, "resumed at")
+	}
+	s.start("cmp file in/file").ends(0, "")
+}
+
 func oneHungReader(s *shop) {
 	u := s.withUSB(sim.ACSCCID, "acr122u", "acr122u")
 	u.devices[0].Inject(always("", sim.Hang))

@@ -61,17 +61,19 @@ func TestThroughTheRealDrivers(t *testing.T) {
 	needUSB(t)
 	binary := testenv.Binary(t)
 	for name, test := range map[string]func(*shop){
-		"virtual-readers --usb":      throughVirtualUSB,
-		"libnfc as the peer":         libnfcAsThePeer,
-		"files and replugs, acsccid": func(s *shop) { filesAndReplugs(s, sim.ACSCCID, "ACS ACR122U 0") },
-		"files and replugs, libccid": func(s *shop) { filesAndReplugs(s, sim.LibCCID, "ACS ACR122U PICC Interface 0") },
-		"one hung reader":            oneHungReader,
-		"installing ACS's driver":    installingACSsDriver,
-		"readers that PC/SC misses":  readersThatPCSCMisses,
-		"a stale sequence number":    aStaleSequenceNumber,
-		"a card is powered off":      aCardIsPoweredOff,
-		"a card comes and goes":      func(s *shop) { cardComesAndGoes(s, s.withUSB(sim.LibCCIDOff, "acr1252u").devices[0]) },
-		"and so under the imitation": func(s *shop) { _, readers := s.withPCSCD(); cardComesAndGoes(s, readers[0]) },
+		"virtual-readers --usb":              throughVirtualUSB,
+		"libnfc as the peer":                 libnfcAsThePeer,
+		"files and replugs, acsccid":         func(s *shop) { filesAndReplugs(s, sim.ACSCCID, "ACS ACR122U 0") },
+		"files and replugs, libccid":         func(s *shop) { filesAndReplugs(s, sim.LibCCID, "ACS ACR122U PICC Interface 0") },
+		"unplugged in mid-transfer, acsccid": func(s *shop) { unpluggedInMidTransfer(s, sim.ACSCCID) },
+		"unplugged in mid-transfer, libccid": func(s *shop) { unpluggedInMidTransfer(s, sim.LibCCID) },
+		"one hung reader":                    oneHungReader,
+		"installing ACS's driver":            installingACSsDriver,
+		"readers that PC/SC misses":          readersThatPCSCMisses,
+		"a stale sequence number":            aStaleSequenceNumber,
+		"a card is powered off":              aCardIsPoweredOff,
+		"a card comes and goes":              func(s *shop) { cardComesAndGoes(s, s.withUSB(sim.LibCCIDOff, "acr1252u").devices[0]) },
+		"and so under the imitation":         func(s *shop) { _, readers := s.withPCSCD(); cardComesAndGoes(s, readers[0]) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

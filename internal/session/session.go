@@ -82,26 +82,32 @@ type Job interface {
 	Progress() int64
 }
 
-// Do runs a job. When the link breaks and the job can go on, it calls broken and waits for the next
-// touch. The timeout starts afresh only after progress, so a peer cannot hold it by touching alone.
+// Do runs a job. When the link breaks, or the reader is unplugged, and the job can go on, it calls
+// broken and waits for the next touch. The timeout starts afresh only after progress, so a peer
+// cannot hold it by touching alone.
 func (e *Endpoint) Do(ctx context.Context, job Job, broken func(error)) error {
 	w := e.startWaiting()
-	for {
+	for begun := false; ; {
 		before := job.Progress()
 		s, err := e.establish(ctx, w)
 		if err == nil {
-			err = job.Run(ctx, s)
+			begun, err = true, job.Run(ctx, s)
 			s.end(ctx, outcomeOf(err, job.Progress() > before))
 			err = e.readerFailed(err)
 		}
-		if !errors.Is(err, link.ErrLost) || errors.Is(err, ErrNoPeer) || !job.Resumable() {
+		away := begun && unplugged(err)
+		if !away && !errors.Is(err, link.ErrLost) || errors.Is(err, ErrNoPeer) || !job.Resumable() {
 			return err
 		}
 		if job.Progress() > before {
 			w = e.startWaiting()
 		}
 		w.last = err
-		broken(err)
+		if broken(err); away {
+			if err := e.awaitReader(ctx, w); err != nil {
+				return err
+			}
+		}
 	}
 }
 

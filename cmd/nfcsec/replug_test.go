@@ -1,0 +1,65 @@
+package main
+
+import (
+	"os"
+	"testing"
+	"time"
+
+	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/sim"
+)
+
+// unplugAfter pulls a reader out at its nth command from now.
+func unplugAfter(n int) func([]byte) sim.Fault {
+	return func([]byte) sim.Fault {
+		if n--; n == 0 {
+			return sim.Unplugged
+		}
+		return sim.NoFault
+	}
+}
+
+func TestATransferWaitsForItsReader(t *testing.T) {
+	for _, commands := range [][2]string{
+		{"recv --out in", "send file"}, {"send file", "recv --out in"},
+		{"recv --out in --role initiator", "send file --role target"}, {"send file --role target", "recv --out in --role initiator"},
+	} {
+		twoMachines(t, sim.Windows, func(t *testing.T, here, there *machine) {
+			t.Chdir(t.TempDir())
+			_ = os.WriteFile("file", noise(100_000), 0o600)
+			here.reader.Inject(unplugAfter(300))
+			ours, peer := here.start(commands[0]+" --timeout 40s"), there.start(commands[1]+" --timeout 40s")
+			time.Sleep(10 * time.Second)
+			here.system.Restart(pcsc.ErrServiceStopped)
+			time.Sleep(10 * time.Second)
+			here.system.Restart(nil)
+			here.reader.Replug()
+			ours.ends(0, "the reader was unplugged", "resumed at")
+			peer.ends(0, "resumed at")
+
+			_ = os.RemoveAll("in")
+			here.reader.Inject(unplugAfter(300))
+			start := time.Now()
+			ours, peer = here.start(commands[0]+" --timeout 40s"), there.start(commands[1]+" --timeout 40s")
+			if ours.ends(3, "did not come back within 40s"); time.Since(start) > 45*time.Second {
+				t.Errorf("it waited %v", time.Since(start))
+			}
+			peer.ends(4)
+		})
+	}
+}
+
+func TestWhatCannotResumeDoesNotWaitForItsReader(t *testing.T) {
+	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+		t.Chdir(t.TempDir())
+		_ = os.WriteFile("file", noise(100_000), 0o600)
+		here.reader.Inject(unplugAfter(300))
+		peer := there.start("send file")
+		here.start("recv --out - --timeout 0").ends(3, "the reader was unplugged")
+		peer.ends(4)
+
+		here.reader.Replug()
+		here.reader.Inject(unplugAfter(30))
+		here.start("recv --timeout 0").ends(3, "the reader was unplugged")
+	})
+}
