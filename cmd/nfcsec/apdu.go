@@ -146,8 +146,8 @@ type openCard struct {
 }
 
 func (a *app) waitForCard(ctx context.Context) (apdu.Port, error) {
-	if strings.HasPrefix(a.cfg.Reader, reader.UDPPrefix) {
-		return nil, usagef("cards need a PC/SC reader, and %s is the simulated air", a.cfg.Reader)
+	if !reader.InPCSC(a.cfg.Reader) {
+		return nil, usagef("cards need a PC/SC reader, and %s is not one", a.cfg.Reader)
 	}
 	if a.cfg.Timeout > 0 {
 		var cancel context.CancelFunc

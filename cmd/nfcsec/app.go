@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"nfcsec/internal/config"
+	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/pcsc"
 )
 
@@ -113,6 +114,9 @@ func suggestFlag(cmd *cobra.Command, err error) error {
 
 func (a *app) prepare(cmd *cobra.Command, args []string) error {
 	a.cfg, a.cfgErr = config.Load(cmd, a.environ)
+	if a.cfg.Baud != 0 {
+		a.system = reader.WithBaud(a.system, a.cfg.Baud)
+	}
 	a.json, a.quiet, a.verbose = a.cfg.JSON, a.cfg.Quiet, a.cfg.Verbose
 	if _, _, err := cmd.Root().Find(args); cmd.Name() == "help" && err != nil {
 		return usagef("there is no command %q", args[0])

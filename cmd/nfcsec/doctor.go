@@ -20,19 +20,20 @@ output can go into a bug report.`,
 		Example:     "  nfcsec doctor\n  nfcsec doctor --profile field --json",
 		Args:        cobra.NoArgs,
 		Annotations: marked(anySettings),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			d := &doctor{app: a}
-			a.notice("%s", buildVersion())
-			d.machine(cmd.Context())
-			d.setup(cmd.Context())
-			if d.failed {
-				return statusError(exitOther)
-			}
-			return nil
-		},
+		RunE:        func(cmd *cobra.Command, _ []string) error { return a.doctor(cmd.Context()) },
 	}
-	config.AddFlags(cmd, append([]string{"reader", "role", "pid", "timeout", "trace"}, credentialFlags...)...)
+	config.AddFlags(cmd, append([]string{"reader", "baud", "role", "pid", "timeout", "trace"}, credentialFlags...)...)
 	return cmd
+}
+
+func (a *app) doctor(ctx context.Context) error {
+	d := &doctor{app: a}
+	a.notice("%s", buildVersion())
+	d.machine(ctx)
+	if d.setup(ctx); d.failed {
+		return statusError(exitOther)
+	}
+	return nil
 }
 
 type doctor struct {
@@ -74,7 +75,7 @@ func (d *doctor) machine(ctx context.Context) {
 	if err != nil {
 		d.fail("trace", err)
 	}
-	for _, c := range (diag.Machine{System: d.system, Root: d.root, Reader: d.cfg.Reader, Tap: tap}).Check(ctx) {
+	for _, c := range (diag.Machine{System: d.system, Root: d.root, Reader: d.cfg.Reader, Role: d.cfg.Role, Tap: tap}).Check(ctx) {
 		d.show(c)
 	}
 }

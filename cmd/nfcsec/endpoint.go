@@ -20,7 +20,7 @@ import (
 	"nfcsec/internal/ttp"
 )
 
-var linkFlags = []string{"bitrate", "frame-size", "carriage", "route", "trace", "keylog"}
+var linkFlags = []string{"baud", "bitrate", "frame-size", "carriage", "route", "trace", "keylog"}
 
 // addSessionFlags gives a command the flags of all that meet a peer, and any more.
 func addSessionFlags(cmd *cobra.Command, more ...string) {

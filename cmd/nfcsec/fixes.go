@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"errors"
+	"slices"
 
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/acr122"
@@ -16,15 +17,19 @@ type perOS [3]string
 
 const (
 	replug           = "unplug the reader and plug it in again; restarting the machine may not be enough"
-	supportedReaders = "the ACR122U takes both roles, and the ACR1252U, ACR1552U and RC-S300 the Initiator's"
+	supportedReaders = "any contactless PC/SC reader can be the Initiator, and an ACR122U or a PN532 board can take either role"
 	noReaderNeeded   = `"nfcsec demo" and --reader udp:HOST:PORT need none`
 )
 
-var readerFixes = []struct {
+type readerFix struct {
 	code  string
 	kinds []error
 	fix   perOS
-}{
+}
+
+var readerFixes = slices.Concat(serialFixes, pcscFixes)
+
+var pcscFixes = []readerFix{
 	{"no_library", []error{pcsc.ErrNoLibrary}, perOS{
 		"install it and its daemon: sudo apt install pcscd libccid (Fedora: sudo dnf install pcsc-lite pcsc-lite-ccid)",
 		"PCSC.framework is part of macOS; check that no sandbox hides it",

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"nfcsec/internal/diag"
+	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/acr122"
 	"nfcsec/internal/reader/pcsc"
 )
@@ -45,6 +46,11 @@ func (a *app) driverFix(err error) string {
 	default:
 		return a.makersDriver(model)
 	}
+}
+
+// limitFix says what a setting of its driver would add to a reader, and how to make it.
+func (a *app) limitFix(info reader.Info) string {
+	return fmt.Sprintf("escape commands would add %s, and the driver does not pass them\n%s", info.Locked(), a.driverFix(info.Limit))
 }
 
 // makersDriver says how to put a model under the driver of its maker.
@@ -101,7 +107,7 @@ func (a *app) unlistedFix(err error) string {
 func (a *app) obstacleFix(e *diag.UnlistedError) string {
 	switch model := e.Model; {
 	case e.Obstacle == diag.Unsupported:
-		return "it has no PC/SC driver that can run NFC-DEP; " + supportedReaders
+		return "it has no PC/SC driver for Linux; " + supportedReaders
 	case e.Obstacle == diag.KernelModule:
 		return "free it with: " + fmt.Sprintf(unloadModule, e.Module)
 	case e.Obstacle == diag.NotTaken:

@@ -90,7 +90,11 @@ func TestAHintFitsTheReaderAndTheDriver(t *testing.T) {
 				if tc.setUp != nil {
 					tc.setUp(here)
 				}
-				for command, status := range map[string]int{"activate": 3, "doctor": 1} {
+				statuses := map[string]int{"activate": 3, "doctor": 1}
+				if tc.driver == sim.LibCCIDOff || tc.driver == sim.WindowsOff { // it still has the apdu route
+					statuses = map[string]int{"activate --carriage protected": 3, "activate": 4, "doctor": 0, "readers": 0}
+				}
+				for command, status := range statuses {
 					out := here.start(command).ends(status, tc.says...)
 					for _, wrong := range append(tc.omit, "nfcsec doctor") {
 						if strings.Contains(out, wrong) {

@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"nfcsec/internal/reader/serial"
 	"nfcsec/internal/sim"
 )
 
@@ -41,6 +42,7 @@ type machine struct {
 	system *sim.System
 	files  fstest.MapFS
 	stdin  io.Reader
+	ports  func(name string) (serial.Port, error) // if it has any
 }
 
 // twoMachines runs a test with two readers that touch, on a clock that moves only while all wait.
@@ -73,6 +75,9 @@ func (m *machine) start(command string) *process {
 	ctx, cancel := context.WithCancel(m.t.Context())
 	p := &process{t: m.t, interrupt: cancel, status: make(chan int, 1)}
 	a := &app{console: newConsole(m.stdin, p, p, false), system: m.system, root: m.files}
+	if m.ports != nil {
+		a.system = m.host()
+	}
 	go func() { p.status <- a.run(ctx, strings.Fields(command)) }()
 	return p
 }

@@ -122,6 +122,7 @@ type offerReport struct {
 
 type probeReport struct {
 	DEP          bool              `json:"dep"`
+	Route        reader.Route      `json:"route,omitempty"`
 	Technology   string            `json:"technology"`
 	NFCID3       hexBytes          `json:"nfcid3"`
 	Rates        []link.Rate       `json:"rates"`
@@ -148,6 +149,9 @@ func describeSurvey(s *diag.Survey) probeReport {
 	}
 	if s.Link.FoundAt == link.Rate106 {
 		r.Technology = "NFC-A"
+	}
+	if s.Link.Carriage == link.APDUs {
+		r.DEP, r.Technology, r.Route, r.Announced, r.NFCID3, r.LR = false, "ISO-DEP", reader.APDU, true, s.Link.PeerID[:], s.Link.FrameSize
 	}
 	for _, o := range s.Offers {
 		report := offerReport{PID: o.PID, Service: o.Service.String(), Answer: o.Answer}
@@ -179,6 +183,9 @@ func (r probeReport) rows() [][]string {
 		row("technology", r.Technology+", NFC-DEP"), row("NFCID3", r.NFCID3.String()), row("rates", join(r.Rates)+" kbit/s"),
 		row("LR", strconv.Itoa(r.LR)), row("waiting time", fmt.Sprintf("%.1f ms (WT %d)", r.RWT, r.WT)),
 		row("general bytes", general), row("announces NFC-SEC", yesNo(r.Announced)),
+	}
+	if !r.DEP {
+		rows = [][]string{row("technology", "ISO-DEP, by the apdu route"), row("ID", r.NFCID3.String()), row("longest command", fmt.Sprint(r.LR, " bytes"))}
 	}
 	for _, o := range r.Offers {
 		rows = append(rows, row(fmt.Sprintf("%v %s", o.PID, o.Service), strings.TrimSuffix(fmt.Sprintf("%s: %s", o.Answer, o.Detail), ": ")))

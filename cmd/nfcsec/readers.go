@@ -20,15 +20,17 @@ func (a *app) readersCommand() *cobra.Command {
 	var reset bool
 	cmd := &cobra.Command{
 		Use:   "readers",
-		Short: "List the PC/SC readers, and what each can do",
+		Short: "List the readers, and what each can do",
 		Example: `  nfcsec readers
   nfcsec readers --json
+  nfcsec readers --reader serial:/dev/ttyUSB0
   nfcsec readers --reset    # after a program left an ACR122U blind to tags`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return a.readers(cmd.Context(), reset) },
 	}
 	cmd.Flags().BoolVar(&reset, "reset", false, "first give each ACR122U its factory polling again")
-	config.AddFlags(cmd, "trace")
+	config.AddFlags(cmd, "reader", "baud", "trace")
+	cmd.Flags().Lookup("reader").Usage = "also list the PN532 board on this `serial:PORT`; no other port is opened"
 	return cmd
 }
 
@@ -39,6 +41,7 @@ type readerReport struct {
 	Driver     string         `json:"driver,omitempty"`
 	Firmware   string         `json:"firmware,omitempty"`
 	Chip       string         `json:"chip,omitempty"`
+	Baud       int            `json:"baud,omitempty"`
 	Roles      []link.Role    `json:"roles"`
 	Initiator  []reader.Route `json:"initiator_routes,omitempty"`
 	Target     []reader.Route `json:"target_routes,omitempty"`
@@ -53,13 +56,16 @@ func (a *app) readers(ctx context.Context, reset bool) error {
 		return err
 	}
 	infos, err := reader.List(ctx, a.system, tap)
+	if strings.HasPrefix(a.cfg.Reader, reader.SerialPrefix) { // which needs no PC/SC
+		infos, err = append(infos, reader.Describe(ctx, a.system, a.cfg.Reader, tap)), ctx.Err()
+	}
 	if err != nil || len(infos) == 0 {
 		return cmp.Or(err, reader.ErrNoReader)
 	}
 	var names []string
 	for _, info := range infos {
 		names = append(names, info.Name)
-		if reset && info.Err == nil {
+		if reset && info.Err == nil && info.Index >= 0 {
 			if err := a.resetReader(ctx, &info, tap); err != nil {
 				return err
 			}
@@ -90,7 +96,7 @@ const pollingOffHint = `another program left its polling off, so it sees no tags
 
 func (a *app) showReader(info reader.Info) {
 	r := readerReport{
-		Index: info.Index, Name: info.Name, Usable: info.Err == nil, Driver: info.Driver, Firmware: info.Firmware, Chip: info.Chip,
+		Index: info.Index, Name: info.Name, Usable: info.Err == nil, Driver: info.Driver, Firmware: info.Firmware, Chip: info.Chip, Baud: info.Baud,
 		Roles: []link.Role{}, Initiator: info.Initiator, Target: info.Target, PollingOff: info.PollingOff,
 	}
 	details := []string{"driver " + info.Identity()}
@@ -102,13 +108,16 @@ func (a *app) showReader(info reader.Info) {
 	if info.PollingOff {
 		r.Hint = pollingOffHint
 	}
+	if info.Limit != nil {
+		r.Reason, r.Hint = info.Limit.Error(), a.limitFix(info)
+	}
 	if info.Err != nil {
 		r.Reason, details = info.Err.Error(), []string{"not usable: " + info.Err.Error()}
 		if !errors.Is(info.Err, reader.ErrUnsupported) {
 			_, r.Hint = a.readerFix(info.Err)
 		}
 	}
-	rows := [][]string{row(strconv.Itoa(info.Index), info.Name)}
+	rows := [][]string{row(strings.Replace(strconv.Itoa(info.Index), "-1", "-", 1), info.Name)}
 	for _, detail := range append(details, hintLines(r.Hint)...) {
 		rows = append(rows, row("", detail))
 	}

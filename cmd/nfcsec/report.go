@@ -69,12 +69,19 @@ func (r sessionReport) peer() string {
 	return fmt.Sprintf("authenticated as %q, without a TTP", who)
 }
 
+func (r sessionReport) link() string {
+	if r.Route == reader.APDU {
+		return speed(r.Bitrate) + ", apdu route"
+	}
+	return fmt.Sprintf("%s, %s PDUs, %s route", speed(r.Bitrate), r.Carriage, r.Route)
+}
+
 func (r sessionReport) rows() [][]string {
 	return [][]string{
 		row("pid", fmt.Sprintf("%02d (%s)", uint16(r.PID), pidNames[r.PID])),
 		row("service", r.Service),
 		row("role", string(r.Role)),
-		row("link", fmt.Sprintf("%d kbit/s, %s PDUs, %s route", r.Bitrate, r.Carriage, r.Route)),
+		row("link", r.link()),
 		row("local ID", r.LocalID.String()),
 		row("peer ID", r.PeerID.String()),
 		row("peer", r.peer()),

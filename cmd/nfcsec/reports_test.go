@@ -47,15 +47,15 @@ func TestWhatUsersRunInto(t *testing.T) {
 			here.start("doctor").ends(1, "fail  modules", "modprobe -r pn533_usb")
 		}},
 		{"escapes are off in libccid", sim.LibCCIDOff, func(_ *testing.T, here, _ *machine) {
-			here.start("recv").ends(3, "/etc/libccid_Info.plist", "ifdDriverOptions to 0x0001", "restart pcscd")
-			here.start("doctor").ends(1, "fail  escapes")
+			here.start("recv --role target").ends(3, "/etc/libccid_Info.plist", "ifdDriverOptions to 0x0001", "restart pcscd")
+			here.start("doctor --role target").ends(1, "fail  escapes")
 		}},
 		{"it opens only with a tag on it", sim.LibCCIDOff, func(_ *testing.T, here, _ *machine) {
 			here.reader.Place(passport.New())
-			here.start("recv").ends(3, "refuses escape commands", "ifdDriverOptions")
+			here.start("recv --role target").ends(3, "refuses escape commands", "ifdDriverOptions")
 		}},
 		{"Windows says incorrect function", sim.WindowsOff, func(_ *testing.T, here, _ *machine) {
-			here.start("recv").ends(3, "EscapeCommandEnable", `VID_072F&PID_2200`, "plug the reader in again")
+			here.start("recv --role target").ends(3, "EscapeCommandEnable", `VID_072F&PID_2200`, "plug the reader in again")
 		}},
 		{"macOS refuses a direct connection with no protocol", sim.MacACS, func(t *testing.T, here, there *machine) {
 			if pairs(here, there); pcsc.Protocols("darwin", pcsc.Direct) != 3 {

@@ -31,7 +31,7 @@ type transferJob struct {
 // announce names a session before any data moves in it.
 func (a *app) announce(s *session.Session) sessionReport {
 	r := describe(s)
-	a.notice("%v as the %s, at %d kbit/s; fingerprint %s", r.PID, r.Role, r.Bitrate, r.Fingerprint)
+	a.notice("%v as the %s, on the %s route at %s; fingerprint %s", r.PID, r.Role, r.Route, speed(r.Bitrate), r.Fingerprint)
 	if r.Authenticated {
 		a.notice("the peer is %s", r.peer())
 	}

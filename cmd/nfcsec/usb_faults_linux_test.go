@@ -83,13 +83,13 @@ func (u *usbShop) restart() {
 // Each step is the one that the hint before it names.
 func installingACSsDriver(s *shop) {
 	u := s.withUSB(sim.LibCCIDOff, "acr122u", "rc-s300")
-	u.start("nfcsec activate --reader acr122").ends(3, "sudo apt install libacsccid1 && sudo systemctl restart pcscd")
+	u.start("nfcsec activate --reader acr122 --role target").ends(3, "sudo apt install libacsccid1 && sudo systemctl restart pcscd")
 	u.must(u.rig.Install(sim.ACSCCID))
-	u.start("nfcsec activate --reader acr122").ends(3, "installed already: sudo systemctl restart pcscd")
+	u.start("nfcsec activate --reader acr122 --role target").ends(3, "installed already: sudo systemctl restart pcscd")
 	u.restart()
 	u.start("nfcsec doctor --reader acr122").ends(0, "pass  escapes")
 
-	sony := u.start("nfcsec activate --reader sony")
+	sony := u.start("nfcsec activate --reader sony --route transparent")
 	sony.ends(3, "ifdDriverOptions to 0x0001, then: sudo systemctl restart pcscd")
 	sony.neverSaid("libacsccid1")
 	u.must(u.rig.Install(sim.LibCCID))

@@ -9,17 +9,12 @@ import (
 )
 
 // attach gives a machine other readers, as for sim.NewReader.
-func (m *machine) attach(driver sim.Driver, models ...string) (readers []sim.Reader) {
+func (m *machine) attach(driver sim.Driver, models ...string) {
 	var slots []sim.Slot
 	for _, model := range models {
-		r, err := sim.NewReader(m.field, model)
-		if err != nil {
-			m.t.Fatal(err)
-		}
-		readers, slots = append(readers, r), append(slots, r)
+		slots = append(slots, m.model(model))
 	}
-	m.system = sim.NewSystem(driver, slots...)
-	return readers
+	m.with(driver, slots...)
 }
 
 func withFile(t *testing.T, size int) {
@@ -75,5 +70,65 @@ func TestAReaderThatLagsIsNamedByReadersAndDoctor(t *testing.T) {
 		here.start("readers").ends(0, "not usable", cause, "unplug the reader")
 		here.start("doctor").ends(1, "fail  firmware", cause, "unplug the reader")
 		here.start("recv").ends(3, cause)
+	})
+}
+
+func TestAnOrdinaryReaderNeedsNoFlags(t *testing.T) {
+	for model, driver := range map[string]sim.Driver{"plain": sim.LibCCID, "acr122u": sim.LibCCIDOff, "acr1252u": sim.WindowsOff} {
+		twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+			withFile(t, 3000)
+			there.attach(driver, model)
+			there.start("readers").ends(0, "initiator: apdu")
+			there.start("doctor").ends(0, "can be the initiator by [apdu]")
+
+			listener := here.start("recv --keep-listening --out a --json")
+			there.start("send file").ends(0, "on the apdu route at a rate that the reader chose")
+			there.start("probe --count 3").ends(0, "ISO-DEP, by the apdu route", "PID 02 sch       confirmed", "3 of 3 succeeded")
+			there.attach(sim.ACSCCID, "acr122u")
+			there.start("send --text hi").ends(0, "on the raw route at 424")
+			listener.interrupt()
+			listener.ends(130, `"carriage":"apdu","bitrate":0`, `"route":"apdu"`, `"route":"raw"`)
+
+			there.attach(driver, model)
+			listener = here.start("recv --raw --keep-listening")
+			there.start("send --raw --text bare").ends(0)
+			there.start("conform --pid 2 --service sch").ends(0, "pass  chaining/pid2-sch/lr64", " 0 failed")
+			listener.interrupt()
+			listener.ends(130, "bare")
+
+			receiver := there.start("recv --out b")
+			here.start("send file").ends(0, "as the target, on the apdu route")
+			receiver.ends(0, "run: nfcsec send FILE --role target", "received b/file")
+			there.start("activate --timeout 5s").ends(4, "the other end must be an ACR122U or a PN532")
+		})
+	}
+}
+
+func TestTheDefaultReaderIsTheOneWithNFCDEP(t *testing.T) {
+	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
+		here.attach(sim.ACSCCID, "plain", "acr1252u")
+		here.start("activate --timeout 1s").ends(4, `on "ACS ACR1252`)
+		here.attach(sim.LibCCIDOff, "plain", "acr122u")
+		here.start("activate --timeout 1s").ends(4, `on "ACS ACR122U`, "would add NFC-DEP and the target's role")
+		here.attach(sim.ACSCCID, "plain", "acr122u:lag")
+		here.start("activate").ends(3, "the reply to the one before")
+	})
+}
+
+// A listen cannot be cut short, so a sender that listened with nobody near would miss short touches.
+func TestASenderListensOnlyWhenItFeelsAnotherReader(t *testing.T) {
+	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+		listens := func(command string) bool {
+			return strings.Contains(here.start(command+" -v --timeout 20s").ends(4), "d48c")
+		}
+		near, fixed := listens("send --text hi"), listens("send --text hi --role initiator")
+		here.attach(sim.ACSCCID, "touchatag:no-timeout")
+		if listens("send --text hi") {
+			t.Error("a reader that could not stop again listened")
+		}
+		here.with(sim.ACSCCID, here.reader)
+		if there.reader.Unplug(); !near || fixed || listens("send --text hi") {
+			t.Errorf("beside a reader it listens: %v, and with --role: %v; alone it must not", near, fixed)
+		}
 	})
 }

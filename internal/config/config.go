@@ -16,6 +16,7 @@ var ErrInvalid = errors.New("invalid setting")
 // Config is every setting. Where a field is zero, the command decides.
 type Config struct {
 	Reader    string
+	Baud      int
 	Role      link.Role
 	Route     reader.Route
 	Bitrate   link.Rate

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -71,11 +72,13 @@ var settings = slices.Concat(sessionSettings, credentialSettings, transferSettin
 
 var sessionSettings = []setting{
 	{key: "reader", apply: setReader,
-		usage: "the `reader`: a PC/SC name, a unique part of one, its index, or udp:HOST:PORT (default: the only usable one)"},
+		usage: "the `reader`: a PC/SC name, a unique part of one, its index, serial:PORT or udp:HOST:PORT (default: the only usable one)"},
+	choice("baud", "auto", "the `speed` of a serial port, such as 115200; auto is the highest that works",
+		func(c *Config, v string) { c.Baud, _ = strconv.Atoi(v) }, "auto", "9600", "19200", "38400", "57600", "115200", "230400", "460800", "921600", "1288000"),
 	choice("role", "", "this end's `role`: initiator, target, or auto for each in turn (default: target for recv, else initiator, if the reader can)",
 		func(c *Config, v string) { c.Role = link.Role(v) }, "initiator", "target", "auto"),
-	choice("route", "auto", "the `route` by which the reader runs DEP: auto, raw, firmware or transparent",
-		func(c *Config, v string) { c.Route = reader.Route(strings.TrimPrefix(v, "auto")) }, "auto", "raw", "firmware", "transparent"),
+	choice("route", "auto", "the `route` through the reader: auto, raw, firmware, transparent or apdu",
+		func(c *Config, v string) { c.Route = reader.Route(strings.TrimPrefix(v, "auto")) }, "auto", "raw", "firmware", "transparent", "apdu"),
 	choice("bitrate", "424", "the highest `rate` to use, in kbit/s: 106, 212 or 424",
 		func(c *Config, v string) { n, _ := strconv.Atoi(v); c.Bitrate = link.Rate(n) }, "106", "212", "424"),
 	choice("frame-size", "254", "the longest frame to use, in `bytes`: 64, 128, 192 or 254; the reader may need less",
@@ -131,11 +134,16 @@ func validPort(port string) bool {
 	return err == nil && n > 0
 }
 
+var looksLikePort = regexp.MustCompile(`^(/dev/|COM\d+$)`)
+
 func setReader(c *Config, value string) error {
 	if address, ok := strings.CutPrefix(value, reader.UDPPrefix); ok || value == "udp" {
 		if host, port, err := net.SplitHostPort(address); err != nil || host == "" || !validPort(port) {
 			return errors.New("the simulated air is written udp:HOST:PORT, such as udp:127.0.0.1:54321")
 		}
+	}
+	if value == "serial" || value == reader.SerialPrefix || looksLikePort.MatchString(value) {
+		return errors.New("a PN532 on a serial port is written serial:PORT, such as serial:/dev/ttyUSB0 or serial:COM3")
 	}
 	c.Reader = value
 	return nil

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"nfcsec/internal/link"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/trace"
@@ -56,14 +57,15 @@ func (e *ModuleError) Error() string {
 // Machine is a computer whose readers are to be checked.
 type Machine struct {
 	System pcsc.System
-	Root   fs.FS  // its files
-	Reader string // the one that sessions would use, as for reader.Open
+	Root   fs.FS     // its files
+	Reader string    // the one that sessions would use, as for reader.Open
+	Role   link.Role // that they would ask for, if any
 	Tap    trace.Tap
 }
 
 // Check works from the library up. What lies behind a failure cannot be checked, and is left out.
 func (m Machine) Check(ctx context.Context) []Check {
-	if !strings.HasPrefix(m.Reader, reader.UDPPrefix) {
+	if reader.InPCSC(m.Reader) {
 		return m.checkPCSC(ctx, m.Reader)
 	}
 	checks := m.checkPCSC(ctx, "")
@@ -71,6 +73,13 @@ func (m Machine) Check(ctx context.Context) []Check {
 		if checks[i].Status == Fail { // this reader needs no PC/SC
 			checks[i].Status = Warn
 		}
+	}
+	if strings.HasPrefix(m.Reader, reader.SerialPrefix) {
+		info := reader.Describe(ctx, m.System, m.Reader, m.Tap)
+		if info.Err != nil {
+			return append(checks, Failed("serial", info.Err))
+		}
+		checks = append(checks, passed("serial", fmt.Sprintf("%q: driver %s", info.Name, info.Identity())), checkRoutes(info))
 	}
 	return checks
 }
@@ -120,7 +129,7 @@ func (m Machine) checkReaders(infos []reader.Info, spec string) []Check {
 	var each []Check
 	for _, i := range matching {
 		if !errors.Is(infos[i].Err, reader.ErrUnsupported) {
-			each = append(each, checkReader(infos[i])...)
+			each = append(each, m.checkReader(infos[i])...)
 		}
 	}
 	var unlisted []Check
@@ -143,16 +152,32 @@ func (m Machine) checkReaders(infos []reader.Info, spec string) []Check {
 	return slices.Concat([]Check{passed("readers", fmt.Sprintf("%q", names))}, unlisted, each)
 }
 
-func checkReader(info reader.Info) []Check {
+func (m Machine) checkReader(info reader.Info) []Check {
 	switch err := fmt.Errorf("%q: %w", info.Name, info.Err); {
-	case errors.Is(err, pcsc.ErrEscapesOff), errors.Is(err, pcsc.ErrNoEscapes), errors.Is(err, pcsc.ErrSharingViolation):
+	case errors.Is(err, pcsc.ErrSharingViolation):
 		return []Check{Failed("escapes", err)}
 	case info.Err != nil:
 		return []Check{Failed("firmware", err)}
+	case info.Limit != nil:
+		escapes := warned("escapes", fmt.Errorf("%q: %w", info.Name, info.Limit))
+		if escapes.Detail += "; they would add " + info.Locked(); m.Role == link.Target {
+			escapes.Status = Fail
+		}
+		return []Check{escapes, checkRoutes(info)}
+	case info.OnlyAPDUs():
+		return []Check{checkRoutes(info)}
 	}
 	firmware := passed("firmware", fmt.Sprintf("%q: driver %s", info.Name, info.Identity()))
 	if info.PollingOff {
 		firmware.Status, firmware.Err = Warn, reader.ErrPollingOff
 	}
-	return []Check{passed("escapes", fmt.Sprintf("%q takes commands with no card present", info.Name)), firmware}
+	return []Check{passed("escapes", fmt.Sprintf("%q takes commands with no card present", info.Name)), firmware, checkRoutes(info)}
+}
+
+func checkRoutes(info reader.Info) Check {
+	detail := fmt.Sprintf("%q can be the initiator by %v", info.Name, info.Initiator)
+	if len(info.Target) > 0 {
+		detail += fmt.Sprintf(", and the target by %v", info.Target)
+	}
+	return passed("routes", detail)
 }

@@ -48,7 +48,7 @@ type Offer struct {
 // Survey is what Probe found.
 type Survey struct {
 	Link   link.Info
-	ATR    dep.ATR     // the Target's
+	ATR    dep.ATR     // the Target's, on NFC-DEP
 	Rates  []link.Rate // that a link reached
 	Offers []Offer
 	Cert   *x509.Certificate // not validated, unless PID 03 is Confirmed
@@ -90,7 +90,7 @@ func Probe(ctx context.Context, e *session.Endpoint, offers []Offer) (*Survey, e
 		}
 	}
 	slices.Sort(s.Rates)
-	s.Rates = slices.Compact(s.Rates)
+	s.Rates = slices.DeleteFunc(slices.Compact(s.Rates), func(r link.Rate) bool { return r == 0 })
 	if errors.Is(err, session.ErrNoPeer) {
 		err = nil
 	}

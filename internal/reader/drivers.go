@@ -20,13 +20,15 @@ type driver struct {
 	names *regexp.Regexp
 	// query is harmless to any reader.
 	query []byte
+	// listens is set if the family can be the Target.
+	listens bool
 	// attach returns nil if the reply to query is not from this family. It changes nothing.
 	attach func(ctx context.Context, port *pcsc.Port, reply []byte) (*Device, error)
 }
 
 var drivers = []driver{
-	{regexp.MustCompile(`(?i)ACR ?122|ACR ?38U-CCID|AET65|^    CCID USB`), acr122.Query(), attachACR122},
-	{regexp.MustCompile(`(?i)ACR ?1[25]52|ACM ?1252|RC-S300|PaSoRi`), transparent.Query(), attachTransparent},
+	{regexp.MustCompile(`(?i)ACR ?122|ACR ?38U-CCID|AET65|^    CCID USB`), acr122.Query(), true, attachACR122},
+	{regexp.MustCompile(`(?i)ACR ?1[25]52|ACM ?1252|RC-S300|PaSoRi`), transparent.Query(), false, attachTransparent},
 }
 
 func attachACR122(ctx context.Context, port *pcsc.Port, reply []byte) (*Device, error) {
@@ -44,10 +46,8 @@ func attachACR122(ctx context.Context, port *pcsc.Port, reply []byte) (*Device, 
 		offErr := chip.FieldOff(ctx)
 		return cmp.Or(r.Restore(ctx), offErr)
 	}
-	d.offer(link.Initiator, Raw, chip.RawInitiator)
-	d.offer(link.Initiator, Firmware, chip.FirmwareInitiator)
-	d.offer(link.Target, Raw, chip.RawTarget)
-	d.offer(link.Target, Firmware, chip.FirmwareTarget)
+	d.offerChip(chip)
+	d.feels = func(ctx context.Context) bool { return r.EndsListening() && chip.FeelsField(ctx) } // or a listen on that cue would be final
 	var err error
 	if d.Chip, err = chip.Version(ctx); err == nil && chip.Glitches > 0 {
 		err = r.CheckInStep(ctx)
@@ -55,22 +55,35 @@ func attachACR122(ctx context.Context, port *pcsc.Port, reply []byte) (*Device, 
 	return d, err
 }
 
+func (d *Device) offerChip(chip *pn532.Chip) {
+	d.feels = chip.FeelsField
+	d.offer(link.Initiator, Raw, chip.RawInitiator)
+	d.offer(link.Initiator, Firmware, chip.FirmwareInitiator)
+	d.offer(link.Initiator, APDU, chip.APDUInitiator)
+	d.offer(link.Target, Raw, chip.RawTarget)
+	d.offer(link.Target, Firmware, chip.FirmwareTarget)
+	d.offer(link.Target, APDU, chip.APDUTarget)
+}
+
 func attachTransparent(_ context.Context, port *pcsc.Port, reply []byte) (*Device, error) {
 	if !transparent.Recognise(reply) {
 		return nil, nil
 	}
 	s := transparent.New(port)
-	d := &Device{Info: Info{Driver: "transparent"}, claim: s.Start, release: s.End}
+	d := &Device{Info: Info{Driver: "transparent"}, claim: s.Start, release: s.End, lend: port.Lend}
 	d.offer(link.Initiator, Transparent, s.Initiator)
+	d.offer(link.Initiator, APDU, plainInitiator(port.System(), port.Name(), port.Tap))
 	return d, nil
 }
+
+const udpDriver = "udp"
 
 func openUDP(address string, tap trace.Tap) (*Device, error) {
 	air, err := udp.Open(address, tap)
 	if err != nil {
 		return nil, err
 	}
-	d := &Device{Info: Info{Name: UDPPrefix + address, Driver: "udp"}, close: air.Close}
+	d := &Device{Info: Info{Name: UDPPrefix + address, Driver: udpDriver}, close: air.Close}
 	d.offer(link.Initiator, Raw, air.Initiator)
 	d.offer(link.Target, Raw, air.Target)
 	return d, nil

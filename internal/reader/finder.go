@@ -15,9 +15,6 @@ import (
 
 const watchGap = time.Second
 
-// outsidePCSC matches a spec such as udp:HOST:PORT, which never changes its meaning.
-var outsidePCSC = regexp.MustCompile(`^[a-z]+:`)
-
 // numbering is what a system adds to a name to tell readers apart. pcscd follows it with the slot.
 var numbering = regexp.MustCompile(` [0-9A-F]{2}( [0-9A-F]{2})$| \(?\d+\)?$`)
 
@@ -33,7 +30,7 @@ type Finder struct {
 
 // Open is like the function, but after one success it looks for that same reader.
 func (f *Finder) Open(ctx context.Context, sys pcsc.System, spec string, tap trace.Tap) (*Device, error) {
-	if outsidePCSC.MatchString(spec) {
+	if !InPCSC(spec) {
 		return Open(ctx, sys, spec, tap)
 	}
 	d, err := f.again(ctx, sys, tap)

@@ -26,7 +26,8 @@ var (
 		{regexp.MustCompile(`(?i)\bICC\b|\bcontact(ed)?\b`), "a contact slot"},
 	}
 	contactReader = regexp.MustCompile(`(?i)\bEMV\b|pin ?pad|cyberjack|pc twin|SCR ?3[0-9]|alcor|digipass|ACR ?39|OMNIKEY.* 3[01]21|smart ?card reader`)
-	unsupported   = regexp.MustCompile(`(?i)RC-S380|SCL3711`)
+	// onlyCards are sent no query. Where their maker has a PC/SC driver for them, it passes APDUs and no more.
+	onlyCards = regexp.MustCompile(`(?i)RC-S380|SCL3711`)
 )
 
 // otherPurpose names what a slot is if it is not for contactless devices. Such a slot is sent
@@ -52,24 +53,37 @@ func identify(ctx context.Context, sys pcsc.System, name string, tap trace.Tap) 
 	if what := otherPurpose(name); what != "" {
 		return nil, fmt.Errorf("%w: it is %s", ErrUnsupported, what)
 	}
-	if unsupported.MatchString(name) {
-		return nil, fmt.Errorf("%w: this model offers no route through PC/SC", ErrUnsupported)
+	plain := plainDevice(sys, name, tap)
+	if onlyCards.MatchString(name) {
+		return plain, nil
 	}
-	failure := fmt.Errorf("%w: it has neither the ACR122U's commands nor a transparent session", ErrUnsupported)
 	for _, drv := range likelyFirst(name) {
 		d, err := drv.try(ctx, sys, name, pcsc.Direct, tap)
 		// ErrNotTransacted may also be the reader's own refusal.
 		noEscapes := errors.Is(err, pcsc.ErrEscapesOff) || errors.Is(err, pcsc.ErrNoEscapes) || errors.Is(err, pcsc.ErrNotTransacted)
-		switch {
+		_, refused := errors.AsType[pcsc.Code](err)
+		switch known := drv.names.MatchString(name); {
+		case !known && (noEscapes || refused && !outOfReach(err)): // a stock driver may refuse in any words
 		case d != nil || err != nil && !noEscapes:
 			return d, err
-		case noEscapes && !drv.names.MatchString(name):
-			failure = fmt.Errorf("%w: the model is unknown, and cannot be asked, as %v", ErrUnsupported, err) //nolint:errorlint // not the cause to fix
 		case noEscapes:
-			return drv.throughCard(ctx, sys, name, tap, err)
+			if d := drv.throughCard(ctx, sys, name, tap); d != nil {
+				return d, nil
+			} else if errors.Is(err, pcsc.ErrHung) {
+				return nil, err
+			}
+			plain.Limit, plain.LockedTarget = err, drv.listens
+			return plain, nil
 		}
 	}
-	return nil, failure
+	return plain, nil
+}
+
+// outOfReach reports whether err would stop any use of a reader.
+func outOfReach(err error) bool {
+	return slices.ContainsFunc([]error{
+		pcsc.ErrSharingViolation, pcsc.ErrSecurityViolation, pcsc.ErrReaderUnavailable, pcsc.ErrUnknownReader, pcsc.ErrNoService, pcsc.ErrServiceStopped,
+	}, func(kind error) bool { return errors.Is(err, kind) })
 }
 
 func likelyFirst(name string) []driver {
@@ -77,19 +91,19 @@ func likelyFirst(name string) []driver {
 	return slices.Concat(drivers[i:], drivers[:i])
 }
 
-// throughCard reaches a reader without escapes by way of the card that it shows. Firmware 1.x of
-// the ACR122U always shows one. Later firmware shows only real tags, and its connection would
-// die when the tag left, so there the answer is to switch escapes on.
-func (drv driver) throughCard(ctx context.Context, sys pcsc.System, name string, tap trace.Tap, escapeErr error) (*Device, error) {
+// throughCard reaches a reader without escapes by way of the card that it shows, or returns nil.
+// Firmware 1.x of the ACR122U always shows one. Other readers show only real cards, and their
+// connection would die when that left.
+func (drv driver) throughCard(ctx context.Context, sys pcsc.System, name string, tap trace.Tap) *Device {
+	if !drv.listens {
+		return nil
+	}
 	d, _ := drv.try(ctx, sys, name, pcsc.Shared, tap)
-	if d == nil {
-		return nil, escapeErr
-	}
-	if errors.Is(escapeErr, pcsc.ErrEscapesOff) && strings.HasPrefix(d.Firmware, "ACR122U2") {
+	if d != nil && !strings.HasPrefix(d.Firmware, "ACR122U1") {
 		d.Close()
-		return nil, escapeErr
+		return nil
 	}
-	return d, nil
+	return d
 }
 
 // try returns neither a device nor an error if the reader is of another family.

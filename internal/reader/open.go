@@ -18,6 +18,11 @@ import (
 // UDPPrefix begins the name of the simulated air, udp:HOST:PORT.
 const UDPPrefix = "udp:"
 
+// InPCSC reports whether a spec means a PC/SC reader.
+func InPCSC(spec string) bool {
+	return !strings.HasPrefix(spec, UDPPrefix) && !strings.HasPrefix(spec, SerialPrefix)
+}
+
 // List identifies every PC/SC reader, and changes none.
 func List(ctx context.Context, sys pcsc.System, tap trace.Tap) ([]Info, error) {
 	names, err := pcsc.List(ctx, sys)
@@ -33,11 +38,28 @@ func List(ctx context.Context, sys pcsc.System, tap trace.Tap) ([]Info, error) {
 	return infos, cmp.Or(err, ctx.Err())
 }
 
-// Open opens the reader that spec means: a name, a unique part of one, an index, or udp:HOST:PORT.
+// Describe identifies the one reader that spec means, and leaves it as it was.
+func Describe(ctx context.Context, sys pcsc.System, spec string, tap trace.Tap) Info {
+	d, err := Open(ctx, sys, spec, tap)
+	if err != nil {
+		return Info{Index: -1, Name: spec, Err: err}
+	}
+	d.Close()
+	return d.Info
+}
+
+// Open opens the reader that spec means: a name, a unique part of one, an index, serial:PORT or udp:HOST:PORT.
 // The empty spec means the only usable reader.
 func Open(ctx context.Context, sys pcsc.System, spec string, tap trace.Tap) (*Device, error) {
 	if address, ok := strings.CutPrefix(spec, UDPPrefix); ok {
 		return openUDP(address, tap)
+	}
+	if port, ok := strings.CutPrefix(spec, SerialPrefix); ok {
+		d, err := openSerial(ctx, sys, port, tap)
+		if err != nil {
+			err = fmt.Errorf("%q: %w", spec, err)
+		}
+		return d, err
 	}
 	var name string
 	var err error
@@ -117,30 +139,40 @@ func listing(names []string, indexes []int) string {
 	return strings.Join(items, ", ")
 }
 
+// rank orders readers as the default, the best first. One that is at fault comes before those that
+// have only APDUs, so that its fault is named and no other reader quietly takes its place.
+func (i Info) rank() int {
+	return slices.Index([]bool{
+		i.Err == nil && !i.OnlyAPDUs(),
+		i.Err != nil && !errors.Is(i.Err, ErrUnsupported),
+		i.Limit != nil,
+		i.Err == nil && contactless.MatchString(i.Name),
+		i.Err == nil,
+		true,
+	}, true)
+}
+
 // onlyUsable picks the default reader. With none, it gives the cause that is most likely to be fixed.
 func onlyUsable(ctx context.Context, sys pcsc.System, tap trace.Tap) (string, error) {
 	infos, err := List(ctx, sys, tap)
-	if err != nil {
-		return "", err
+	if err != nil || len(infos) == 0 {
+		return "", cmp.Or(err, ErrNoReader)
 	}
+	best := slices.MinFunc(infos, func(a, b Info) int { return cmp.Compare(a.rank(), b.rank()) })
 	var names []string
-	var usable []int
-	failure := ErrNoReader
+	var equals []int
 	for i, info := range infos {
-		names = append(names, info.Name)
-		if info.Err == nil {
-			usable = append(usable, i)
-		} else if i == 0 || !errors.Is(info.Err, ErrUnsupported) {
-			failure = fmt.Errorf("%q: %w", info.Name, info.Err)
+		if names = append(names, info.Name); info.rank() == best.rank() {
+			equals = append(equals, i)
 		}
 	}
-	switch len(usable) {
-	case 0:
-		return "", failure
-	case 1:
-		return names[usable[0]], nil
+	switch {
+	case best.Err != nil:
+		return "", fmt.Errorf("%q: %w", best.Name, best.Err)
+	case len(equals) > 1:
+		return "", fmt.Errorf("%w: %s", ErrSeveral, listing(names, equals))
 	}
-	return "", fmt.Errorf("%w: %s", ErrSeveral, listing(names, usable))
+	return best.Name, nil
 }
 
 // OpenCard waits for a card on any PC/SC reader and takes it for this program alone. It calls

@@ -27,6 +27,9 @@ const (
 	notPeerGap = 300 * time.Millisecond
 	// With link.AutoRole, each role is held for a random span, so that two ends soon differ.
 	minSpan, maxSpan = 200 * time.Millisecond, 2500 * time.Millisecond
+	// ownRoleSpan is how much longer an Initiator by default keeps to that. The field may be that of
+	// an idle reader, whose user is about to start a Target.
+	ownRoleSpan = 3 * time.Second
 )
 
 // A NoPeerError is ErrNoPeer, with what is known of the wait.
@@ -85,12 +88,14 @@ func (e *Endpoint) connect(ctx context.Context, w *waiting) (*link.Conn, reader.
 		limited, cancel = context.WithDeadline(ctx, w.deadline)
 		defer cancel()
 	}
-	for spanEnds := newSpan(); limited.Err() == nil; _ = pause.For(limited, attemptGap) {
+	for spanEnds := e.newSpan(); limited.Err() == nil; _ = pause.For(limited, attemptGap) {
 		conn, route, err := e.attempt(limited, spanEnds)
 		_, notPeer := errors.AsType[*link.NotPeerError](err)
 		switch {
 		case err == nil:
-			e.ladders[e.roles[0]].linked()
+			if e.ladders[e.roles[0]].linked(); e.Role != link.AutoRole {
+				e.roles = e.roles[:1]
+			}
 			return conn, route, nil
 		case limited.Err() != nil:
 			continue
@@ -104,9 +109,9 @@ func (e *Endpoint) connect(ctx context.Context, w *waiting) (*link.Conn, reader.
 		default:
 			return nil, "", e.readerFailed(err)
 		}
-		if time.Now().After(spanEnds) {
+		if len(e.roles) > 1 && time.Now().After(spanEnds) && (e.roles[0] != e.Role || errors.Is(err, link.ErrNobody) && e.device.FeelsField(limited)) {
 			slices.Reverse(e.roles)
-			spanEnds = newSpan()
+			spanEnds = e.newSpan()
 		}
 	}
 	if err := ctx.Err(); err != nil {
@@ -115,17 +120,30 @@ func (e *Endpoint) connect(ctx context.Context, w *waiting) (*link.Conn, reader.
 	return nil, "", &NoPeerError{Waited: e.Timeout, Reader: e.device.Info, Role: e.roles[0], Last: w.last, unstable: w.unstable}
 }
 
-func newSpan() time.Time { return time.Now().Add(minSpan + rand.N(maxSpan-minSpan)) }
+// newSpan returns when the role that is now due may end.
+func (e *Endpoint) newSpan() time.Time {
+	span := minSpan + rand.N(maxSpan-minSpan)
+	if e.roles[0] == e.Role {
+		span += ownRoleSpan
+	}
+	return time.Now().Add(span)
+}
 
 // attempt tries once for a link, in the role and the way that are due.
 func (e *Endpoint) attempt(ctx context.Context, spanEnds time.Time) (*link.Conn, reader.Route, error) {
 	role := e.roles[0]
-	way := e.ladders[role].way()
+	l := e.ladders[role]
+	way := l.way()
 	opts := way.limit(e.Link)
-	if len(e.roles) > 1 {
+	if opts.AnyCarrier = l.anyCarrier; len(e.roles) > 1 {
 		opts.ListenUntil = spanEnds
+	} else if l.at != l.top {
+		opts.ListenUntil = l.restartAt // some readers would otherwise listen in this way for ever
 	}
 	conn, err := e.device.Connect(ctx, role, way.Route, opts)
+	if err == nil && conn.Info().Carriage == link.APDUs {
+		way.Route = reader.APDU
+	}
 	return conn, way.Route, err
 }
 

@@ -30,18 +30,21 @@ type Endpoint struct {
 	System pcsc.System
 	Reader string
 	Role   link.Role
-	// OrOtherRole lets a reader that cannot take Role take the other.
+	// OrOtherRole lets a reader that cannot take Role take the other. It also lets an Initiator that
+	// feels another's field listen for a while, until its first link.
 	OrOtherRole bool
 	Route       reader.Route // empty for any
-	Link        link.Options
-	Sec         sec.Config
+	// OneWay keeps it from stepping down.
+	OneWay bool
+	Link   link.Options
+	Sec    sec.Config
 	// Timeout is how long to wait for a peer; zero is for ever.
 	Timeout time.Duration
 	Observer
 
 	finder reader.Finder
 	device *reader.Device
-	// roles has the role to try first, and with link.AutoRole then the other.
+	// roles has the role to try first, and then any that it takes turns with.
 	roles       []link.Role
 	ladders     map[link.Role]*ladder
 	lastNotPeer string
@@ -62,7 +65,7 @@ func (e *Endpoint) Open(ctx context.Context) error {
 	}
 	e.device = d
 	if role := e.roles[0]; e.Waiting != nil {
-		if len(e.roles) > 1 {
+		if len(e.roles) > 1 && e.Role == link.AutoRole {
 			role = link.AutoRole
 		}
 		e.Waiting(d.Info, role)
@@ -80,12 +83,17 @@ func (e *Endpoint) chooseRoles(info reader.Info) (failure error) {
 	e.roles, e.ladders = nil, map[link.Role]*ladder{}
 	for _, role := range candidates {
 		routes, err := info.Choose(role, e.Route, e.Link.Carriage)
-		if failure = cmp.Or(failure, err); err == nil && (e.roles == nil || e.Role == link.AutoRole) {
+		if failure = cmp.Or(failure, err); err == nil && (e.roles == nil || e.Role != link.Target) {
 			e.roles, e.ladders[role] = append(e.roles, role), newLadder(role, routes, e.Link)
 		}
 	}
 	if e.roles == nil {
 		return failure
+	}
+	for _, l := range e.ladders {
+		if e.OneWay {
+			l.ways = l.ways[:1]
+		}
 	}
 	return nil
 }

@@ -41,6 +41,8 @@ const (
 type ladder struct {
 	ways     []Way
 	patience int
+	// anyCarrier is set if APDUs are among the routes, but were not asked for.
+	anyCarrier bool
 
 	at, top int // the way in use, and the best that is still worth a try
 	// What links in this way have achieved.
@@ -62,11 +64,14 @@ func newLadder(role link.Role, routes []reader.Route, opts link.Options) *ladder
 	if opts.MaxRate > link.Rate106 {
 		rates = append(rates, link.Rate106)
 	}
-	l := &ladder{patience: initiatorStrikes}
-	for _, route := range routes {
+	l := &ladder{patience: initiatorStrikes, anyCarrier: slices.Index(routes, reader.APDU) > 0}
+	for i, route := range routes {
+		if route == reader.APDU && role == link.Target && i > 0 {
+			break // it answers those on its other routes too
+		}
 		for _, rate := range rates {
 			for _, size := range sizes {
-				if rate == 0 || route.HasRates(role) {
+				if rate == 0 || role == link.Target && route != reader.APDU || len(route.Rates()) > 1 {
 					l.ways = append(l.ways, Way{route, rate, size})
 				}
 			}
@@ -110,6 +115,11 @@ const (
 
 // ended learns from a link, and reports whether that led to another way.
 func (l *ladder) ended(info link.Info, how outcome) (stepped bool) {
+	defer func() {
+		if l.ways[l.at].Route == reader.APDU { // on which a peer that has only NFC-DEP is never seen
+			l.restartAt = time.Now().Add(newPeerAfter)
+		}
+	}()
 	l.heard, l.proven = l.heard || info.Heard, l.proven || info.Proven()
 	switch {
 	case info.Stuck && (how == broke || !info.Proven()):
@@ -140,7 +150,7 @@ func (l *ladder) step(longFrames bool) bool {
 		next += skip
 	}
 	next %= len(l.ways)
-	if next == 0 || !longFrames && l.at == l.top && l.ways[next].Route != from.Route {
+	if to := l.ways[next].Route; next == 0 || !longFrames && l.at == l.top && to != from.Route && to != reader.APDU {
 		l.top = next // a route that carried nothing is not tried for every peer
 	}
 	l.moveTo(next)

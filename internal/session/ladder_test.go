@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -26,6 +27,8 @@ func (w way) with(quirks ...string) way {
 func quirksOf(w way, role link.Role) []string {
 	quirks := []string{"slow=30ms", "slow=100ms", "ccid-failure=30"}
 	switch {
+	case w.model == "plain":
+		return quirks
 	case w.route == reader.Transparent:
 		return append(quirks, "plain-lengths", "refused-poll=6A80", "refused-poll=6301", "refused-poll=6F00")
 	case role == link.Target:
@@ -83,7 +86,7 @@ func quirkyDesk(t *testing.T, initiator, target way, quirks [2][]string) *desk {
 }
 
 func TestEveryPairOfRoutesOutlastsEveryQuirk(t *testing.T) {
-	for _, initiator := range initiators {
+	for _, initiator := range slices.Concat(initiators, []way{plain, asCard}) {
 		for _, target := range targets {
 			t.Run(fmt.Sprint(initiator, target), func(t *testing.T) {
 				t.Parallel()
@@ -127,7 +130,6 @@ func TestASampleOfPairsOfQuirks(t *testing.T) {
 }
 
 func TestEitherEndFindsTheWayAlone(t *testing.T) {
-	transparent := way{"acr1252u", reader.Transparent}
 	for _, tc := range []struct {
 		initiator way
 		quirks    [2][]string
@@ -264,7 +266,7 @@ func TestTwoEndsInEitherRoleMeet(t *testing.T) {
 	for _, tc := range []struct {
 		other way
 		role  link.Role
-	}{{acr122u, auto}, {way{model: "acr122u:slow=30ms"}, auto}, {way{model: "acr1252u"}, auto}, {acr122u, link.Initiator}, {acr122u, link.Target}} {
+	}{{acr122u, auto}, {way{model: "acr122u:slow=30ms"}, auto}, {way{model: "acr1252u"}, auto}, {plain, auto}, {acr122u, link.Initiator}, {acr122u, link.Target}} {
 		for late := time.Duration(0); late < 6*time.Second; late += 1100 * time.Millisecond {
 			inBubble(t, func(t *testing.T) {
 				d := newDesk(t, acr122u, tc.other, "pid2-sse")

@@ -95,7 +95,7 @@ func (e *Endpoint) Do(ctx context.Context, job Job, broken func(error)) error {
 			s.end(ctx, outcomeOf(err, job.Progress() > before))
 			err = e.readerFailed(err)
 		}
-		away := begun && unplugged(err)
+		away := begun && reader.Unplugged(err)
 		if !away && !errors.Is(err, link.ErrLost) || errors.Is(err, ErrNoPeer) || !job.Resumable() {
 			return err
 		}

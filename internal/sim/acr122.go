@@ -29,7 +29,7 @@ func NewACR122U(f *Field, name string) *ACR122 {
 		r.parameter, r.chipLimit = 0xff, 0xff
 		r.chip.reset()
 	}, polls: func() bool { return r.parameter&0x80 != 0 && !r.t0 }}
-	r.update(r.powerUp)
+	r.enter()
 	return r
 }
 

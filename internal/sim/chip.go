@@ -12,6 +12,7 @@ const (
 	regRxMode     = 0x6303
 	regTxAuto     = 0x6305
 	regManualRCV  = 0x630d
+	regStatus1    = 0x6337
 	regStatus2    = 0x6338
 	regFIFO       = 0x6339
 	regControl    = 0x633c
@@ -168,6 +169,9 @@ func address(b []byte) uint16 { return uint16(b[0])<<8 | uint16(b[1]) }
 func (c *Chip) readRegister(args []byte, _ time.Time) (values []byte) {
 	if len(args)%2 != 0 {
 		return c.reject()
+	}
+	if c.registers[regStatus1] = 0; c.on || c.feelsField() {
+		c.registers[regStatus1] = 0x04
 	}
 	for a := range slices.Chunk(args, 2) {
 		values = append(values, c.registers[address(a)])

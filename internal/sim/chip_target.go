@@ -24,6 +24,9 @@ type targetState struct {
 	overflows bool
 }
 
+// LoseEarlyFrames is Quirks.EarlyFrames for a chip with no reader around it.
+func (c *Chip) LoseEarlyFrames() { c.field.update(func() { c.overflows = true }) }
+
 func (c *Chip) tgInitAsTarget(args []byte, deadline time.Time) []byte {
 	general := int(args[35])
 	if general > 47 || len(args) < 37+general || len(args) != 37+general+int(args[36+general]) || args[0] > 7 {

@@ -5,6 +5,7 @@
 package sim
 
 import (
+	"slices"
 	"sync"
 	"time"
 )
@@ -58,6 +59,7 @@ type Field struct {
 	changed chan struct{}
 
 	chips      []*Chip
+	readers    []*usb
 	noise      func() Fate
 	apartUntil time.Time
 	answer     *frame
@@ -193,6 +195,13 @@ func (a *antenna) discover(s speed) *identity {
 		return &identity{sensRes: []byte{0x04, 0x00}, nfcid1: []byte{0x08, 1, 2, 3}, selRes: 0x20}
 	}
 	return nil
+}
+
+// feelsField reports whether the field of another reader reaches this antenna.
+func (a *antenna) feelsField() bool {
+	f := a.field
+	return !f.apart() && (slices.ContainsFunc(f.chips, func(c *Chip) bool { return &c.antenna != a && c.on }) ||
+		slices.ContainsFunc(f.readers, func(u *usb) bool { return u.radio != a && !u.out && (u.radio.on || u.polls()) }))
 }
 
 // transceive returns nil if no answer comes by the deadline.

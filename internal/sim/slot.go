@@ -58,6 +58,14 @@ type usb struct {
 	polls func() bool
 }
 
+// enter puts the reader in its field, as it is when it gets power.
+func (u *usb) enter() {
+	u.update(func() {
+		u.powerUp()
+		u.radio.field.readers = append(u.radio.field.readers, u)
+	})
+}
+
 func (u *usb) Name() string { return u.name }
 
 func (u *usb) update(change func()) { u.radio.field.update(change) }

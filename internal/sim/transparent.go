@@ -33,6 +33,7 @@ type Transparent struct {
 func NewTransparent(f *Field, name string, maker Maker) *Transparent {
 	r := &Transparent{antenna: antenna{field: f}, maker: maker}
 	r.usb = usb{name: name, radio: &r.antenna, powerUp: func() { r.inSession, r.switched = false, false }, polls: func() bool { return !r.inSession }}
+	r.enter()
 	return r
 }
 

@@ -116,6 +116,9 @@ func (r *Reader) keepPollingOff(ctx context.Context, command []byte) {
 // that takes two USB packets is answered with the sequence number before, and libccid waits on.
 func OutOfSequence(hang *pcsc.ReaderError) bool { return hang.LibCCID && hang.Size > onePacket }
 
+// EndsListening reports whether the reader, once claimed, gives up a listen that nobody answers.
+func (r *Reader) EndsListening() bool { return !r.unbounded }
+
 // Restore puts the polling back as Claim found it.
 func (r *Reader) Restore(ctx context.Context) error { return r.setParameter(ctx, r.saved) }
 

@@ -55,7 +55,8 @@ type Port struct {
 	Tap trace.Tap
 
 	place
-	handle Handle
+	mode   Mode
+	handle Handle // nil while the reader is lent
 	os     string
 	limit  time.Duration
 	escape uint32 // the control code that Send uses; zero to transmit
@@ -90,7 +91,7 @@ func open(ctx context.Context, sys System, name string, mode Mode) (*Port, error
 		}()
 		return nil, err
 	}
-	p := &Port{place: place{sys, name}, handle: h, os: sys.OS(), limit: CallLimit}
+	p := &Port{place: place{sys, name}, mode: mode, handle: h, os: sys.OS(), limit: CallLimit}
 	if mode == Exclusive {
 		p.limit = cardLimit
 	}
@@ -104,6 +105,9 @@ func (p *Port) do(ctx context.Context, f func() ([]byte, error)) ([]byte, error)
 
 func (p *Port) doWithin(ctx context.Context, limit time.Duration, size int, f func() ([]byte, error)) ([]byte, error) {
 	if err := p.last.outlast(ctx); err != nil {
+		return nil, err
+	}
+	if err := p.takeBack(ctx); err != nil {
 		return nil, err
 	}
 	hung := &ReaderError{Reader: p.name, LibCCID: p.escape == libccidEscape, Size: size, Err: ErrHung}
@@ -180,15 +184,43 @@ func (p *Port) Reset(ctx context.Context) error {
 // PowerCardOff does now what pcscd would do some seconds after it last powered a card. Other
 // services have no such habit, and their Handles no such method.
 func (p *Port) PowerCardOff(ctx context.Context) {
+	_ = p.takeBack(ctx) // a failure shows in the next call
 	if h, ok := p.handle.(interface{ powerCardOff(name string) }); ok {
 		_, _ = p.do(ctx, func() ([]byte, error) { h.powerCardOff(p.name); return nil, nil })
 	}
 }
 
+// Lend gives the reader up until the next call, so that another connection can have it alone.
+func (p *Port) Lend() {
+	if p.last.finished() {
+		p.Close()
+		p.handle = nil
+	}
+}
+
+func (p *Port) takeBack(ctx context.Context) error {
+	if p.handle != nil {
+		return nil
+	}
+	fresh, err := Open(ctx, p.system, p.name, p.mode)
+	if err == nil {
+		p.handle = fresh.handle
+	}
+	return err
+}
+
+func (p *Port) System() System { return p.system }
+
+func (p *Port) Name() string { return p.name }
+
 // Close leaves a call that has not returned to end first. libpcsclite would wait for it while
 // holding the one lock that all readers need.
 func (p *Port) Close() error {
-	disconnect := func() ([]byte, error) { return nil, p.handle.Close() }
+	handle := p.handle
+	if handle == nil {
+		return nil
+	}
+	disconnect := func() ([]byte, error) { return nil, handle.Close() }
 	if last := p.last; !last.finished() {
 		closing.Lock()
 		defer closing.Unlock()

@@ -15,6 +15,7 @@ const (
 	regRxMode     = 0x03
 	regTxAuto     = 0x05
 	regManualRCV  = 0x0d
+	regStatus1    = 0x37
 	regStatus2    = 0x38
 	regControl    = 0x3c
 	regBitFraming = 0x3d
@@ -56,4 +57,11 @@ func (c *Chip) edit(ctx context.Context, edits ...edit) error {
 		write = append(write, registerPage, e.register, old[i]&^e.mask|e.value)
 	}
 	return c.set(ctx, write)
+}
+
+// FeelsField reports whether another reader's field is on, for a chip whose own is off.
+func (c *Chip) FeelsField(ctx context.Context) bool {
+	const rfOn = 0x04
+	status, _ := c.command(ctx, readRegister, registerPage, regStatus1) // a failure shows again in the next command
+	return len(status) == 1 && status[0]&rfOn != 0
 }

@@ -15,6 +15,7 @@ import (
 	"syscall"
 
 	"nfcsec/internal/sim"
+	"nfcsec/internal/sim/board"
 	"nfcsec/internal/sim/ccid"
 	"nfcsec/internal/sim/passport"
 	"nfcsec/internal/sim/rig"
@@ -56,7 +57,7 @@ func run(args []string) (int, error) {
 		os.Unsetenv("VIRTUAL_READERS_SCRATCH")
 	}
 	flags := flag.NewFlagSet("virtual-readers", flag.ContinueOnError)
-	models := flags.String("readers", "acr122u,acr122u", "the `models`, each MODEL[:QUIRK]...\nmodels: "+sim.Models+"\nquirks: "+sim.QuirkNames)
+	models := flags.String("readers", "acr122u,acr122u", "the `models`, each MODEL[:QUIRK]...\nmodels: "+sim.Models+", and "+serialModel+", a serial board whose --reader is in $SERIAL_READER_N, N being its place from 0\nquirks: "+sim.QuirkNames)
 	driverName := flags.String("driver", "acsccid", "the `driver`: acsccid, libccid, or libccid-locked, which refuses escapes")
 	usb := flags.Bool("usb", false, "run the system's own driver over a simulated USB, in place of an imitation of the driver")
 	withPassport := flags.Bool("passport", false, "lay a passport on reader 0; $PASSPORT_MRZ and $PASSPORT_SECRET name the files with its MRZ and its AES secret")
@@ -77,7 +78,16 @@ func run(args []string) (int, error) {
 	field := sim.NewField()
 	var slots []sim.Slot
 	var names []string
-	for _, model := range strings.Split(*models, ",") {
+	boards := map[int]*board.Board{}
+	for i, model := range strings.Split(*models, ",") {
+		if name, quirks, _ := strings.Cut(model, ":"); name == serialModel {
+			b, err := newBoard(field, quirks)
+			if err != nil {
+				return exitRig, err
+			}
+			boards[i] = b
+			continue
+		}
 		r, err := sim.NewReader(field, model)
 		if err != nil {
 			return exitRig, err
@@ -108,6 +118,15 @@ func run(args []string) (int, error) {
 		}
 		defer r.Close()
 	}
+	for i, b := range boards {
+		path := filepath.Join(r.Dir(), fmt.Sprint("tty", i))
+		unplug, err := b.Plug(path)
+		if err != nil {
+			return exitRig, err
+		}
+		defer unplug()
+		env = append(env, fmt.Sprintf("SERIAL_READER_%d=serial:%s", i, path))
+	}
 	if *withPassport {
 		mrz, secret := filepath.Join(r.Dir(), "passport.mrz"), filepath.Join(r.Dir(), "passport.secret")
 		if err := cmp.Or(os.WriteFile(mrz, []byte(passport.MRZ), 0o600), os.WriteFile(secret, []byte(passport.Secret), 0o600)); err != nil {
@@ -116,6 +135,18 @@ func run(args []string) (int, error) {
 		env = append(env, "PASSPORT_MRZ="+mrz, "PASSPORT_SECRET="+secret)
 	}
 	return execute(command, append(env, r.Env()), signals)
+}
+
+const serialModel = "pn532"
+
+// newBoard takes the quirks that a bare chip can have: slow is the adapter's latency.
+func newBoard(field *sim.Field, list string) (*board.Board, error) {
+	quirks, err := sim.ParseQuirks(list)
+	b := board.New(field, board.Troubles{Latency: quirks.Slow})
+	if quirks.EarlyFrames {
+		b.Chip().LoseEarlyFrames()
+	}
+	return b, err
 }
 
 func startUSB(driver sim.Driver, models []string, slots []sim.Slot) (*rig.USB, error) {

@@ -1,0 +1,85 @@
+package reader
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"nfcsec/internal/isodep"
+	"nfcsec/internal/link"
+	"nfcsec/internal/pause"
+	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/trace"
+)
+
+const (
+	// cardWait is how long one attempt waits for a card, which a reader and PC/SC take a while to notice.
+	cardWait = 1500 * time.Millisecond
+	// busyWait is how long another program may look at a new card, as Windows does.
+	busyWait = 4 * time.Second
+	cardGap  = 100 * time.Millisecond
+	// selectGap spares a card that is something else.
+	selectGap = 500 * time.Millisecond
+)
+
+// plainDevice is any contactless reader under its stock driver. It holds the reader only during a link.
+func plainDevice(sys pcsc.System, name string, tap trace.Tap) *Device {
+	d := &Device{Info: Info{Name: name, Driver: "pcsc"}, close: func() error { return nil }}
+	d.offer(link.Initiator, APDU, plainInitiator(sys, name, tap))
+	return d
+}
+
+// plainInitiator links in APDUs over an ordinary connection to a card.
+func plainInitiator(sys pcsc.System, name string, tap trace.Tap) connector {
+	return func(ctx context.Context, opts link.Options) (*link.Conn, error) {
+		port, err := awaitCard(ctx, sys, name)
+		if err != nil {
+			return nil, err
+		}
+		port.Tap = tap
+		conn, err := isodep.Initiate(ctx, plainCard{port}, 0, opts)
+		if _, otherCard := errors.AsType[*link.NotPeerError](err); otherCard {
+			port.Close()
+			_ = pause.For(ctx, selectGap)
+		} else if err != nil {
+			_ = plainCard{port}.Release(ctx)
+		}
+		return conn, err
+	}
+}
+
+func awaitCard(ctx context.Context, sys pcsc.System, name string) (*pcsc.Port, error) {
+	for start := time.Now(); ; {
+		port, err := pcsc.Open(ctx, sys, name, pcsc.Exclusive)
+		// A card that leaves while it is being connected gives any of the others.
+		absent := CardGone(err) || errors.Is(err, pcsc.ErrUnpoweredCard) || errors.Is(err, pcsc.ErrProtocolMismatch) || errors.Is(err, pcsc.ErrNotTransacted)
+		switch waited := time.Since(start); {
+		case absent && waited >= cardWait:
+			return nil, link.ErrNobody
+		case !absent && (!errors.Is(err, pcsc.ErrSharingViolation) || waited >= busyWait):
+			return port, err
+		}
+		if err := pause.For(ctx, cardGap); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// plainCard is an isodep.Reader.
+type plainCard struct{ port *pcsc.Port }
+
+// Transmit takes every PC/SC code for a lost link, as they vary with the system. A fault of the reader
+// shows again at the next connection.
+func (c plainCard) Transmit(ctx context.Context, command []byte) ([]byte, error) {
+	response, err := c.port.Send(ctx, command)
+	if _, isCode := errors.AsType[pcsc.Code](err); isCode {
+		err = fmt.Errorf("%w: %v", link.ErrLost, err) //nolint:errorlint // callers must see only the new kind
+	}
+	return response, err
+}
+
+func (c plainCard) Release(ctx context.Context) error {
+	_ = c.port.Reset(ctx) // the card may be gone by now
+	return c.port.Close()
+}
