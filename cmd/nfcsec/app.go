@@ -68,7 +68,7 @@ reader, 4 no peer, link lost or no TTP, 5 a check failed or the peer refused, 13
 	}{
 		{"Sessions", []*cobra.Command{a.activateCommand(), a.sendCommand(), a.recvCommand(), a.demoCommand()}},
 		{"Credentials", []*cobra.Command{a.pairCommand(), a.peersCommand(), a.keysCommand(), a.ttpCommand()}},
-		{"Diagnostics", []*cobra.Command{a.readersCommand(), a.doctorCommand(), a.probeCommand(), a.conformCommand(), a.decodeCommand()}},
+		{"Diagnostics", []*cobra.Command{a.readersCommand(), a.doctorCommand(), a.selftestCommand(), a.probeCommand(), a.conformCommand(), a.decodeCommand()}},
 		{"Cards", []*cobra.Command{a.apduCommand(), a.smCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: g.title, Title: g.title + ":"})

@@ -1,0 +1,126 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"nfcsec/internal/config"
+	"nfcsec/internal/diag"
+	"nfcsec/internal/link"
+	"nfcsec/internal/reader"
+)
+
+func (a *app) selftestCommand() *cobra.Command {
+	var readers []string
+	var report string
+	cmd := &cobra.Command{
+		Use:   "selftest",
+		Short: "Try two readers on this machine against each other",
+		Long: `With two readers held together, tries each pair of routes at each rate and frame size, and
+prints what works, how fast, and the best flags. It exits 1 if nothing works.
+
+--report writes one archive for a bug report, whatever happens: the table, the output of
+doctor, and traces of the failures. The test uses none of your keys.`,
+		Example: `  nfcsec selftest
+  nfcsec selftest --report report.zip
+  nfcsec selftest --reader 0 --reader serial:/dev/ttyUSB0 --json`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if readers == nil && a.cfg.Reader != "" {
+				readers = []string{a.cfg.Reader}
+			}
+			if len(readers) > 2 || slices.Contains(readers, "") {
+				return usagef("give --reader at most twice, each time with a reader")
+			}
+			if cmd.Flags().Changed("report") {
+				return a.selftestReport(cmd.Context(), readers, report)
+			}
+			_, err := a.selftest(cmd.Context(), readers)
+			return err
+		},
+	}
+	cmd.Flags().StringArrayVar(&readers, "reader", nil, "one `reader` of the two; may repeat (default: the usable PC/SC readers)")
+	cmd.Flags().StringVar(&report, "report", "", "write a new `file` for a bug report: a zip, or by its name a .tar.gz")
+	config.AddFlags(cmd, "baud")
+	return cmd
+}
+
+const trialRow = "%-15s %-12s %6s %6s  %-11s %s"
+
+func (a *app) selftest(ctx context.Context, readers []string) (trials []diag.Trial, err error) {
+	pair, err := diag.Pair(ctx, a.system, readers)
+	if errors.Is(err, diag.ErrNoPair) {
+		err = explainedError{err, diagnosis{exitReader, "no_pair", "attach two, of which one is an ACR122U or a PN532 board; name a board, or two of several, with --reader"}}
+	}
+	if err != nil {
+		return nil, err
+	}
+	plan := diag.Plan(pair)
+	a.notice("hold the two readers flat together for %d trials", len(plan))
+	if !a.json {
+		a.print("A: %s", pair[0].Name)
+		a.print("B: %s", pair[1].Name)
+		a.print(trialRow, "initiator", "target", "kbit/s", "frame", "goodput", "ms for a command (initiator, target)")
+	}
+	err = diag.SelfTest(ctx, a.system, plan, func(t diag.Trial) {
+		trials = append(trials, t)
+		a.showTrial(t, t.Initiator.Reader.Name == pair[0].Name)
+	})
+	best, found := diag.Best(trials)
+	if found {
+		flags := struct {
+			Initiator string `json:"best_initiator"`
+			Target    string `json:"best_target"`
+		}{flagsOf(best.Initiator, link.Initiator), flagsOf(best.Target, link.Target)}
+		if best.Rate != 0 {
+			flags.Initiator += fmt.Sprint(" --bitrate ", best.Rate)
+		}
+		flags.Initiator += fmt.Sprint(" --frame-size ", best.FrameSize)
+		result(a.console, flags, row(), row("best flags:"), row("  "+flags.Initiator), row("  "+flags.Target))
+	} else if err == nil {
+		err = explainedError{errors.New("no way works between these two readers"),
+			diagnosis{exitOther, "nothing_works", a.onAMac("hold them flat and still, a few millimetres apart, and away from metal; --report FILE saves what a bug report needs")}}
+	}
+	return trials, err
+}
+
+func flagsOf(end diag.End, role link.Role) string {
+	return fmt.Sprintf("--reader %s --role %s --route %s", quoted(end.Reader.Name), role, end.Route)
+}
+
+func (a *app) showTrial(t diag.Trial, fromA bool) {
+	type end struct {
+		Reader  string       `json:"reader"`
+		Route   reader.Route `json:"route"`
+		Command float64      `json:"command_ms,omitempty"`
+	}
+	describe := func(e diag.End) end { return end{e.Reader.Name, e.Route, milliseconds(e.Command)} }
+	report := struct {
+		Initiator end       `json:"initiator"`
+		Target    end       `json:"target"`
+		Bitrate   link.Rate `json:"bitrate"`
+		FrameSize int       `json:"frame_size"`
+		Works     bool      `json:"works"`
+		Goodput   int64     `json:"goodput,omitempty"`
+		Problem   string    `json:"problem,omitempty"`
+	}{describe(t.Initiator), describe(t.Target), t.Rate, t.FrameSize, t.Err == nil, int64(t.Goodput), ""}
+
+	from, to, rate := "A ", "B ", "-"
+	if !fromA {
+		from, to = to, from
+	}
+	if t.Rate != 0 {
+		rate = fmt.Sprint(t.Rate)
+	}
+	outcome, detail := size(report.Goodput)+"/s", fmt.Sprintf("%.1f, %.1f", report.Initiator.Command, report.Target.Command)
+	if t.Err != nil {
+		report.Problem = t.Err.Error()
+		outcome, detail = "fails", report.Problem
+	}
+	result(a.console, report, row(fmt.Sprintf(trialRow, from+string(t.Initiator.Route), to+string(t.Target.Route), rate, strconv.Itoa(t.FrameSize), outcome, detail)))
+}
