@@ -18,7 +18,7 @@ var cardErrors = []knownError{
 	{sm.ErrMRZ, diagnosis{exitUsage, "mrz", "compare it with the document; 0 and O, 1 and I, and the number of < are the usual slips"}},
 	{sm.ErrZoneKind, diagnosis{exitUsage, "mrz", "keys come from the zone of a passport, an ID card or a residence permit with a chip"}},
 	{apdu.ErrCommand, diagnosis{exitUsage, "apdu", hintCommand}},
-	{sm.ErrNeedsPACE, diagnosis{exitSecurity, "needs_pace", "the MRZ is not to blame; leave out --access bac and --cipher, or else the card's offer of PACE could not be read: try again with --trace"}},
+	{sm.ErrNeedsPACE, diagnosis{exitSecurity, "needs_pace", "the MRZ is not to blame; without --access bac or --cipher, nfcsec uses PACE if it can read the card's offer of it"}},
 	{pace.ErrWrongCAN, diagnosis{exitSecurity, "wrong_can", "the CAN is the short number printed on the card, most often of six digits; nothing is retried"}},
 	{pace.ErrWrongPIN, diagnosis{exitSecurity, "wrong_pin", "the card has counted this try; make sure of the PIN before another"}},
 	{pace.ErrPINSuspended, diagnosis{exitSecurity, "pin_suspended", "the PIN was not tried; the issuer's own program takes the CAN and then the PIN"}},

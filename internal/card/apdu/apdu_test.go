@@ -122,7 +122,8 @@ func TestScriptsOfOtherTools(t *testing.T) {
 		t.Errorf("got %q, %v", got, err)
 	}
 	for bad, want := range map[string]string{
-		";00A40400": "may only close", "00A40400; 00B00000": "may only close", "00 2C 00 00 reset": "not hex", "/* open": "not hex", ";": "not a command",
+		";00A40400": "may only close", "00A40400; 00B00000": "may only close", "00 2C 00 00 reset": "not hex", ";": "not a command",
+		"/* reset": "not hex", strings.Repeat("/* #\n", 1<<15): "line 1: not hex",
 	} {
 		if _, err := ParseScript(bad, true); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: %v", bad, err)

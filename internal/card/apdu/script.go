@@ -34,10 +34,10 @@ func (s Step) Accepts(status Status) bool {
 var (
 	expectation   = regexp.MustCompile(`(?i)=>|->|=|expect`)
 	statusPattern = regexp.MustCompile(`^[0-9A-F?]{4}$`)
-	comment       = regexp.MustCompile(`#.*|//.*|/\*(?s:.*?)\*/`)
+	comment       = regexp.MustCompile(`#.*|//.*|/\*(?s:.*?)(\*/|$)`)
 	// scriptor finds its words anywhere in a line. After a digit, a command would be lost to them.
-	exit  = regexp.MustCompile(`(?i)^\D*exit`)
-	reset = regexp.MustCompile(`(?i)^\D*reset|^power(up|down) *;?$`)
+	exit  = regexp.MustCompile(`(?i)^[^\d/]*exit`)
+	reset = regexp.MustCompile(`(?i)^[^\d/]*reset|^power(up|down) *;?$`)
 )
 
 // ParseScript reads the scripts of pcsc-tools' scriptor and of Java Card's tools: hex lines,
@@ -74,7 +74,13 @@ func ParseScript(script string, unchecked bool) ([]Step, error) {
 
 // uncommented keeps the line breaks, so that lines keep their numbers.
 func uncommented(script string) string {
-	return comment.ReplaceAllStringFunc(script, func(c string) string { return " " + strings.Repeat("\n", strings.Count(c, "\n")) })
+	return comment.ReplaceAllStringFunc(script, func(c string) string {
+		// One that is left open matches too, or each would be searched to the end. It stays, to be refused.
+		if strings.HasPrefix(c, "/*") && !strings.HasSuffix(c, "*/") {
+			return c
+		}
+		return " " + strings.Repeat("\n", strings.Count(c, "\n"))
+	})
 }
 
 func unclosed(s string) string {

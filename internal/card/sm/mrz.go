@@ -97,7 +97,7 @@ var otherZones = []struct {
 var nameLine = regexp.MustCompile(`^([A-Z<]{36}|[A-Z<]{44})$`)
 
 // ParseMRZ reads a TD1, TD2 or TD3 zone, in lines or as one, with or without the line of the name.
-// It also takes just the three fields, with or without check digits. It verifies every check digit.
+// It also takes just the three fields, with or without check digits. It verifies those it is given.
 func ParseMRZ(content string) (MRZ, error) {
 	lines := text.Lines(content)
 	var written, cleaned []string
