@@ -124,6 +124,9 @@ func TestTheMethodIsChosenAndNamed(t *testing.T) {
 		}
 	}
 	w := newWire()
+	w.CardAccess = object(0x42, []byte("UTCVCA00001")) // EF.CVCA, which has the same identifier
+	w.reads(t, "another file", pace.Access{Password: mrz})
+	w = newWire()
 	w.Offer()
 	w.fails(t, pace.Access{Password: mrz, Method: pace.PACE}, pace.ErrNotOffered, "")
 	w.fails(t, pace.Access{Password: can, Method: pace.Auto}, pace.ErrNotOffered, "")
@@ -172,18 +175,37 @@ func seedWhere(t *testing.T, first int, suite pace.Suite, happened func(*wire) b
 	t.Error("it never happened")
 }
 
+const zeroSecret = 304
+
 func TestADHSecretThatBeginsWithZero(t *testing.T) {
-	const seed = 304
-	seedWhere(t, seed, dh, func(w *wire) bool {
+	seedWhere(t, zeroSecret, dh, func(w *wire) bool {
 		w.reads(t, "CAN", pace.Access{Password: can})
 		return w.count(beginPACE) > 1 && w.count(sendToken) == 1
 	})
-	seedWhere(t, seed, dh, func(w *wire) bool {
+	seedWhere(t, zeroSecret, dh, func(w *wire) bool {
 		_, err := w.open(t, pace.Access{Password: pin})
 		if w.count(beginPACE) != 1 || w.PINTries != 3 {
 			t.Fatalf("the PIN has %d tries left after %d runs: %v", w.PINTries, w.count(beginPACE), err)
 		}
 		return errors.Is(err, pace.ErrAmbiguous) && w.count(sendToken) == 0
+	})
+}
+
+func TestPACEDoesNotStartAgainForEver(t *testing.T) {
+	seedWhere(t, zeroSecret, dh, func(w *wire) bool {
+		random := w.Rand.(*rand.ChaCha8)
+		first := *random
+		w.edit = func(c apdu.Command, response []byte) []byte {
+			if c.INS == 0x22 && len(w.sent) < 40 {
+				*random = first
+			}
+			return response
+		}
+		_, err := w.open(t, pace.Access{Password: can})
+		if w.count(beginPACE) > 5 {
+			t.Fatalf("%d runs", w.count(beginPACE))
+		}
+		return errors.Is(err, pace.ErrAmbiguous)
 	})
 }
 
