@@ -37,8 +37,10 @@ type outsideChip struct {
 }
 
 func startOutsideChip(t *testing.T) *outsideChip {
-	if _, err := os.Stat("/usr/include/eac/eac.h"); err != nil {
-		testenv.Missing(t, "OpenPACE's headers are not installed")
+	for _, header := range []string{"eac/eac.h", "openssl/provider.h"} {
+		if _, err := os.Stat("/usr/include/" + header); err != nil {
+			testenv.Missing(t, header+" is not installed")
+		}
 	}
 	program := filepath.Join(t.TempDir(), "chip")
 	if out, err := exec.Command("cc", "-o", program, "testdata/openpace/chip.c", "-leac", "-lcrypto").CombinedOutput(); err != nil {
