@@ -53,7 +53,7 @@ func (a *app) listPeers() error {
 	var rows [][]string
 	for _, peer := range self.Peers {
 		r := describePeer(peer)
-		if rows = append(rows, row(r.Name, r.Since.Format(time.DateOnly), r.Key.String())); a.json {
+		if rows = append(rows, row(r.Name, r.Since.UTC().Format(time.DateOnly), r.Key.String())); a.json {
 			printJSON(a.console, r)
 		}
 	}

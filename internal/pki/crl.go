@@ -88,7 +88,7 @@ func (c *CRL) readExtension(ext pkix.Extension) error {
 	var key struct {
 		ID []byte `asn1:"optional,tag:0"`
 	}
-	read := true
+	var read bool
 	switch ext.Id.String() {
 	case extAuthorityKey:
 		read = fits(ext.Value, &key)

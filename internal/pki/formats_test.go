@@ -53,7 +53,7 @@ pkcs12 -export -nokeys -in chain.pem -passout pass: -out open.p12
 pkcs12 -export -nokeys -in chain.pem -certpbe PBE-SHA1-3DES -macalg sha1 -passout pass:pässword -out old.p12
 pkcs12 -export -nokeys -in chain.pem -certpbe NONE -nomac -passout pass: -out bare.p12
 pkcs12 -export -nokeys -in chain.pem -certpbe NONE -passout pass:pässword -out signed.p12
-pkcs12 -export -nokeys -in chain.pem -macalg sha224 -passout pass:pässword -out unchecked.p12
+pkcs12 -export -nokeys -in chain.pem -certpbe NONE -macalg sha224 -passout pass:pässword -out unchecked.p12
 pkcs8 -topk8 -in root.key -passout pass:other -out locked.key`)
 	chain := must(Load("chain.pem", nil)).Certs
 	write(t, "windows.p7b", bytes.ReplaceAll(read("pem.p7b"), []byte("PKCS7"), []byte("CERTIFICATE")))

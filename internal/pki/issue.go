@@ -83,7 +83,7 @@ func loadRequest(word string) (*x509.CertificateRequest, error) {
 	b, err := Load(word, nil)
 	switch {
 	case !meant && (err != nil || b.requests == nil):
-		return nil, nil
+		return nil, nil //nolint:nilerr // the file has nothing to do with it
 	case err != nil:
 		return nil, err
 	case len(b.requests) != 1:

@@ -16,6 +16,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -152,7 +153,10 @@ func (s Store) Load() (d Device, err error) {
 	var stored storedDevice
 	err = json.Unmarshal([]byte(content), &stored)
 	key, _ := x509.ParsePKCS8PrivateKey(stored.Key)
+	syntax, notJSON := errors.AsType[*json.SyntaxError](err)
 	switch {
+	case notJSON: // its own message could quote the key
+		return d, damaged(fmt.Sprintf("it is not the JSON that nfcsec wrote: see line %d", 1+strings.Count(content[:min(int(syntax.Offset), len(content))], "\n")))
 	case stored.Version > peersVersion:
 		return d, damaged(fmt.Sprintf("it has version %d, and this release reads version %d; upgrade nfcsec", stored.Version, peersVersion))
 	case err != nil || stored.Version < 1:

@@ -34,7 +34,7 @@ func TestStoreVersion1(t *testing.T) {
 func TestAFileThatCannotBeReadIsNeverReplaced(t *testing.T) {
 	s := Store{t.TempDir()}
 	for content, want := range map[string]string{
-		"": "not the JSON", storedV1[:150]: "not the JSON", `{"version": 2, "peers": {}}`: "upgrade", `{"version": 1}`: "private key",
+		"": "not the JSON", storedV1[:150]: "line 3", `{"version": 2, "peers": {}}`: "upgrade", `{"version": 1}`: "private key",
 		strings.Replace(storedV1, "door 7", `\u001b`, 1): "cannot be a name", strings.Repeat(" ", maxPeersFile+1): "too large",
 	} {
 		write(t, s.Path(), []byte(content))
