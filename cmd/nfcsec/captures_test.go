@@ -86,6 +86,23 @@ func TestCapturesAsWiresharksToolsLeaveThem(t *testing.T) {
 	})
 }
 
+func TestBothEndsOfTheAPDURouteDecode(t *testing.T) {
+	testenv.Need(t, "mergecap")
+	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+		t.Chdir(t.TempDir())
+		receiver := there.start("recv --route apdu --trace b")
+		here.start("send --route apdu --text hello --trace a --keylog keys -v").ends(0, "A --> B  Open", "A --> B  Part")
+		receiver.ends(0)
+		shell(t, "mergecap -F pcap -w both a b")
+		for _, file := range []string{"a", "b", "both"} {
+			out := here.start("decode --keylog keys "+file).ends(0, hex.EncodeToString([]byte("hello")))
+			if strings.Count(out, "A --> B  Select") != 1 || strings.Count(out, "response to Open") != 1 || strings.Contains(out, "Part") || strings.Contains(out, "warning") {
+				t.Errorf("%s:\n%s", file, out)
+			}
+		}
+	})
+}
+
 func TestWiresharkNamesTheAPDURoute(t *testing.T) {
 	testenv.Need(t, "tshark")
 	t.Setenv("DISSECTOR", "lua_script:"+filepath.Join(testenv.Root(t), "packaging", "nfcsec.lua"))

@@ -59,7 +59,7 @@ func (c *capture) match(n *end, event trace.Event, o trace.Origin) (copyOf int) 
 		if first.Source == n.source {
 			return inOne
 		}
-		return random || n.paired
+		return random || n.paired || event.Layer == trace.Command && activates(event.Data)
 	})
 	if i < 0 {
 		c.originals.add(m, o)
@@ -67,6 +67,9 @@ func (c *capture) match(n *end, event trace.Event, o trace.Origin) (copyOf int) 
 	}
 	first := waiting[i]
 	c.originals.waiting[mirror] = slices.Delete(waiting, i, i+1)
+	if !random && !n.paired { // a Select, which comes before any proof
+		return first.Frame
+	}
 	c.BothEnds, n.paired, n.merged = true, true, n.merged || first.Source == n.source
 	if other := c.find(first.Source); other >= 0 {
 		c.ends[other].paired = true
