@@ -98,8 +98,7 @@ func (r *Rig) await(ready func() error) error {
 	case <-time.After(startLimit):
 	}
 	r.Close()
-	<-done
-	return fmt.Errorf("pcscd did not open its readers (it needs user namespaces, or root):\n%s", &r.log)
+	return errors.Join(fmt.Errorf("pcscd did not open its readers (it needs user namespaces, or root):\n%s", &r.log), <-done)
 }
 
 func (r *Rig) conf() string   { return filepath.Join(r.dir, "reader.conf") }
