@@ -26,7 +26,7 @@ type Info struct {
 	Retransmissions int
 	// Heard is set once a whole PDU has arrived.
 	Heard bool
-	// FullParts counts the parts that crossed in the middle of a chain, and so filled their frames.
+	// FullParts counts the parts that filled their frames, and crossed.
 	FullParts int
 	// Stuck is set while the peer is there and one frame keeps failing, which no hand explains.
 	Stuck bool
@@ -60,4 +60,11 @@ func (s *Status) Retransmitted() { s.Update(func(i *Info) { i.Retransmissions++ 
 
 func (s *Status) heard() { s.Update(func(i *Info) { i.Heard = true }) }
 
-func (s *Status) fullPart() { s.Update(func(i *Info) { i.FullParts++ }) }
+// crossed notes a part that the peer sent, or has answered.
+func (s *Status) crossed(p Part) {
+	s.Update(func(i *Info) {
+		if p.More || len(p.Data) >= i.PartSize {
+			i.FullParts++
+		}
+	})
+}

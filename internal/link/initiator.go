@@ -62,6 +62,8 @@ func (e *initiatorEnd) exchange(ctx context.Context, pdu []byte, p *patience) er
 		var out, in Part
 		out, pdu = e.status.cut(pdu)
 		if in, e.err = e.exchangePart(ctx, out, p); e.err == nil {
+			e.status.crossed(out)
+			e.status.crossed(in)
 			e.err = answer.add(in)
 		}
 		if e.err == nil && !out.More && !in.More {
@@ -71,9 +73,7 @@ func (e *initiatorEnd) exchange(ctx context.Context, pdu []byte, p *patience) er
 			}
 			return nil
 		}
-		if p.credit(); e.err == nil {
-			e.status.fullPart()
-		}
+		p.credit()
 	}
 	return e.err
 }

@@ -90,6 +90,7 @@ func (e *targetEnd) request(ctx context.Context) ([]byte, error) {
 	for {
 		p, err := e.peer.Request(ctx)
 		if err == nil {
+			e.status.crossed(p)
 			err = c.add(p)
 		}
 		if err != nil || !p.More {
@@ -139,7 +140,8 @@ func (e *targetEnd) respond(ctx context.Context, out outgoing) error {
 		if err := e.peer.Respond(ctx, p); err != nil {
 			return err
 		}
-		if p.More {
+		if p.More { // the last part is never acknowledged
+			e.status.crossed(p)
 			e.progressed()
 		}
 	}
@@ -150,7 +152,6 @@ func (e *targetEnd) respond(ctx context.Context, out outgoing) error {
 }
 
 func (e *targetEnd) progressed() {
-	e.status.fullPart()
 	select {
 	case e.progress <- struct{}{}:
 	default:

@@ -26,6 +26,8 @@ const (
 	// The Target gives way first, so that an Initiator that is not at fault keeps its speed.
 	// Released Targets give way at their third loss.
 	targetStrikes, initiatorStrikes = 3, 4
+	// A chip that runs DEP itself never shows that it is stuck, and takes seconds to give up.
+	blindStrikes = 2
 	// A peer that takes longer than this to come back was lifted off. Before a first PDU it may
 	// itself be waiting for an answer.
 	liftedAfter, liftedEarlyAfter = 1500 * time.Millisecond, 8 * time.Second
@@ -130,12 +132,16 @@ func (l *ladder) ended(info link.Info, how outcome) (stepped bool) {
 	case l.proven && l.guessed && !l.retried:
 		l.retried = true
 		l.moveTo(l.top)
-	case l.proven || how == progressed || l.heard && !info.Heard:
+	case l.proven || how == progressed && info.FullParts > 0 || l.heard && !info.Heard:
 	default:
 		if l.liftedAt = time.Now().Add(liftedAfter); !info.Heard {
 			l.liftedAt = time.Now().Add(liftedEarlyAfter)
 		}
-		if l.strikes++; l.strikes >= l.patience {
+		patience := l.patience
+		if info.Heard && l.ways[l.at].Route == reader.Firmware {
+			patience = blindStrikes
+		}
+		if l.strikes++; l.strikes >= patience {
 			l.guessed = l.guessed || l.at == l.top
 			return l.step(info.Heard)
 		}

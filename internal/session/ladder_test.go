@@ -143,8 +143,8 @@ func TestEitherEndFindsTheWayAlone(t *testing.T) {
 				d := quirkyDesk(t, tc.initiator, raw, tc.quirks)
 				d.freeze(frozen)
 				steps := d.steps()
-				if d.detour(0); len(steps[1-frozen]) != 1 {
-					t.Errorf("with end %d frozen, the steps were %v", frozen, steps)
+				if detour := d.detour(0); len(steps[1-frozen]) != 1 || detour > maxDetour {
+					t.Errorf("with end %d frozen, the steps were %v, in %v", frozen, steps, detour)
 				}
 			})
 		}
