@@ -23,8 +23,8 @@ var serialFixes = []readerFix{
 			"then cut its power for a moment, as it reads the switches only when it starts",
 	}},
 	{"serial_noise", []error{serial.ErrNoise}, perOS{
-		"check that this port is the PN532's, that the two share a ground, and that any bridge between them runs at the board's speed\n" +
-			"with long or loose wires, try --baud 115200",
+		"check that this port leads straight to a PN532, and that no login console or other program uses it\n" +
+			"then check the ground wire, shorten the wires, and cut the board's power for a moment",
 	}},
 	{"serial_speed", []error{serial.ErrSpeed}, perOS{"cut the board's power for a moment, and pass --baud 115200"}},
 	{"unplugged", []error{serial.ErrUnplugged}, perOS{

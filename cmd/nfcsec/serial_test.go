@@ -57,7 +57,7 @@ func TestEachTroubleOfABoardHasItsOwnFix(t *testing.T) {
 		here.start("doctor --reader serial:COM3").ends(1, "fail  serial", "mode switches")
 		here.start("readers --reader serial:COM3").ends(0, "not usable", "mode switches")
 		here.wire(board.Troubles{Chatter: true})
-		here.start(activate).ends(3, `"serial_noise"`, "share a ground")
+		here.start(activate).ends(3, `"serial_noise"`, "ground wire")
 		here.wire(board.Troubles{DeadAbove: 115200, RefusedAbove: 115200})
 		here.start(activate+" --baud 921600").ends(3, `"serial_speed"`, "--baud 115200")
 		here.start("activate --json --reader serial:COM4").ends(3, `"serial_no_port"`, "check its name")

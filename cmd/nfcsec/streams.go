@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"runtime"
 	"strings"
@@ -32,15 +31,6 @@ func interruptibly[T any](ctx context.Context, call func() (T, error)) (T, error
 		var none T
 		return none, ctx.Err()
 	}
-}
-
-// readText reads a whole text of at most limit bytes.
-func (c *console) readText(ctx context.Context, r io.Reader, limit int64) (string, error) {
-	b, err := interruptibly(ctx, func() ([]byte, error) { return text.ReadAll(r, limit) })
-	if err != nil {
-		return "", err
-	}
-	return text.Decode(b)
 }
 
 var errNoTerminal = errors.New("there is no terminal to ask on")
