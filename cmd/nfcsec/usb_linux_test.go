@@ -84,12 +84,12 @@ func TestThroughTheRealDrivers(t *testing.T) {
 
 func throughVirtualUSB(s *shop) {
 	s.write("file", noise(20_000))
-	s.start(testenv.Root(s)+`/scripts/virtual-readers --usb --driver libccid --readers rc-s300,acr122u:slow=1ms sh -ec '
-		virtual-usb unplug 1; nfcsec readers | grep -c "^[0-9]"; cat /sys/bus/usb/devices/*/idVendor
-		virtual-usb plug 1; virtual-usb lend 1 nfc-scan-device | grep -c acr122_usb
-		virtual-usb plug 2 || echo $?
+	s.start(testenv.Root(s)+`/scripts/virtual-readers --usb --driver libccid --readers rc-s300,pn532,acr122u:slow=1ms sh -ec '
+		virtual-usb unplug 2; nfcsec readers | grep -c "^[0-9]"; cat /sys/bus/usb/devices/*/idVendor
+		virtual-usb plug 2; virtual-usb lend 2 nfc-scan-device | grep -c acr122_usb
+		virtual-usb plug 1 || echo $?
 		nfcsec recv -q --reader acr122u --out in >log & nfcsec send -q --reader sony file >log; wait $!
-		cmp file in/file; exit 7'`).ends(7, "1\n054c\n1\nvirtual-usb: there is no USB reader 2; they count from 0, and there are 2\n125\n")
+		cmp file in/file; exit 7'`).ends(7, "1\n054c\n1\nvirtual-usb: that place in --readers has no USB reader; they count from 0\n125\n")
 }
 
 // libnfc's examples exchange one line of text, which nfcsec refuses as a PDU. Each side must have

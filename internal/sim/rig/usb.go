@@ -153,9 +153,6 @@ func (u *USB) freeAddress() byte {
 func (u *USB) change(index int, do func(*port)) (*attachment, error) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if index < 0 || index >= len(u.ports) {
-		return nil, fmt.Errorf("there is no USB reader %d; they count from 0, and there are %d", index, len(u.ports))
-	}
 	p := u.ports[index]
 	do(p)
 	err := u.follow(p)

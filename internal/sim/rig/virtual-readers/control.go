@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 
 	"nfcsec/internal/sim/rig"
@@ -36,8 +37,9 @@ type response struct {
 	Error string
 }
 
-// serveControl returns the variables under which a command can run virtual-usb.
-func serveControl(u *rig.USB) (env []string, err error) {
+// serveControl returns the variables under which a command can run virtual-usb. places has the
+// place in --readers of each USB device.
+func serveControl(u *rig.USB, places []int) (env []string, err error) {
 	self, err := os.Executable()
 	bin, socket := filepath.Join(u.Dir(), "bin"), filepath.Join(u.Dir(), "control")
 	if err := cmp.Or(err, os.Mkdir(bin, 0o755), os.Symlink(self, filepath.Join(bin, controlName))); err != nil {
@@ -51,7 +53,7 @@ func serveControl(u *rig.USB) (env []string, err error) {
 		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
 			var req request
 			if json.NewDecoder(conn).Decode(&req) == nil {
-				_ = json.NewEncoder(conn).Encode(obey(u, req))
+				_ = json.NewEncoder(conn).Encode(obey(u, req.Verb, slices.Index(places, req.Reader)))
 			}
 			conn.Close()
 		}
@@ -59,15 +61,18 @@ func serveControl(u *rig.USB) (env []string, err error) {
 	return []string{controlVariable + "=" + socket, "PATH=" + bin + string(os.PathListSeparator) + os.Getenv("PATH")}, nil
 }
 
-func obey(u *rig.USB, req request) (res response) {
+func obey(u *rig.USB, verb string, device int) (res response) {
+	if device < 0 {
+		return response{Error: "that place in --readers has no USB reader; they count from 0"}
+	}
 	var err error
-	switch req.Verb {
+	switch verb {
 	case "unplug":
-		err = u.Unplug(req.Reader)
+		err = u.Unplug(device)
 	case "plug":
-		err = u.Plug(req.Reader)
+		err = u.Plug(device)
 	case "lend":
-		res.Env, err = u.Lend(req.Reader)
+		res.Env, err = u.Lend(device)
 	}
 	if err != nil {
 		res.Error = err.Error()

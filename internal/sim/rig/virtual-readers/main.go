@@ -78,6 +78,7 @@ func run(args []string) (int, error) {
 	field := sim.NewField()
 	var slots []sim.Slot
 	var names []string
+	var places []int
 	boards := map[int]*board.Board{}
 	for i, model := range strings.Split(*models, ",") {
 		if name, quirks, _ := strings.Cut(model, ":"); name == serialModel {
@@ -95,7 +96,7 @@ func run(args []string) (int, error) {
 		if *withPassport && len(slots) == 0 {
 			r.Place(passport.New())
 		}
-		slots, names = append(slots, r), append(names, model)
+		slots, names, places = append(slots, r), append(names, model), append(places, i)
 	}
 
 	signals, command := catchSignals(), flags.Args()
@@ -107,7 +108,7 @@ func run(args []string) (int, error) {
 			return exitRig, err
 		}
 		defer u.Close()
-		if env, err = serveControl(u); err != nil {
+		if env, err = serveControl(u, places); err != nil {
 			return exitRig, err
 		}
 		r, command = u.Rig, u.Inside(command...)
