@@ -15,6 +15,7 @@ import (
 const (
 	keyLogVersion = "NFCSEC1"
 	maxKeyLog     = 16 << 20
+	maxKeyLine    = 256
 )
 
 // KeyLog appends to a key log.
@@ -26,14 +27,31 @@ type KeyLog struct {
 // OpenKeyLog creates the file with mode 0600 if it is not there.
 func OpenKeyLog(path string) (*KeyLog, error) {
 	f, err := openOurs(path, "NFCSEC", "key log", os.O_APPEND)
-	return &KeyLog{file: f}, err
+	k := &KeyLog{file: f}
+	if err == nil {
+		if err = k.checkRoom(); err != nil {
+			f.Close()
+		}
+	}
+	return k, err
 }
 
 // Write is a sec.Config.KeyLog. Close reports any failure.
 func (k *KeyLog) Write(na, nb []byte, name string, secret []byte) {
 	if k.err == nil {
+		k.err = k.checkRoom()
+	}
+	if k.err == nil {
 		_, k.err = fmt.Fprintf(k.file, "%s %x %x %s %x\n", keyLogVersion, na, nb, name, secret)
 	}
+}
+
+// checkRoom keeps the log within what ReadKeys takes.
+func (k *KeyLog) checkRoom() error {
+	if info, err := k.file.Stat(); err == nil && info.Size() > maxKeyLog-maxKeyLine {
+		return fmt.Errorf("%w: the key log %s is full, at 16 MiB; begin another", ErrFile, k.file.Name())
+	}
+	return nil
 }
 
 func (k *KeyLog) Close() error {
