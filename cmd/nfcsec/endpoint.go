@@ -72,6 +72,9 @@ func (a *app) peerEndpoint(ctx context.Context, role link.Role, service pdu.Serv
 	e.Waiting = func(info reader.Info, taken link.Role) {
 		if taken != role && role != link.AutoRole {
 			a.notice("%q cannot be the %s, so it takes the other role", info.Name, role)
+			if info.LockedTarget {
+				a.notice("%s", strings.Join(hintLines(a.limitFix(info)), "; "))
+			}
 		}
 		as, command := "as the "+string(taken), counterpart
 		switch {

@@ -98,7 +98,9 @@ func TestAnOrdinaryReaderNeedsNoFlags(t *testing.T) {
 
 			receiver := there.start("recv --out b")
 			here.start("send file").ends(0, "as the target, on the apdu route")
-			receiver.ends(0, "run: nfcsec send FILE --role target", "received b/file")
+			if out := receiver.ends(0, "run: nfcsec send FILE --role target", "received b/file"); strings.Contains(out, "ifdDriverOptions") != (model == "acr122u") {
+				t.Errorf("a setting should be named at once only if it adds the role:\n%s", out)
+			}
 			there.start("activate --timeout 5s").ends(4, "the other end must be an ACR122U or a PN532")
 		})
 	}
