@@ -134,3 +134,15 @@ func TestASenderListensOnlyWhenItFeelsAnotherReader(t *testing.T) {
 		}
 	})
 }
+
+func TestAHangOnALongAPDUNamesTheDriverThatTakesIt(t *testing.T) {
+	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+		withFile(t, 3000)
+		old := there.model("acr122u:stale-seq")
+		defer old.Unplug()
+		there.with(sim.LibCCIDOff, old)
+		receiver := here.start("recv --out in")
+		there.start("send file").ends(3, "stopped answering", "libacsccid1")
+		receiver.ends(4)
+	})
+}

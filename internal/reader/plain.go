@@ -19,6 +19,8 @@ const (
 	// busyWait is how long another program may look at a new card, as Windows does.
 	busyWait = 4 * time.Second
 	cardGap  = 100 * time.Millisecond
+	// stallLimit bounds a command that the Target holds up, because its user is not reading.
+	stallLimit = time.Minute
 	// selectGap spares a card that is something else.
 	selectGap = 500 * time.Millisecond
 )
@@ -38,12 +40,13 @@ func plainInitiator(sys pcsc.System, name string, tap trace.Tap) connector {
 			return nil, err
 		}
 		port.Tap = tap
-		conn, err := isodep.Initiate(ctx, plainCard{port}, 0, opts)
+		card := &plainCard{port: port}
+		conn, err := isodep.Initiate(ctx, card, 0, opts)
 		if _, otherCard := errors.AsType[*link.NotPeerError](err); otherCard {
 			port.Close()
 			_ = pause.For(ctx, selectGap)
 		} else if err != nil {
-			_ = plainCard{port}.Release(ctx)
+			_ = card.Release(ctx)
 		}
 		return conn, err
 	}
@@ -67,19 +70,26 @@ func awaitCard(ctx context.Context, sys pcsc.System, name string) (*pcsc.Port, e
 }
 
 // plainCard is an isodep.Reader.
-type plainCard struct{ port *pcsc.Port }
+type plainCard struct {
+	port    *pcsc.Port
+	longest int // command that has been answered
+}
 
 // Transmit takes every PC/SC code for a lost link, as they vary with the system. A fault of the reader
 // shows again at the next connection.
-func (c plainCard) Transmit(ctx context.Context, command []byte) ([]byte, error) {
-	response, err := c.port.Send(ctx, command)
+func (c *plainCard) Transmit(ctx context.Context, command []byte) ([]byte, error) {
+	limit := stallLimit
+	if len(command) > c.longest { // some readers hang on a long command, and a Target has no cause to stall yet
+		c.longest, limit = len(command), pcsc.CallLimit
+	}
+	response, err := c.port.SendWithin(ctx, limit, command)
 	if _, isCode := errors.AsType[pcsc.Code](err); isCode {
 		err = fmt.Errorf("%w: %v", link.ErrLost, err) //nolint:errorlint // callers must see only the new kind
 	}
 	return response, err
 }
 
-func (c plainCard) Release(ctx context.Context) error {
+func (c *plainCard) Release(ctx context.Context) error {
 	_ = c.port.Reset(ctx) // the card may be gone by now
 	return c.port.Close()
 }

@@ -23,7 +23,7 @@ const (
 // A ReaderError is ErrHung, ErrEscapesOff or ErrNoEscapes, with what its fix depends on.
 type ReaderError struct {
 	Reader string
-	// LibCCID is set if a command hung in libccid's escape, and Size is that command's.
+	// LibCCID is set if the driver in which a command hung may be libccid, and Size is that command's.
 	LibCCID bool
 	Size    int
 	Err     error
@@ -110,7 +110,7 @@ func (p *Port) doWithin(ctx context.Context, limit time.Duration, size int, f fu
 	if err := p.takeBack(ctx); err != nil {
 		return nil, err
 	}
-	hung := &ReaderError{Reader: p.name, LibCCID: p.escape == libccidEscape, Size: size, Err: ErrHung}
+	hung := &ReaderError{Reader: p.name, LibCCID: p.escape == libccidEscape || p.escape == 0 && p.os == "linux", Size: size, Err: ErrHung}
 	p.last = start(limit, hung, func() ([]byte, error) {
 		reply, err := f()
 		if p.unplugged(err) {
@@ -138,7 +138,7 @@ func (p *Port) unplugged(err error) bool {
 // Send passes a command to the reader as an escape, once FindEscape has succeeded, and otherwise
 // to its card.
 func (p *Port) Send(ctx context.Context, command []byte) ([]byte, error) {
-	return p.send(ctx, p.limit, command)
+	return p.SendWithin(ctx, p.limit, command)
 }
 
 // Query is Send for a command that is safe to repeat. It outlasts one failure at CCID level.
@@ -152,7 +152,7 @@ func (p *Port) Query(ctx context.Context, command []byte) ([]byte, error) {
 
 // Await is Send for a command that the reader is known to hold until a peer comes.
 func (p *Port) Await(ctx context.Context, command []byte) ([]byte, error) {
-	return p.send(ctx, noLimit, command)
+	return p.SendWithin(ctx, noLimit, command)
 }
 
 // Awaiting reports whether the reader still holds a command of Await, and so takes no other.
@@ -160,7 +160,8 @@ func (p *Port) Awaiting() bool {
 	return !p.last.finished() && time.Until(p.last.deadline) > cardLimit
 }
 
-func (p *Port) send(ctx context.Context, limit time.Duration, command []byte) ([]byte, error) {
+// SendWithin is Send with another limit on the call.
+func (p *Port) SendWithin(ctx context.Context, limit time.Duration, command []byte) ([]byte, error) {
 	p.Tap.Sent(trace.Reader, command)
 	escape := p.escape
 	reply, err := p.doWithin(ctx, limit, len(command), func() ([]byte, error) {
