@@ -111,7 +111,8 @@ func echo(t *testing.T, radio Radio) (links int) {
 		if err != nil {
 			return links
 		}
-		for pdu := []byte(nil); err == nil; {
+		for err == nil {
+			var pdu []byte
 			if pdu, err = conn.Receive(t.Context()); err == nil {
 				err = conn.Send(t.Context(), pdu)
 			}
@@ -247,7 +248,8 @@ func FuzzCarriage(f *testing.F) {
 		synctest.Test(t, func(t *testing.T) {
 			echo(t, &recorded{t, messages})
 			conn, err := Initiate(t.Context(), &recorded{t, messages}, 0, options())
-			for pdu := []byte(nil); err == nil; {
+			for err == nil {
+				var pdu []byte
 				if pdu, err = conn.Receive(t.Context()); err == nil {
 					err = conn.Send(t.Context(), pdu)
 				}
