@@ -1,11 +1,13 @@
 package sec
 
 import (
+	"crypto/aes"
 	"crypto/cipher"
 	"crypto/ecdh"
 	"crypto/elliptic"
 	"crypto/subtle"
 	"errors"
+	"slices"
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -63,7 +65,20 @@ func startValue(x *exchange, k Keys) Key { return cmac.Sum(k.MK, k.KE[:], x.na, 
 // GCM returns AES-GCM with the 12-byte tag of the series.
 func GCM(key Key) cipher.AEAD {
 	aead, _ := cipher.NewGCMWithTagSize(aesmac.AES128(key), pdu.TagSize) // both sizes are valid
-	return aead
+	return roomyGCM{aead}
+}
+
+// roomyGCM gives Go's assembly the room that it assumes. That takes the last partial block whole, and
+// counts on a tag of 16 bytes behind it; with ours it would go up to 3 bytes past the buffer.
+type roomyGCM struct{ cipher.AEAD }
+
+func (g roomyGCM) Seal(dst, nonce, plaintext, aad []byte) []byte {
+	blocks := (len(plaintext) + aes.BlockSize - 1) &^ (aes.BlockSize - 1)
+	return g.AEAD.Seal(slices.Grow(dst, max(blocks, len(plaintext)+pdu.TagSize)), nonce, plaintext, aad)
+}
+
+func (g roomyGCM) Open(dst, nonce, ciphertext, aad []byte) ([]byte, error) {
+	return g.AEAD.Open(dst, nonce, slices.Grow(ciphertext, aes.BlockSize-pdu.TagSize), aad)
 }
 
 // gcm is the channel of PIDs 02 to 04.
