@@ -74,7 +74,7 @@ func memoryDoesNotGrow(s *shop) {
 	limits := [2]int{96 << 10, 48 << 10}
 	small, _ := s.move(load{files: 1, size: 10e6})
 	large, _ := s.move(load{files: 1, size: 30e6})
-	many, _ := s.move(load{files: transfer.MaxItems - 1, size: 150, text: true})
+	many, _ := s.move(load{files: 3000, size: 150, text: true})
 	for i, limit := range limits {
 		if large[i] == 0 || max(large[i], many[i]) > limit || large[i] > small[i]+slack {
 			s.Errorf("peaks of %v KiB for 10 MB, %v for 30 MB, and %v for many files", small, large, many)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -48,6 +49,9 @@ not, ends it, unless --keep-listening is given.`,
 	return cmd
 }
 
+// receiptWait is how long recv stays for a sender that has not had its receipt.
+const receiptWait = 15 * time.Second
+
 func (a *app) recv(ctx context.Context, raw, keepListening bool) error {
 	to, counterpart := a.destination(ctx), "send FILE"
 	switch folder := a.cfg.Out; {
@@ -77,7 +81,13 @@ func (a *app) recv(ctx context.Context, raw, keepListening bool) error {
 		if raw {
 			return a.runRaw(ctx, e, func(raw *transfer.Raw, s *session.Session) error { return raw.Receive(ctx, s) })
 		}
-		if err := job.do(ctx, e); err != nil {
+		err := job.do(ctx, e)
+		if receiver.OwesReceipt() && !keepListening {
+			a.notice("the link broke before the receipt; touch again, so that the sender gets it")
+			e.Timeout = min(cmp.Or(e.Timeout, receiptWait), receiptWait)
+			_ = job.do(ctx, e) // whatever comes of it, the files are stored
+		}
+		if err != nil {
 			return err
 		}
 		if left := receiver.Unfinished(); len(left) > 0 {

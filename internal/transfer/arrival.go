@@ -15,7 +15,8 @@ import (
 
 // An arrival is an item on its way in.
 type arrival struct {
-	Result
+	Item
+	resumed int64
 	offered Digest      // version 1 only
 	there   fs.FileInfo // what has its name, if anything
 	same    bool        // that is this very file
@@ -90,7 +91,11 @@ func (r *Receiver) settle(a *arrival) error {
 	}
 	if before, ok := r.reported[a.Name]; !a.skipped && (!ok || before != a.Digest) {
 		r.reported[a.Name] = a.Digest
-		r.report(a.Result)
+		result := Result{Item: a.Item, Resumed: a.resumed}
+		if r.store != nil {
+			result.Path = within(r.to.Folder, a.Name)
+		}
+		r.report(result)
 	}
 	return nil
 }

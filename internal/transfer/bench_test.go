@@ -81,6 +81,7 @@ type bench struct {
 	alter      int    // the ENC from the sender that is damaged; zero for none
 	air, back  int    // bytes that the sender sent in the last touch, and the receiver
 	answering  func() // is called as the receiver sends an ENC
+	cut        func() // the link of this touch
 	stored     []Result
 	warnings   []error
 }
@@ -138,6 +139,7 @@ type runner func(context.Context, Peer) error
 func (b *bench) touch(send, receive runner) (sendErr, receiveErr error) {
 	near, far := linktest.Pipe()
 	near.Timeout, far.Timeout, b.air, b.back = 2*time.Minute, 2*time.Minute, 0, 0
+	b.cut = near.Close
 	var mu sync.Mutex
 	count := 0
 	carry := func(total *int, p []byte) [][]byte {

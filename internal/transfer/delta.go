@@ -23,8 +23,6 @@ const (
 	minChanged = 4 << 10
 	// sumsInRecord is how many every record but the last holds.
 	sumsInRecord = 1 << 10
-	// maxCopy is the most that one copy stands for, so that neither end is silent for long.
-	maxCopy = 8 << 20
 )
 
 // A sum is salted, so that one that collides by chance does not do so again.
@@ -84,20 +82,18 @@ func (s *Sender) sendChanges(r io.Reader) error {
 		places[chunk] = int32(i)
 	}
 	var first, next int32 // the run of chunks that is not yet sent
-	var size, unflushed int64
+	var size int64
 	endRun := func() (err error) {
 		if next > first {
-			s.w.packer.content += size
+			s.w.packer.credit(size)
 			err = s.w.write(recCopy, appendNumbers(nil, int64(first), int64(next-first)))
 		}
-		if first, size = next, 0; err == nil && unflushed >= maxCopy {
-			err, unflushed = s.w.flush(), 0
-		}
+		first, size = next, 0
 		return err
 	}
 	err = s.cutter.cut(r, scale, func(chunk []byte) error {
 		this := s.w.id.sum(chunk)
-		if int(next) == len(sums) || sums[next] != this || unflushed >= maxCopy {
+		if int(next) == len(sums) || sums[next] != this || size >= maxWork {
 			place, found := places[this]
 			if err := endRun(); err != nil {
 				return err
@@ -106,7 +102,7 @@ func (s *Sender) sendChanges(r io.Reader) error {
 			}
 			first, next = place, place
 		}
-		next, size, unflushed = next+1, size+int64(len(chunk)), unflushed+int64(len(chunk))
+		next, size = next+1, size+int64(len(chunk))
 		return s.w.ctx.Err()
 	})
 	if err != nil {

@@ -16,7 +16,8 @@ type disk interface {
 	Mkdir(name string, perm fs.FileMode) error
 	RemoveAll(name string) error
 	Chtimes(name string, accessed, modified time.Time) error
-	// Publish is safefile.Publish.
+	// Publish and SyncFolder are those of safefile.
+	SyncFolder(name string)
 	Publish(temp, name string, replace bool) error
 	Close() error
 }
@@ -63,6 +64,8 @@ func (d rootDisk) Open(name string, flag int, perm fs.FileMode) (file, error) {
 	}
 	return f, nil
 }
+
+func (d rootDisk) SyncFolder(name string) { safefile.SyncDir(d.Root, name) }
 
 func (d rootDisk) Publish(temp, name string, replace bool) error {
 	return safefile.Publish(d.Root, temp, name, replace)

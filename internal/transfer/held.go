@@ -11,8 +11,8 @@ import (
 const (
 	// fanOut is into how many parts a question is split when its answer is not the expected one.
 	fanOut = 16
-	// maxAsks is how often a receiver may ask about each item, on average. It needs at most ten times.
-	maxAsks = 16
+	// maxAsks bounds, for each item, the receiver's records and the items in them. Splitting needs under 24.
+	maxAsks = 32
 	// maxQuestions fit their answers into one record.
 	maxQuestions = maxRecord / checkSize
 )
@@ -60,7 +60,7 @@ func (s *Sender) awaitAccept() ([]byte, error) {
 		return s.awaitAccept1()
 	}
 	var proofs []byte
-	for budget := maxAsks * 3 * len(s.parcels); budget > 0 && len(proofs) <= maxRecord; {
+	for budget := maxAsks * len(s.parcels); budget > 0 && len(proofs) <= maxRecord; {
 		kind, payload, err := s.answer(recAsk, recAsked, recHave, recOld, recAccept)
 		if err != nil || kind == recAccept {
 			return payload, err

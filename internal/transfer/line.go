@@ -31,7 +31,7 @@ const (
 // A line is a stream of bytes in each direction, cut into ENCs that fill their frames.
 //
 // Its user runs in a goroutine of its own, and only while start or resume waits for it. When the link
-// breaks, they return the error, and the user's Read or Write blocks until the next session.
+// breaks, they return the error, and the user's call blocks until the next session.
 type line struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -141,19 +141,28 @@ func (l *line) accepted() {
 	l.count()
 }
 
-// Write queues p, and sends as many full ENCs as there are.
-func (l *line) Write(p []byte) (int, error) {
+// queue adds p to the stream, and sends as much as it is told to.
+func (l *line) queue(p []byte, how extent) error {
 	l.out = append(l.out, p...)
-	return len(p), l.drain(false)
+	return l.drain(how)
 }
 
-func (l *line) drain(all bool) error {
+// How much drain sends.
+type extent int
+
+const (
+	fullENCs extent = iota
+	everything
+	everythingConfirmed // and it waits until the peer has come that far
+)
+
+func (l *line) drain(how extent) error {
 	for {
 		rest, room := l.out[l.sent:], l.room()
-		if len(rest) == 0 || len(rest) < room && !all {
+		if len(rest) == 0 || len(rest) < room && how == fullENCs {
 			return nil
 		}
-		if err := l.outlast(l.send(rest[:min(len(rest), room)])); err != nil {
+		if err := l.outlast(l.send(rest[:min(len(rest), room)], how)); err != nil {
 			return err
 		}
 	}
@@ -171,7 +180,7 @@ func (l *line) room() int {
 	return l.peer.Fit(size) - 1
 }
 
-func (l *line) send(data []byte) error {
+func (l *line) send(data []byte, how extent) error {
 	// A refusal or a stray ENC may have come in answer to the last one.
 	if _, fresh, err := l.peer.Poll(l.ctx, 0); err != nil {
 		return err
@@ -183,7 +192,7 @@ func (l *line) send(data []byte) error {
 	switch {
 	case l.version == 1:
 		err = l.peer.Send(l.ctx, data)
-	case l.sent < window:
+	case l.sent < window && how != everythingConfirmed:
 		return l.peer.Send(l.ctx, append([]byte{encData}, data...))
 	default:
 		if err = l.peer.Send(l.ctx, append([]byte{encDataToConfirm}, data...)); err == nil {
@@ -202,7 +211,7 @@ func (l *line) send(data []byte) error {
 // Read never returns io.EOF: only a record ends anything.
 func (l *line) Read(p []byte) (int, error) {
 	for len(l.in) == 0 {
-		err := l.drain(true) // after a break, the peer may still lack the end of this end's turn
+		err := l.drain(everything) // after a break, the peer may still lack the end of this end's turn
 		if err == nil {
 			err = l.outlast(l.receive())
 		}

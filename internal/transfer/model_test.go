@@ -107,6 +107,8 @@ func (m *model) Chtimes(name string, accessed, modified time.Time) error {
 	return m.disk.Chtimes(name, accessed, modified)
 }
 
+func (m *model) SyncFolder(name string) { delete(m.dirty, name) }
+
 func (m *model) Publish(temp, name string, replace bool) error {
 	if under(m.mount, temp) != under(m.mount, name) {
 		return &os.LinkError{Op: "rename", Old: temp, New: name, Err: syscall.EXDEV}
@@ -118,7 +120,6 @@ func (m *model) Publish(temp, name string, replace bool) error {
 		return err
 	}
 	name, _ = m.resolve(name)
-	m.dirty[path.Dir(name)] = true
 	return m.disk.Publish(temp, name, replace)
 }
 

@@ -25,8 +25,14 @@ const (
 	// minPacked is the least that is worth a compressor's memory and headers.
 	minPacked = 48
 
+	// The best quality needs ten times its window in memory, and so gets half the window.
 	windowBits    = 21
 	maxWindowBits = 22
+
+	// A few bytes on the air can stand for minutes of writing and syncing, which would pass for
+	// silence. So the receiver is waited for after every maxWork bytes, where a file counts as fileWork.
+	maxWork  = 4 << 20
+	fileWork = maxWork / (2 * maxGroup)
 )
 
 // efforts are Brotli's qualities, in the order in which a packer falls back on them.
@@ -46,7 +52,7 @@ const (
 
 // A packer compresses each block while the one before it is on the air.
 type packer struct {
-	to    io.Writer
+	to    func([]byte, extent) error
 	meter *meter
 	off   bool
 
@@ -54,6 +60,7 @@ type packer struct {
 	limit   int
 	content int64 // bytes of items that the block stands for
 	ready   frame
+	work    int64 // for the receiver, since the last frame that is paced
 
 	stream   *brotli.Writer
 	packed   bytes.Buffer
@@ -66,6 +73,7 @@ type packer struct {
 type frame struct {
 	data    []byte
 	content int64
+	paced   bool          // the receiver is waited for after it
 	took    time.Duration // to make
 }
 
@@ -75,9 +83,9 @@ func (p *packer) write(b []byte, isData bool) error {
 		p.limit = max(p.limit, firstBlock)
 		n := min(len(b), p.limit-len(p.block))
 		if p.block, b = append(p.block, b[:n]...), b[n:]; isData {
-			p.content += int64(n)
+			p.credit(int64(n))
 		}
-		if len(p.block) == p.limit {
+		if len(p.block) == p.limit || p.work >= maxWork {
 			if err := p.step(); err != nil {
 				return err
 			}
@@ -86,6 +94,9 @@ func (p *packer) write(b []byte, isData bool) error {
 	}
 	return nil
 }
+
+// credit makes the block stand for so many more bytes of items.
+func (p *packer) credit(n int64) { p.content, p.work = p.content+n, p.work+n }
 
 func (p *packer) flush() error {
 	for p.limit = firstBlock; len(p.block) > 0 || len(p.ready.data) > 0; {
@@ -99,11 +110,14 @@ func (p *packer) flush() error {
 // step sends the frame that is ready, and meanwhile makes the next one of the block.
 func (p *packer) step() error {
 	next, began := make(chan frame, 1), time.Now()
-	go func() { next <- frame{p.pack(), p.content, time.Since(began)} }()
-	sent, err := p.ready, p.send(p.ready)
+	go func() { next <- frame{p.pack(), p.content, p.work >= maxWork, time.Since(began)} }()
+	sent := p.ready
+	err := p.send(sent)
 	sending := time.Since(began)
 	p.ready = <-next
-	p.block, p.content = p.block[:0], 0
+	if p.block, p.content = p.block[:0], 0; p.ready.paced {
+		p.work = 0
+	}
 	if len(sent.data) > 0 {
 		p.adapt(len(sent.data), sending, p.ready.took)
 	}
@@ -114,11 +128,13 @@ func (p *packer) step() error {
 func (p *packer) send(f frame) error {
 	left := int64(len(f.data))
 	for piece := range slices.Chunk(f.data, 1<<10) {
-		if _, err := p.to.Write(piece); err != nil {
+		share, how := f.content*int64(len(piece))/left, fullENCs
+		if f.content, left = f.content-share, left-int64(len(piece)); left == 0 && f.paced {
+			how = everythingConfirmed
+		}
+		if err := p.to(piece, how); err != nil {
 			return err
 		}
-		share := f.content * int64(len(piece)) / left
-		f.content, left = f.content-share, left-int64(len(piece))
 		p.meter.advance(share)
 	}
 	return nil
@@ -144,7 +160,7 @@ func (p *packer) pack() []byte {
 		kind = frameMore
 		if quality := p.suited(); quality != p.quality {
 			kind, p.quality, p.streamed = frameRestart, quality, 0
-			p.stream = brotli.NewWriterOptions(&p.packed, brotli.WriterOptions{Quality: quality, LGWin: windowBits})
+			p.stream = brotli.NewWriterOptions(&p.packed, brotli.WriterOptions{Quality: quality, LGWin: windowBits - quality/efforts[0]})
 		}
 		p.packed.Reset()
 		_, _ = p.stream.Write(data) // a Buffer cannot fail

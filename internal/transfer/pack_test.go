@@ -13,11 +13,15 @@ import (
 	"nfcsec/internal/testenv"
 )
 
+func into(b *bytes.Buffer) func([]byte, extent) error {
+	return func(p []byte, _ extent) error { b.Write(p); return nil }
+}
+
 func TestPackingAnyMixOfData(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	var frames bytes.Buffer
 	var want []byte
-	p := &packer{to: &frames, meter: new(meter), effort: 1}
+	p := &packer{to: into(&frames), meter: new(meter), effort: 1}
 	for range 60 {
 		size := 1 + random.IntN(200_000>>random.IntN(16))
 		data := []string{noise(size), strings.Repeat("ab\n", size)}[random.IntN(2)]
@@ -37,7 +41,7 @@ func TestPackingAnyMixOfData(t *testing.T) {
 func TestFramesAreOneBrotliStream(t *testing.T) {
 	var frames, stream bytes.Buffer
 	want := strings.Repeat(strings.ToValidUTF8(noise(3000), " the "), 8)
-	p := &packer{to: &frames, meter: new(meter)}
+	p := &packer{to: into(&frames), meter: new(meter)}
 	check(t, p.write([]byte(want), true), p.flush())
 	for frames.Len() > 0 {
 		header, err := readLength(&frames)

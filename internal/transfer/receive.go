@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 
+	"nfcsec/internal/link"
 	"nfcsec/internal/sec"
 )
 
@@ -59,6 +60,7 @@ type Receiver struct {
 	arrivals []*arrival // as in list
 	at       int        // the one that is arriving
 	atHeld   int64
+	complete bool // only the receipt is left to send
 	block    []byte
 	cutter   cutter
 }
@@ -76,6 +78,10 @@ func (r *Receiver) Resumable() bool { return !r.final }
 // Close frees what a broken link has left waiting. Partial files stay on disk.
 func (r *Receiver) Close() { r.w.close() }
 
+// OwesReceipt reports whether the link broke after everything was stored, and before the receipt. Another
+// Run can then deliver that, and unless Listening does nothing else.
+func (r *Receiver) OwesReceipt() bool { return r.complete && r.w.ctx.Err() == nil }
+
 // Unfinished lists the items that an earlier session began, and that the last one did not bring.
 func (r *Receiver) Unfinished() []string {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(r.admitted)), func(name string) bool {
@@ -87,6 +93,12 @@ func (r *Receiver) Unfinished() []string {
 // Run returns nil once everything is stored, whether or not the receipt gets through.
 func (r *Receiver) Run(ctx context.Context, peer Peer) error {
 	err := r.run(ctx, peer)
+	if r.complete && (err == nil || isAny(err, link.ErrLost, link.ErrSilent)) {
+		if i := slices.IndexFunc(r.arrivals, func(a *arrival) bool { return a.skipped }); i >= 0 {
+			return fmt.Errorf("%w, so %q is missing", ErrMissing, r.arrivals[i].Name)
+		}
+		return nil
+	}
 	// It is the sender's turn, so only ERROR can stop it. That is in the clear, and names no file.
 	if isAny(err, ErrStore, ErrExists, ErrTooLarge, ErrDigest, ErrName, ErrUnfit, ErrFraming, ErrOtherPeer) {
 		peer.Abort(ctx, publicText(err))
@@ -105,7 +117,7 @@ func publicText(cause error) string {
 }
 
 func (r *Receiver) run(ctx context.Context, peer Peer) error {
-	if r.to.Listening {
+	if r.complete = r.OwesReceipt(); r.to.Listening {
 		r.final = false
 	} else if len(r.admitted) > 0 && peer.Identity != r.peer {
 		return ErrOtherPeer
@@ -134,8 +146,11 @@ func (r *Receiver) run(ctx context.Context, peer Peer) error {
 		}
 		w.unpacker = &unpacker{from: l}
 	}
+	if r.OwesReceipt() && !r.to.Listening {
+		return ErrOtherPeer
+	}
 	r.Close()
-	if r.to.Listening {
+	if r.complete = false; r.to.Listening {
 		clear(r.admitted)
 		clear(r.reported)
 	}
@@ -145,7 +160,7 @@ func (r *Receiver) run(ctx context.Context, peer Peer) error {
 
 func (r *Receiver) noteResumed() {
 	if r.at < len(r.arrivals) && r.atHeld < r.arrivals[r.at].Size {
-		r.arrivals[r.at].Resumed = max(r.arrivals[r.at].Resumed, r.atHeld)
+		r.arrivals[r.at].resumed = max(r.arrivals[r.at].resumed, r.atHeld)
 	}
 	if r.store != nil {
 		r.store.trust()
@@ -179,19 +194,9 @@ func (r *Receiver) receive() (err error) {
 			return err
 		}
 	}
-	r.last(recReceipt, nil)
-	if i := slices.IndexFunc(r.arrivals, func(a *arrival) bool { return a.skipped }); i >= 0 {
-		return fmt.Errorf("%w, so %q is missing", ErrMissing, r.arrivals[i].Name)
-	}
+	r.complete = true
+	_ = r.w.pass(recReceipt, nil)
 	return nil
-}
-
-// last sends the record that ends the transfer here, whether or not it gets through.
-func (r *Receiver) last(kind recordType, payload []byte) {
-	if r.w.unpacker == nil || r.w.unpacker.finish() == nil {
-		r.w.final = true
-		_ = r.w.pass(kind, payload)
-	}
 }
 
 // readOffer reads the list to its end even if it has an objection, as only then can it tell the sender.
@@ -223,7 +228,7 @@ func (r *Receiver) readOffer() (objection error) {
 	if len(r.arrivals) == 0 {
 		return violation("it offers nothing")
 	}
-	if objection != nil {
+	if r.list.kinds = nil; objection != nil {
 		return objection
 	}
 	return r.admit()
@@ -250,7 +255,8 @@ func (r *Receiver) refuse(why error) error {
 	reasons := map[error]Reason{ErrStore: CannotStore, ErrExists: NameTaken, ErrTooLarge: OverLimit, ErrName: BadName, ErrUnfit: BadName}
 	for cause, reason := range reasons {
 		if errors.Is(why, cause) && r.list != nil {
-			r.last(recRefuse, append([]byte{byte(reason)}, why.Error()...))
+			r.w.final = true
+			_ = r.w.pass(recRefuse, append([]byte{byte(reason)}, why.Error()...))
 		}
 	}
 	return why
@@ -301,7 +307,7 @@ func (r *Receiver) accept() error {
 	var held, old []holding
 	var done int64
 	for i, a := range r.arrivals {
-		if a.Resumed, done = a.held, done+a.held; a.same || a.held > 0 {
+		if a.resumed, done = a.held, done+a.held; a.same || a.held > 0 {
 			held = append(held, holding{i, a.held, a.Digest})
 		}
 		// The sums of an old copy tell much about it, so a stranger gets none.

@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -174,6 +175,33 @@ func TestASourceThatChangesBetweenTouchesStartsAfresh(t *testing.T) {
 	})
 }
 
+func TestABusyReceiverIsNotTakenForASilentOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench(t, manyFiles(700, 0))
+		r := b.receiver()
+		r.Stored = func(Result) { time.Sleep(time.Second / 3) } // all of them take twice the timeout
+		b.finish(b.sender("d"), r)
+	})
+}
+
+func TestAReceiptThatWasLostComesAtTheNextTouch(t *testing.T) {
+	b := newBench(t, tree{"f": "1", "other": "2"})
+	s, r := b.sender("f"), b.receiver()
+	left := make(chan struct{})
+	r.Stored = func(Result) { b.cut(); <-left }
+	sendErr, err := b.touch(func(ctx context.Context, p Peer) error { defer close(left); return s.Run(ctx, p) }, r.Run)
+	if !errors.Is(sendErr, link.ErrLost) || err != nil || !r.OwesReceipt() {
+		t.Fatalf("sender: %v; receiver: %v", sendErr, err)
+	}
+	if _, err := b.touch(b.sender("other").Run, r.Run); !errors.Is(err, ErrOtherPeer) {
+		t.Errorf("a second transfer: %v", err)
+	}
+	if b.finish(s, r); r.OwesReceipt() {
+		t.Error("it is still owed")
+	}
+	b.want(tree{"f": "1"})
+}
+
 func TestAPauseEndsAndFreesTheFiles(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBench(t, tree{"big": noise(50_000)})
@@ -211,7 +239,7 @@ func TestOnlyTheChangesOfAnOldCopy(t *testing.T) {
 }
 
 func TestALongOldCopy(t *testing.T) {
-	old := noise(maxCopy + 500_000) // more than one record of sums, and more than one copy
+	old := noise(maxWork + 500_000) // more than one record of sums, and more than one copy
 	b := newBench(t, tree{"f": old + "more"})
 	tree{"f": old}.write(t, b.out)
 	b.identity, b.to.Overwrite = "alice", true

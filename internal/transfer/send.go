@@ -101,7 +101,7 @@ func (s *Sender) run(ctx context.Context, peer Peer) error {
 		if line != l {
 			return line.resume(ctx, peer, theirs.received, func() { s.noteResumed(theirs) })
 		}
-		w.packer = &packer{to: l, meter: &s.meter, off: !s.compress}
+		w.packer = &packer{to: l.queue, meter: &s.meter, off: !s.compress}
 	}
 	s.Close()
 	s.w = w

@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"os"
 	"path"
-	"slices"
 	"sync"
 	"time"
 
@@ -90,7 +89,6 @@ func exists(a *arrival) error { return fmt.Errorf("%q %w", a.Name, ErrExists) }
 // findFiles notes what has each item's name, and returns the files that may be the item itself.
 func (s *store) findFiles(arrivals []*arrival) (held []holding, err error) {
 	for i, a := range arrivals {
-		a.Path = within(s.to.Folder, a.Name)
 		a.there, err = s.Lstat(a.Name)
 		switch {
 		case errors.Is(err, fs.ErrNotExist):
@@ -159,7 +157,7 @@ func (s *store) write(a *arrival, data []byte) (err error) {
 func (s *store) discard(a *arrival) {
 	if a.part != nil {
 		s.release(a.part, 0)
-		a.part, a.held, a.Resumed = nil, 0, 0
+		a.part, a.held, a.resumed = nil, 0, 0
 	}
 }
 
@@ -173,13 +171,7 @@ func (s *store) settle(a *arrival) error {
 			s.release(a.part, a.part.kept)
 		}
 	case a.Kind == Folder:
-		if err = s.Mkdir(a.Name, a.Mode|0o700); errors.Is(err, fs.ErrExist) {
-			if a.there, err = s.Lstat(a.Name); err == nil && !a.there.IsDir() {
-				err = fs.ErrExist
-			} else if err == nil && s.to.Overwrite {
-				err = s.update(a)
-			}
-		}
+		err = s.makeFolder(a)
 	case a.same:
 		s.removeLeft(path.Dir(a.Name), a.Name)
 		err = s.update(a)
@@ -195,6 +187,21 @@ func (s *store) settle(a *arrival) error {
 		return failure(a, err)
 	}
 	a.part, a.there = nil, nil
+	return nil
+}
+
+func (s *store) makeFolder(a *arrival) error {
+	err := s.Mkdir(a.Name, a.Mode|0o700)
+	if !errors.Is(err, fs.ErrExist) {
+		s.SyncFolder(path.Dir(a.Name))
+		return err
+	}
+	if a.there, _ = s.Lstat(a.Name); a.there == nil || !a.there.IsDir() {
+		return err
+	}
+	if s.to.Overwrite {
+		return s.update(a)
+	}
 	return nil
 }
 
@@ -244,7 +251,7 @@ func (s *store) publish(a *arrival, p *partial) error {
 	return s.Publish(p.name, a.Name, s.to.Overwrite)
 }
 
-// update gives what was there already the item's mode and time, and makes it durable.
+// update gives what was there already the item's mode and time.
 func (s *store) update(a *arrival) error {
 	f, err := s.openThere(a)
 	if err != nil {
@@ -258,9 +265,8 @@ func (s *store) update(a *arrival) error {
 		s.setTime(a.Name, a)
 	}
 	if err := s.restrict(f, a, owner); err != nil {
-		s.warn(fmt.Errorf("cannot set the mode of %s: %w", a.Path, safefile.Cause(err)))
+		s.warn(fmt.Errorf("cannot set the mode of %s: %w", within(s.to.Folder, a.Name), safefile.Cause(err)))
 	}
-	_ = f.Sync() // Windows cannot, for a file that is only read
 	return nil
 }
 
@@ -295,28 +301,19 @@ func (s *store) setTime(name string, a *arrival) {
 		return
 	}
 	if err := s.Chtimes(name, time.Time{}, a.Modified); err != nil {
-		s.warn(fmt.Errorf("cannot set the time of %s: %w", a.Path, safefile.Cause(err)))
+		s.warn(fmt.Errorf("cannot set the time of %s: %w", within(s.to.Folder, a.Name), safefile.Cause(err)))
 	}
 }
 
-// finish gives folders their times, which storing into them has changed, and makes all names durable.
+// finish gives folders their times, which storing into them has changed.
 func (s *store) finish(arrivals []*arrival) error {
-	for _, a := range slices.Backward(arrivals) {
+	for _, a := range arrivals {
 		if a.Kind == Folder {
 			s.setTime(a.Name, a)
-			s.syncFolder(a.Name)
 		}
 	}
-	s.syncFolder(".")
 	if err := s.checkInPlace(); err != nil {
 		return failure(arrivals[0], err)
 	}
 	return nil
-}
-
-func (s *store) syncFolder(name string) {
-	if f, err := s.Open(name, os.O_RDONLY, 0); err == nil {
-		_ = f.Sync() // Windows cannot
-		f.Close()
-	}
 }

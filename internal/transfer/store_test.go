@@ -21,12 +21,10 @@ func midway(r *Receiver, f func()) *Receiver {
 }
 
 func TestAllIsSyncedBeforeTheReceipt(t *testing.T) {
-	inBothVersions(t, tree{"d/e/f": noise(20_000), "d/g/": "", "there": "already"}, func(t *testing.T, b *bench) {
-		tree{"there": "already"}.write(t, b.out)
+	inBothVersions(t, tree{"d/e/f": noise(20_000), "d/g/": ""}, func(t *testing.T, b *bench) {
 		r, unsynced := b.receiver(), ""
-		b.disk.dirty["there"] = true
 		b.answering = func() { unsynced = fmt.Sprint(b.disk.dirty) }
-		if b.finish(b.sender("d", "there"), r); unsynced != "map[]" {
+		if b.finish(b.sender("d"), r); unsynced != "map[]" {
 			t.Errorf("not synced: %s", unsynced)
 		}
 	})

@@ -82,13 +82,16 @@ func (w *wire) write(kind recordType, payload []byte) error {
 		header = binary.AppendUvarint(header[:1], uint64(n))
 	}
 	if w.packer == nil {
-		_, err := w.line.Write(append(header, payload...))
-		return err
+		return w.queue(append(header, payload...), fullENCs)
 	}
 	if err := w.packer.write(header, false); err != nil {
 		return err
 	}
-	return w.packer.write(payload, kind == recData)
+	err := w.packer.write(payload, kind == recData)
+	if kind == recEnd {
+		w.packer.work += fileWork
+	}
+	return err
 }
 
 // flush sends all that is queued.
@@ -98,7 +101,7 @@ func (w *wire) flush() error {
 			return err
 		}
 	}
-	return w.drain(true)
+	return w.drain(everything)
 }
 
 // pass sends a record that gives the turn to the peer, and all before it.
