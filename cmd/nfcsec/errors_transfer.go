@@ -9,7 +9,7 @@ import (
 )
 
 var transferErrors = []knownError{
-	{transfer.ErrSource, diagnosis{exitUsage, "source", "check the path and its permissions, or if the name is at fault, rename it; then send again"}},
+	{transfer.ErrSource, diagnosis{exitUsage, "source", "check the path and its permissions; rename it if its name is at fault, or send less at once if a limit is"}},
 	{transfer.ErrSameSide, diagnosis{exitOther, "same_side", `run "nfcsec send" on one end and "nfcsec recv" on the other`}},
 	{transfer.ErrExists, diagnosis{exitOther, "exists", "move it away, or receive into another folder with --out; --overwrite lets a file replace a file"}},
 	{transfer.ErrTooLarge, diagnosis{exitOther, "too_large", "raise --max-size if you expect that much"}},

@@ -135,8 +135,11 @@ func (l *line) count() {
 	}
 }
 
-// accepted marks the end of what every new line has to say again.
+// accepted marks the end of what every new line has to say again, which is progress only once.
 func (l *line) accepted() {
+	if !l.counts && l.meter.progress > 0 {
+		l.counted = l.confirmed + l.received
+	}
 	l.counts = true
 	l.count()
 }

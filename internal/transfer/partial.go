@@ -167,7 +167,7 @@ func (s *store) claim(a *arrival, info fs.FileInfo) (*partial, error) {
 	writable := err == nil
 	if !writable {
 		if f, err = s.Open(name, os.O_RDONLY, 0); err != nil {
-			return nil, nil //nolint:nilerr // it is someone else's, or has gone
+			return nil, nil // it is someone else's, or has gone
 		}
 	}
 	if writable && strings.HasPrefix(name, lockedPrefix) && lock(f) == nil && hasOneName(f) && s.isAt(name, f) {

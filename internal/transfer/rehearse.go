@@ -83,7 +83,7 @@ func (s *store) rehearseIn(folder string, names []string) error {
 	s.removeLeft(near, purpose)
 	stage := s.newName(near, purpose)
 	if s.Mkdir(stage, 0o700) != nil {
-		return nil //nolint:nilerr // nothing can be stored here, which shows if anything has to be
+		return nil // nothing can be stored here, which shows if anything has to be
 	}
 	defer s.RemoveAll(stage) //nolint:errcheck // it counts as a partial file
 	if f, err := s.Open(stage, os.O_RDONLY, 0); err == nil {
@@ -108,7 +108,7 @@ func (s *store) rehearseIn(folder string, names []string) error {
 	}
 	listed := map[string]bool{}
 	if eachEntry(s, stage, func(entry fs.DirEntry) { listed[norm.NFC.String(entry.Name())] = true }) != nil {
-		return nil //nolint:nilerr // every name could be made
+		return nil // every name could be made
 	}
 	for _, name := range names {
 		if !listed[norm.NFC.String(name)] && name != trimmed(name) {

@@ -156,6 +156,19 @@ func TestSendingTheSameAgainIsNoProgress(t *testing.T) {
 	})
 }
 
+func TestOfferingTheSameAgainIsNoProgress(t *testing.T) {
+	b := newBench(t, nil)
+	r := b.receiver()
+	var progress []int64
+	for range 3 {
+		_, _ = b.from2(r, plain(offer2(hiFile("f"))))
+		progress = append(progress, r.Progress())
+	}
+	if progress[2] != progress[1] {
+		t.Errorf("the progress is %v", progress)
+	}
+}
+
 func TestProgressIsWhatHasArrived(t *testing.T) {
 	b := newBench(t, tree{"big": noise(300_000)})
 	s, r := b.sender("big"), b.receiver()

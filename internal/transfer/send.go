@@ -1,7 +1,6 @@
 package transfer
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -165,8 +164,10 @@ func (s *Sender) offer(withTimes bool) error {
 			s.parcels = append(s.parcels, &parcel{origin: o})
 		}
 	}
-	if err := s.w.ctx.Err(); err != nil || len(s.parcels) == 0 {
-		return cmp.Or(err, errors.Join(s.lost[:min(len(s.lost), 1)]...), ErrSource)
+	if err := s.w.ctx.Err(); err != nil {
+		return err
+	} else if len(s.parcels) == 0 {
+		return s.lost[0]
 	}
 	for _, p := range s.parcels {
 		record := p.marshal(withTimes)

@@ -46,6 +46,9 @@ func FromText(s string) *Source {
 // FromPaths lists and hashes files and folders, so that whatever is wrong with them shows before
 // any peer is involved. Each arrives under its last name.
 func FromPaths(ctx context.Context, paths []string) (*Source, error) {
+	if len(paths) == 0 {
+		return nil, fmt.Errorf("%w: nothing was named", ErrSource)
+	}
 	s, list := new(Source), new(manifest)
 	for _, path := range paths {
 		name, err := lastName(path)
@@ -78,7 +81,7 @@ func climbs(path string) bool {
 // within is filepath.Join for a folder that the user named. After a link, ".." cannot be cleaned away.
 func within(folder, name string) string {
 	if name = filepath.FromSlash(name); climbs(folder) {
-		return strings.TrimRight(folder, "/"+string(filepath.Separator)) + string(filepath.Separator) + name
+		return strings.TrimSuffix(folder, string(filepath.Separator)) + string(filepath.Separator) + name
 	}
 	return filepath.Join(folder, name)
 }
