@@ -119,8 +119,10 @@ func parseState(data []byte) (s state, err error) {
 // call is the sender's answer to a state: the line to use, and how much of it the sender has received.
 func (l *line) call() []byte { return appendNumbers(bytes.Clone(l.id[:]), l.received) }
 
-func parseCall(data []byte) (id lineID, received int64, err error) {
+// parseCall also returns what follows the call in its ENC.
+func parseCall(data []byte) (id lineID, received int64, rest []byte, err error) {
 	f := fields{rest: data}
 	id, received = lineID(f.bytes(len(id))), f.number(maxNumber)
-	return id, received, f.end("its call")
+	rest = f.bytes(len(f.rest))
+	return id, received, rest, f.end("its call")
 }

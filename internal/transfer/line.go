@@ -3,15 +3,17 @@ package transfer
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"nfcsec/internal/link"
 )
 
 const (
-	// A break loses the ENC that is under way, and each ENC costs a tag. So they start small in every
-	// session, and grow as it lasts.
-	firstENC = 400
+	// A break loses the ENC that is under way, and each ENC costs a tag and reader commands. So they grow
+	// as a session lasts: quickly from firstENC, or slowly from leastENC once the link has broken.
+	leastENC = 400
+	firstENC = 3 << 10
 	encSize  = 8 << 10
 	// window is how much an end sends before it asks whether that has arrived.
 	window = 32 << 10
@@ -40,6 +42,10 @@ type line struct {
 	id      lineID
 	// final is set once a broken link must end the line.
 	final bool
+	// wary is set if an earlier session has broken off.
+	wary bool
+	// The sender's call travels with its first ENC of a session: unsent is the one, and unread the other.
+	unsent, unread []byte
 
 	in        []byte
 	received  int64
@@ -82,7 +88,7 @@ func (l *line) resume(ctx context.Context, peer Peer, received int64, first func
 		if received < l.confirmed || received > l.confirmed+int64(len(l.out)) {
 			return violation("it resumes where this end never was")
 		}
-		l.peer, l.burst, l.counts = peer, 0, true
+		l.peer, l.burst, l.counts, l.wary = peer, 0, true, true
 		l.confirm(int(received - l.confirmed))
 		first()
 		return nil
@@ -173,21 +179,24 @@ func (l *line) drain(how extent) error {
 
 // room is how many bytes of the stream the next ENC takes.
 func (l *line) room() int {
-	size := min(max(firstENC, l.burst/4), encSize)
-	for size < maxRecord && l.peer.Fit(size) < firstENC/2 { // one frame is longer than that
+	size := min(firstENC+l.burst, encSize)
+	if l.wary {
+		size = min(max(leastENC, l.burst/4), encSize)
+	}
+	for size < maxRecord && l.peer.Fit(size) < leastENC/2 { // one frame is longer than that
 		size *= 2
 	}
 	if l.version == 1 {
 		return l.peer.Fit(size)
 	}
-	return l.peer.Fit(size) - 1
+	return l.peer.Fit(size) - 1 - len(l.unsent)
 }
 
 func (l *line) send(data []byte, how extent) error {
 	// A refusal or a stray ENC may have come in answer to the last one.
 	if _, fresh, err := l.peer.Poll(l.ctx, 0); err != nil {
 		return err
-	} else if fresh || len(l.in) > 0 {
+	} else if fresh || len(l.in)+len(l.unread) > 0 {
 		return errOutOfTurn
 	}
 	l.sent, l.burst = l.sent+len(data), l.burst+len(data)
@@ -196,9 +205,9 @@ func (l *line) send(data []byte, how extent) error {
 	case l.version == 1:
 		err = l.peer.Send(l.ctx, data)
 	case l.sent < window && how != everythingConfirmed:
-		return l.peer.Send(l.ctx, append([]byte{encData}, data...))
+		return l.sendENC([]byte{encData}, data)
 	default:
-		if err = l.peer.Send(l.ctx, append([]byte{encDataToConfirm}, data...)); err == nil {
+		if err = l.sendENC([]byte{encDataToConfirm}, data); err == nil {
 			data, err = nextData(l.ctx, l.peer)
 		}
 		if err == nil && (len(data) != 1 || data[0] != encConfirmation) {
@@ -209,6 +218,11 @@ func (l *line) send(data []byte, how extent) error {
 		l.confirm(l.sent)
 	}
 	return err
+}
+
+func (l *line) sendENC(kind, data []byte) error {
+	data, l.unsent = slices.Concat(l.unsent, kind, data), nil
+	return l.peer.Send(l.ctx, data)
 }
 
 // Read never returns io.EOF: only a record ends anything.
@@ -227,8 +241,14 @@ func (l *line) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-func (l *line) receive() error {
-	data, err := nextData(l.ctx, l.peer)
+func (l *line) receive() (err error) {
+	if len(l.unsent) > 0 {
+		return l.sendENC(nil, nil)
+	}
+	data := l.unread
+	if l.unread = nil; len(data) == 0 {
+		data, err = nextData(l.ctx, l.peer)
+	}
 	if err != nil {
 		return err
 	}

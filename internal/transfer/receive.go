@@ -136,13 +136,13 @@ func (r *Receiver) run(ctx context.Context, peer Peer) error {
 		var received int64
 		data, err := l.opening(ctx)
 		if err == nil {
-			l.id, received, err = parseCall(data)
+			l.id, received, l.unread, err = parseCall(data)
 		}
 		if err != nil {
 			return err
 		}
 		if waits && l.id == r.w.id {
-			return r.w.resume(ctx, peer, received, r.noteResumed)
+			return r.w.resume(ctx, peer, received, func() { r.w.unread = l.unread; r.noteResumed() })
 		}
 		w.unpacker = &unpacker{from: l}
 	}

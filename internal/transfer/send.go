@@ -88,22 +88,15 @@ func (s *Sender) run(ctx context.Context, peer Peer) error {
 		if err != nil {
 			return err
 		}
-		line := l
 		if s.canResume(peer, theirs) {
-			line = s.w.line
-		} else {
-			rand.Read(l.id[:])
+			return s.w.resume(ctx, peer, theirs.received, func() { s.w.unsent = s.w.call(); s.noteResumed(theirs) })
 		}
-		if err := peer.Send(ctx, line.call()); err != nil {
-			return err
-		}
-		if line != l {
-			return line.resume(ctx, peer, theirs.received, func() { s.noteResumed(theirs) })
-		}
+		rand.Read(l.id[:])
+		l.unsent = l.call()
 		w.packer = &packer{to: l.queue, meter: &s.meter, off: !s.compress}
 	}
 	s.Close()
-	s.w = w
+	s.w, l.wary = w, s.w != nil
 	return w.start(ctx, func() error { return s.send(theirs.wantsTimes) })
 }
 
