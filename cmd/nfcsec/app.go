@@ -47,7 +47,7 @@ func (a *app) command() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "nfcsec",
 		Short: "Shared secrets and secure channels between two NFC devices",
-		Long: `nfcsec runs NFC-SEC (ISO/IEC 13157) between two NFC devices through PC/SC readers.
+		Long: `nfcsec runs NFC-SEC (ISO/IEC 13157) between two NFC devices, through PC/SC readers or PN532 boards.
 
 Every setting is a flag, an NFCSEC_* variable, or a key in the settings file.
 
