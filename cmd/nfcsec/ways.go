@@ -45,6 +45,8 @@ func (a *app) noPeerHint(e *session.NoPeerError) string {
 	switch {
 	case errors.Is(e, session.ErrUnstable):
 		hint = hintUnstable
+	case e.Blocked:
+		return "something holds up this reader for seconds at a time; " + hintSharedLock
 	case e.Reader.OnlyAPDUs():
 		hint = hintOnlyAPDUs
 	}

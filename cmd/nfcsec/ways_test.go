@@ -58,7 +58,7 @@ func TestReadersOnOneMacMayBlockEachOther(t *testing.T) {
 	twoMachines(t, sim.MacACS, func(_ *testing.T, here, _ *machine) {
 		here.attach(sim.MacACS, "acr122u:shared-lock", "touchatag:shared-lock")
 		target := here.start("activate --reader 1 --role target --timeout 30s")
-		here.start("activate --reader 0 --timeout 20s").ends(4, "two readers on one Mac may share a lock")
+		here.start("activate --reader 0 --timeout 20s").ends(4, "holds up this reader", "two readers on one Mac may share a lock")
 		target.ends(4, "two readers on one Mac may share a lock")
 	})
 }

@@ -24,7 +24,9 @@ var (
 
 const (
 	attemptGap = 30 * time.Millisecond
-	notPeerGap = 300 * time.Millisecond
+	// blockedAfter is far longer than any search that finds nobody.
+	blockedAfter = 8 * time.Second
+	notPeerGap   = 300 * time.Millisecond
 	// With link.AutoRole, each role is held for a random span, so that two ends soon differ.
 	minSpan, maxSpan = 200 * time.Millisecond, 2500 * time.Millisecond
 	// ownRoleSpan is how much longer an Initiator by default keeps to that. The field may be that of
@@ -36,7 +38,8 @@ const (
 type NoPeerError struct {
 	Waited time.Duration
 	Reader reader.Info
-	Role   link.Role // the last that was tried
+	// Blocked is set if something held up the Initiator's reader for seconds at a time.
+	Blocked bool
 	// Last is the most telling failure meanwhile, if there was any.
 	Last     error
 	unstable bool
@@ -60,9 +63,9 @@ func (e *NoPeerError) Unwrap() error { return e.Last }
 
 // waiting is one wait for a peer, over any number of attempts.
 type waiting struct {
-	deadline time.Time // zero for none
-	last     error
-	unstable bool
+	deadline          time.Time // zero for none
+	last              error
+	unstable, blocked bool
 }
 
 func (e *Endpoint) startWaiting() *waiting {
@@ -89,7 +92,9 @@ func (e *Endpoint) connect(ctx context.Context, w *waiting) (*link.Conn, reader.
 		defer cancel()
 	}
 	for spanEnds := e.newSpan(); limited.Err() == nil; _ = pause.For(limited, attemptGap) {
+		began := time.Now()
 		conn, route, err := e.attempt(limited, spanEnds)
+		w.blocked = w.blocked || e.roles[0] == link.Initiator && time.Since(began) > blockedAfter
 		_, notPeer := errors.AsType[*link.NotPeerError](err)
 		switch {
 		case err == nil:
@@ -117,7 +122,7 @@ func (e *Endpoint) connect(ctx context.Context, w *waiting) (*link.Conn, reader.
 	if err := ctx.Err(); err != nil {
 		return nil, "", err
 	}
-	return nil, "", &NoPeerError{Waited: e.Timeout, Reader: e.device.Info, Role: e.roles[0], Last: w.last, unstable: w.unstable}
+	return nil, "", &NoPeerError{Waited: e.Timeout, Reader: e.device.Info, Blocked: w.blocked && w.last == nil, Last: w.last, unstable: w.unstable}
 }
 
 // newSpan returns when the role that is now due may end.
