@@ -67,7 +67,7 @@ func (o *accessOptions) check(cmd *cobra.Command) error {
 		return usagef("--access bac needs an MRZ; a %v works only with PACE", o.kind())
 	case method == pace.PACE && o.cipher != "":
 		return usagef("--cipher does not go with PACE, where the card names the cipher")
-	case o.hasMRZ() && o.cipher != "": // it can only be 3des, which has always meant this
+	case o.hasMRZ() && o.cipher != "": // it can only be 3des, which stands for this
 		o.method = string(pace.BAC)
 	}
 	return nil

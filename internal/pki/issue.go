@@ -76,13 +76,13 @@ func loadRequest(word string) (*x509.CertificateRequest, error) {
 	info, err := os.Stat(word)
 	exists := err == nil && info.Mode().IsRegular()
 	// A name may happen to be some file's too, but hardly with one of these endings.
-	meant := slices.Contains([]string{".csr", ".req", ".p10"}, ext) || exists && slices.Contains([]string{".pem", ".der", ".crt", ".cer", ".key", ".pub"}, ext)
-	if !meant && !exists {
+	looksLikeFile := slices.Contains([]string{".csr", ".req", ".p10"}, ext) || exists && slices.Contains([]string{".pem", ".der", ".crt", ".cer", ".key", ".pub"}, ext)
+	if !looksLikeFile && !exists {
 		return nil, nil
 	}
 	b, err := Load(word, nil)
 	switch {
-	case !meant && (err != nil || b.requests == nil):
+	case !looksLikeFile && (err != nil || b.requests == nil):
 		return nil, nil //nolint:nilerr // the file has nothing to do with it
 	case err != nil:
 		return nil, err

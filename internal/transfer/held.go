@@ -6,7 +6,7 @@ import (
 )
 
 // How the two ends of a new line find what the receiver holds already. The receiver asks, and the
-// sender proves: a stranger must not learn the digest of a file whose name it has guessed.
+// sender proves: an unknown peer must not learn the digest of a file whose name it has guessed.
 
 const (
 	// fanOut is into how many parts a question is split when its answer is not the expected one.

@@ -137,7 +137,7 @@ func TestHostileSendersOfVersion2(t *testing.T) {
 	}
 }
 
-func TestAStrangerLearnsNoDigest(t *testing.T) {
+func TestAnUnknownPeerLearnsNoDigest(t *testing.T) {
 	b := newBench(t, nil)
 	tree{"f": "42"}.write(t, b.out)
 	peer, err := b.from2(b.receiver(), plain(offer2(hiFile("f"))), plain(record2(recProved, make([]byte, checkSize)...)))

@@ -310,7 +310,7 @@ func (r *Receiver) accept() error {
 		if a.resumed, done = a.held, done+a.held; a.same || a.held > 0 {
 			held = append(held, holding{i, a.held, a.Digest})
 		}
-		// The sums of an old copy tell much about it, so a stranger gets none.
+		// The sums of an old copy tell much about it, so an unauthenticated peer gets none.
 		if a.Kind == File && a.there != nil && a.there.Mode().IsRegular() && r.peer != "" {
 			if a.scale = scaleFor(a.there.Size(), a.Size-a.held); a.scale > 0 {
 				old = append(old, holding{index: i, size: a.Size})
