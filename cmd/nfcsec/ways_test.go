@@ -1,9 +1,14 @@
 package main
 
 import (
+	"bytes"
+	"fmt"
+	"io"
 	"os"
+	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"nfcsec/internal/sim"
 )
@@ -144,5 +149,62 @@ func TestAHangOnALongAPDUNamesTheDriverThatTakesIt(t *testing.T) {
 		receiver := here.start("recv --out in")
 		there.start("send file").ends(3, "stopped answering", "libacsccid1")
 		receiver.ends(4)
+	})
+}
+
+func TestAStreamOutlastsAStepDown(t *testing.T) {
+	data := fmt.Sprintf("%x", noise(5000))
+	for _, flags := range []string{"", "--keep-listening"} {
+		twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+			there.attach(sim.ACSCCID, "acr1252u:plain-lengths")
+			for _, ends := range [][2]*machine{{here, there}, {there, here}} {
+				ends[0].stdin = strings.NewReader(data)
+				receiver := ends[1].start("recv -q " + flags)
+				ends[0].start("send -").ends(0, "keeps breaking", "sent a stream")
+				time.Sleep(10 * time.Second)
+				receiver.interrupt()
+				if <-receiver.status; strings.Count(regexp.MustCompile(`nfcsec: .*\n`).ReplaceAllString(receiver.String(), ""), data) != 1 {
+					t.Errorf("%q: the receiver has %.300s", flags, receiver)
+				}
+			}
+		})
+	}
+}
+
+func TestAStreamIsNeverBegunAgainInTheMiddle(t *testing.T) {
+	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, there *machine) {
+		there.attach(sim.ACSCCID, "acr1252u:plain-lengths:slow=30ms")
+		there.stdin = bytes.NewReader(noise(200_000))
+		sender, first := there.start("send -"), here.start("recv")
+		for !strings.Contains(first.String(), "next touch") {
+			time.Sleep(time.Millisecond)
+		}
+		first.interrupt()
+		first.ends(130)
+		second := here.start("recv --timeout 20s")
+		sender.ends(4, "the data is incomplete")
+		second.ends(4)
+	})
+}
+
+func TestNothingIsAppendedToAStreamThatBrokeOff(t *testing.T) {
+	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+		there.attach(sim.ACSCCID, "acr1252u:plain-lengths:slow=30ms")
+		input, w := io.Pipe()
+		defer w.Close()
+		there.stdin = input
+		sender, receiver := there.start("send -"), here.start("recv")
+		fmt.Fprintln(w, "the beginning")
+		time.Sleep(5 * time.Second)
+		_, _ = w.Write(noise(5000))
+		for !strings.Contains(sender.String(), "next touch") {
+			time.Sleep(time.Millisecond)
+		}
+		sender.interrupt()
+		sender.ends(130)
+		there.start("send --text something-else --timeout 20s").ends(4)
+		if out := receiver.ends(4, "the beginning", "the data is incomplete"); strings.Contains(out, "something-else") {
+			t.Error(out)
+		}
 	})
 }

@@ -2,6 +2,7 @@ package link
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 )
@@ -52,7 +53,17 @@ func (c *Conn) Receive(ctx context.Context) (pdu []byte, err error) {
 	if pdu, c.early = c.early, nil; pdu != nil {
 		return pdu, nil
 	}
-	return c.receive(ctx, c.timeout)
+	pdu, err = c.receive(ctx, c.timeout)
+	return pdu, c.explain(err)
+}
+
+func (c *Conn) Send(ctx context.Context, pdu []byte) error { return c.explain(c.end.Send(ctx, pdu)) }
+
+func (c *Conn) explain(err error) error {
+	if errors.Is(err, ErrLost) && c.Info().Stuck {
+		return fmt.Errorf("%w, as %w", ErrLost, ErrStuck)
+	}
+	return err
 }
 
 func (c *Conn) Await(ctx context.Context, d time.Duration) (err error) {
@@ -62,7 +73,7 @@ func (c *Conn) Await(ctx context.Context, d time.Duration) (err error) {
 	if err == ErrSilent { //nolint:errorlint // when wrapped, it is a stalled exchange, which ends the link
 		return nil
 	}
-	return err
+	return c.explain(err)
 }
 
 func (c *Conn) Pending() bool { return c.early != nil || c.pending() }

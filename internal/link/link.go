@@ -18,6 +18,8 @@ var (
 	ErrCarriage = errors.New("the peer does not use protected PDUs")
 	// ErrLost means that the peer left: it released the link, or its field or its answers stopped.
 	ErrLost = errors.New("the link was lost")
+	// ErrStuck comes with ErrLost if the link ended while Info.Stuck was set. The peer is then about to try another way.
+	ErrStuck = errors.New("one frame kept failing")
 	// ErrSilent means that the link's timeout passed without a PDU from the peer.
 	ErrSilent = errors.New("the peer sent nothing in time")
 	// ErrTooLong means that the peer's chain grew past MaxPDU. The link is then dead.

@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -40,7 +41,7 @@ type line struct {
 	peer    Peer
 	version byte
 	id      lineID
-	// final is set once a broken link must end the line.
+	// final is set once a broken link must end the line, unless it was stuck: the ends then link again at once.
 	final bool
 	// wary is set if an earlier session has broken off.
 	wary bool
@@ -112,7 +113,7 @@ func (l *line) wait(ctx context.Context) error {
 
 // outlast turns a broken link into a pause, after which the caller tries again.
 func (l *line) outlast(err error) error {
-	if l.version == 1 || l.final || l.ctx.Err() != nil || !isAny(err, link.ErrLost, link.ErrSilent) {
+	if l.version == 1 || l.final && !errors.Is(err, link.ErrStuck) || l.ctx.Err() != nil || !isAny(err, link.ErrLost, link.ErrSilent) {
 		return err
 	}
 	l.paused <- err

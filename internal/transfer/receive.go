@@ -73,7 +73,7 @@ func NewReceiver(to Destination, o Observer) *Receiver {
 }
 
 // Resumable reports whether another session could go on where the last one broke off.
-func (r *Receiver) Resumable() bool { return !r.final }
+func (r *Receiver) Resumable() bool { return !r.final || r.w.stillWaits() }
 
 // Close frees what a broken link has left waiting. Partial files stay on disk.
 func (r *Receiver) Close() { r.w.close() }
@@ -117,9 +117,7 @@ func publicText(cause error) string {
 }
 
 func (r *Receiver) run(ctx context.Context, peer Peer) error {
-	if r.complete = r.OwesReceipt(); r.to.Listening {
-		r.final = false
-	} else if len(r.admitted) > 0 && peer.Identity != r.peer {
+	if r.complete = r.OwesReceipt(); !r.to.Listening && len(r.admitted) > 0 && peer.Identity != r.peer {
 		return ErrOtherPeer
 	}
 	ours := state{wantsTimes: r.to.KeepTimes}
@@ -149,8 +147,10 @@ func (r *Receiver) run(ctx context.Context, peer Peer) error {
 	if r.OwesReceipt() && !r.to.Listening {
 		return ErrOtherPeer
 	}
-	r.Close()
-	if r.complete = false; r.to.Listening {
+	if r.Close(); r.final && !r.to.Listening {
+		return errCannotRestart
+	}
+	if r.complete, r.final = false, false; r.to.Listening {
 		clear(r.admitted)
 		clear(r.reported)
 	}

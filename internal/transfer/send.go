@@ -50,7 +50,7 @@ func NewSender(source *Source, compress bool, o Observer) *Sender {
 }
 
 // Resumable reports whether another session could go on where the last one broke off.
-func (s *Sender) Resumable() bool { return !s.final }
+func (s *Sender) Resumable() bool { return !s.final || s.w.stillWaits() }
 
 // Close frees what a broken link has left waiting.
 func (s *Sender) Close() { s.w.close() }
@@ -95,7 +95,9 @@ func (s *Sender) run(ctx context.Context, peer Peer) error {
 		l.unsent = l.call()
 		w.packer = &packer{to: l.queue, meter: &s.meter, off: !s.compress}
 	}
-	s.Close()
+	if s.Close(); s.final {
+		return errCannotRestart
+	}
 	s.w, l.wary = w, s.w != nil
 	return w.start(ctx, func() error { return s.send(theirs.wantsTimes) })
 }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io"
 	"slices"
+
+	"nfcsec/internal/link"
 )
 
 // maxRecord bounds a record's payload.
@@ -53,6 +55,12 @@ type wire struct {
 
 // waitsFor is false for a nil wire too.
 func (w *wire) waitsFor(peer Peer) bool { return w != nil && w.line.waitsFor(peer) }
+
+// stillWaits reports whether the wire has paused, and not ended.
+func (w *wire) stillWaits() bool { return w != nil && w.ctx.Err() == nil }
+
+// errCannotRestart is the end of a final line that the peer no longer holds.
+var errCannotRestart = fmt.Errorf("%w, and the peer cannot go on where it broke off", link.ErrLost)
 
 // close ends a wire that has paused, and does nothing to any other.
 func (w *wire) close() {
