@@ -24,8 +24,8 @@ var (
 
 const (
 	attemptGap = 30 * time.Millisecond
-	// blockedAfter is far longer than any search that finds nobody.
-	blockedAfter = 8 * time.Second
+	// blockedAfter is longer than any search that finds nobody, and shorter than another reader's listen.
+	blockedAfter = 4 * time.Second
 	notPeerGap   = 300 * time.Millisecond
 	// With link.AutoRole, each role is held for a random span, so that two ends soon differ.
 	minSpan, maxSpan = 200 * time.Millisecond, 2500 * time.Millisecond
