@@ -16,6 +16,7 @@ import (
 type mover interface {
 	Run(ctx context.Context, peer transfer.Peer) error
 	Resumable() bool
+	Final() bool
 	Progress() int64
 }
 
@@ -56,7 +57,7 @@ func (j *transferJob) do(ctx context.Context, e *session.Endpoint) error {
 	switch {
 	case !broken || j.Progress() == before:
 		return err
-	case j.mover.Resumable():
+	case !j.Final(), j.oneShot && j.mover.Resumable(): // a listener still holds its place
 		return explainedError{err, resumeLater}
 	}
 	return explainedError{fmt.Errorf("the data is incomplete: %w", err), diagnosis{exitNoPeer, "link_lost", "only files that go to a folder can resume; send it again"}}

@@ -208,3 +208,17 @@ func TestNothingIsAppendedToAStreamThatBrokeOff(t *testing.T) {
 		}
 	})
 }
+
+func TestAStreamThatStaysBrokenIsNotSaidToResume(t *testing.T) {
+	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, there *machine) {
+		there.attach(sim.ACSCCID, "acr1252u:plain-lengths:slow=30ms")
+		there.stdin = bytes.NewReader(noise(200_000))
+		sender, receiver := there.start("send -"), here.start("recv")
+		for !strings.Contains(receiver.String(), "next touch") {
+			time.Sleep(time.Millisecond)
+		}
+		receiver.interrupt()
+		receiver.ends(130)
+		sender.ends(4, "the data is incomplete", "send it again")
+	})
+}

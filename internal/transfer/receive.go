@@ -75,6 +75,9 @@ func NewReceiver(to Destination, o Observer) *Receiver {
 // Resumable reports whether another session could go on where the last one broke off.
 func (r *Receiver) Resumable() bool { return !r.final || r.w.stillWaits() }
 
+// Final reports whether data has gone where no later Receiver could resume it.
+func (r *Receiver) Final() bool { return r.final }
+
 // Close frees what a broken link has left waiting. Partial files stay on disk.
 func (r *Receiver) Close() { r.w.close() }
 

@@ -52,6 +52,9 @@ func NewSender(source *Source, compress bool, o Observer) *Sender {
 // Resumable reports whether another session could go on where the last one broke off.
 func (s *Sender) Resumable() bool { return !s.final || s.w.stillWaits() }
 
+// Final reports whether data has gone where no later Sender could resume it.
+func (s *Sender) Final() bool { return s.final }
+
 // Close frees what a broken link has left waiting.
 func (s *Sender) Close() { s.w.close() }
 
