@@ -58,11 +58,7 @@ func TestReleasedFilesStillOpen(t *testing.T) {
 		here.start("keys revoke alice --json").ends(0, `"listed":2`)
 		here.start("decode session.pcapng --keylog session.keys").ends(0, "verified", "kept since the first release")
 
-		var long []byte
-		for i := range 20000 {
-			long = fmt.Appendln(long, i)
-		}
-		_ = os.WriteFile("long", long, 0o600)
+		long := writeLong()
 		receiver := there.start("recv --psk-file team.psk --out inbox --json")
 		here.start("send long --config settings.toml --json").ends(0, `"pid":4`, `"route":"firmware"`)
 		receiver.ends(0, `"resumed":4096`)
@@ -232,4 +228,33 @@ func TestNothingReleasedGoesMissing(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestABreakEarlyInAResumeKeepsItsFigure(t *testing.T) {
+	for cutAt := 8; cutAt < 24; cutAt++ {
+		t.Run(fmt.Sprint(cutAt), func(t *testing.T) {
+			withReleased(t, func(_ *testing.T, here, there *machine) {
+				writeLong()
+				frames := 0
+				here.field.SetNoise(func() sim.Fate {
+					if frames++; frames == cutAt {
+						return sim.Cut
+					}
+					return sim.Arrives
+				})
+				receiver := there.start("recv --psk-file team.psk --out inbox")
+				here.start("send long --psk-file team.psk").ends(0, "resumed at")
+				receiver.ends(0, "resumed at")
+			})
+		})
+	}
+}
+
+// writeLong writes the file whose beginning is the released partial file.
+func writeLong() (long []byte) {
+	for i := range 20000 {
+		long = fmt.Appendln(long, i)
+	}
+	_ = os.WriteFile("long", long, 0o600)
+	return long
 }

@@ -121,7 +121,7 @@ func (s *Sender) canResume(peer Peer, theirs state) bool {
 
 func (s *Sender) noteResumed(theirs state) {
 	if theirs.item < len(s.parcels) && theirs.held < s.parcels[theirs.item].Size {
-		s.parcels[theirs.item].resumed = theirs.held
+		s.parcels[theirs.item].resumed = max(s.parcels[theirs.item].resumed, theirs.held)
 	}
 }
 
