@@ -75,6 +75,7 @@ var usageErrors = []knownError{
 }
 
 var sessionErrors = []knownError{
+	{sec.ErrNoTTP, diagnosis{exitUsage, "usage", "the Initiator asks the TTP, so this end needs its address in --ttp"}},
 	{session.ErrLLCP, diagnosis{exitNoPeer, "llcp_only", "phones do not run NFC-SEC; if this peer does despite its ATR, pass --carriage information"}},
 	{link.ErrCarriage, diagnosis{exitNoPeer, "carriage", "leave out --carriage protected; the cryptography is the same in information PDUs"}},
 	{conform.ErrNothingAccepted, diagnosis{exitOther, "nothing_accepted", `"nfcsec probe" shows what the peer accepts; check --pid, --service and the credentials`}},

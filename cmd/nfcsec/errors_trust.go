@@ -82,7 +82,7 @@ func (a *app) explainPairing(err error) error {
 	case a.diagnose(err).code == "link_lost":
 		return a.withHint(err, "nothing was stored, and a pairing never tries again by itself: run it on both ends once more; if the link keeps breaking, add --frame-size 64 --bitrate 106")
 	case a.diagnose(err).code == "no_peer":
-		return a.withHint(err, `run "nfcsec pair" on the other end too, and hold the readers flat together; --timeout 0 waits for ever`)
+		return a.withHint(err, strings.Replace(a.diagnose(err).hint, hintNoPeer, `run "nfcsec pair" on the other end too, and hold the readers flat together; --timeout 0 waits for ever`, 1))
 	}
 	return err
 }

@@ -222,3 +222,15 @@ func TestAStreamThatStaysBrokenIsNotSaidToResume(t *testing.T) {
 		sender.ends(4, "the data is incomplete", "send it again")
 	})
 }
+
+func TestHintsHoldForAReaderThatIsOnlyAnInitiator(t *testing.T) {
+	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, _ *machine) {
+		t.Chdir(t.TempDir())
+		here.start("keys ca").ends(0)
+		here.start("keys issue a").ends(0)
+		here.start("keys issue --ttp ttp").ends(0)
+		here.attach(sim.LibCCIDOff, "acr122u")
+		here.start("recv --cert a.pem --key a.key --ttp-cert ttp.pem").ends(2, "its address in --ttp")
+		here.start("pair --yes --name a --timeout 5s").ends(4, "ifdDriverOptions")
+	})
+}
