@@ -32,11 +32,14 @@ func (a *app) passphrase(ctx context.Context) pki.Passphrase {
 		} else if passphrase, err = a.ask(ctx, "Passphrase for "+path); errors.Is(err, errNoTerminal) {
 			err = fmt.Errorf("it is encrypted, and %w; give the passphrase with --passphrase-file", err)
 		}
+		if err != nil {
+			return "", err
+		}
 		if a.passphrases == nil {
 			a.passphrases = map[string]string{}
 		}
 		a.passphrases[path] = passphrase
-		return passphrase, err
+		return passphrase, nil
 	}
 }
 

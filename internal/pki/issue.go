@@ -20,7 +20,7 @@ var plainName = regexp.MustCompile(`^[\pL\pN][\pL\pN\pM ._@+-]*$`)
 // CheckPlainName fails for a name that no new certificate or paired device may have.
 func CheckPlainName(name string) error {
 	if !plainName.MatchString(name) || len(name) > 64 {
-		return settingsError("%q cannot be a name: use up to 64 letters, digits, spaces and . _ @ + -, and begin with a letter or digit", name)
+		return settingsError("%q cannot be a name: use up to 64 bytes of letters, digits, spaces and . _ @ + -, and begin with a letter or digit", name)
 	}
 	return nil
 }
