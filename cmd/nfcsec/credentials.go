@@ -51,9 +51,6 @@ func (a *app) credentials(ctx context.Context) *pki.Loader {
 	}
 }
 
-// hasCert reports whether this end is equipped for PID 03.
-func (a *app) hasCert() bool { return a.cfg.HasCert() || a.cfg.Pairing() }
-
 func (a *app) pids() []pdu.PID {
 	return (&pki.Loader{Settings: a.cfg.Settings, Named: a.cfg.PIDs}).PIDs()
 }

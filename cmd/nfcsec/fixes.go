@@ -37,7 +37,7 @@ var pcscFixes = []readerFix{
 	}},
 	{"no_service", []error{pcsc.ErrNoService, pcsc.ErrServiceStopped, pcsc.ErrCommunication}, perOS{
 		"start the daemon: sudo systemctl enable --now pcscd.socket (install it first with: sudo apt install pcscd)\n" +
-			"if it is running, its version differs from the library's: sudo systemctl restart pcscd",
+			"if it is running, its version differs from the library's: " + restartPCSCD,
 		"plug the reader in again, which starts the service",
 		"Windows stops the service when no reader is attached: plug one in, or run: sc start SCardSvr",
 	}},

@@ -71,7 +71,7 @@ func (a *app) probe(ctx context.Context, count int) error {
 	pids := a.equippedPIDs()
 	// A PID without its credentials can still be asked for.
 	equipped := slices.DeleteFunc(slices.Clone(pids), func(pid pdu.PID) bool {
-		return pid == pdu.PID3 && !a.hasCert() || pid == pdu.PID4 && a.cfg.PSKFile == ""
+		return pid == pdu.PID3 && !a.cfg.HasCert() && !a.cfg.Pairing() || pid == pdu.PID4 && a.cfg.PSKFile == ""
 	})
 	e, err := a.endpoint(ctx, link.Initiator, pdu.SCH, equipped)
 	if err != nil {

@@ -106,7 +106,7 @@ func TestAnyFailureIsALostLinkAndNothingIsRepeated(t *testing.T) {
 
 // echo returns each PDU, over as many links as the reader opens, and counts those.
 func echo(t *testing.T, radio Radio) (links int) {
-	for card := NewCard(radio, 0); ; links++ {
+	for card := NewCard(radio); ; links++ {
 		conn, err := card.Accept(t.Context(), options())
 		if err != nil {
 			return links
@@ -191,7 +191,7 @@ func TestEndlessPeersAreCutOff(t *testing.T) {
 			if tc.role == link.Initiator {
 				conn, _ = Initiate(t.Context(), &endless{[]string{theirs + "9000", "9000"}, tc.then}, 0, options())
 			} else {
-				conn, _ = NewCard(&endless{[]string{selectOurs, open}, tc.then}, 0).Accept(t.Context(), options())
+				conn, _ = NewCard(&endless{[]string{selectOurs, open}, tc.then}).Accept(t.Context(), options())
 			}
 			defer conn.Close()
 			start := time.Now() // synctest's clock

@@ -24,7 +24,6 @@ type Radio interface {
 // A Card is the Target's side of one activation, which may hold several links in turn.
 type Card struct {
 	radio Radio
-	rate  link.Rate
 	tap   trace.Tap
 	// maxPart bounds the data in a command and in a response.
 	maxPart int
@@ -34,8 +33,8 @@ type Card struct {
 	chaining bool     // that command is a part with more to come
 }
 
-// NewCard takes a radio that was activated at rate.
-func NewCard(radio Radio, rate link.Rate) *Card { return &Card{radio: radio, rate: rate} }
+// NewCard takes a radio that has just been activated. Its links have no rate, as the reader may change that.
+func NewCard(radio Radio) *Card { return &Card{radio: radio} }
 
 // Reselected reports whether the reader ended the last link in order to begin another.
 func (c *Card) Reselected() bool { return c.reselect != nil }
@@ -65,7 +64,7 @@ func (c *Card) Accept(ctx context.Context, opts link.Options) (*link.Conn, error
 			err = c.respond(ctx, nil, wrongLength)
 		default:
 			if err = c.respond(ctx, nil, success); err == nil {
-				info := describe(link.Target, hello.ID, link.ID(cmd.data), c.maxPart, c.rate)
+				info := describe(link.Target, hello.ID, link.ID(cmd.data), c.maxPart, 0)
 				info.ResponseTime = responseTime
 				return link.NewTarget(c, link.NewStatus(info), opts.Timeout), nil
 			}

@@ -60,7 +60,7 @@ func identify(ctx context.Context, sys pcsc.System, name string, tap trace.Tap) 
 	for _, drv := range likelyFirst(name) {
 		d, err := drv.try(ctx, sys, name, pcsc.Direct, tap)
 		// ErrNotTransacted may also be the reader's own refusal.
-		noEscapes := errors.Is(err, pcsc.ErrEscapesOff) || errors.Is(err, pcsc.ErrNoEscapes) || errors.Is(err, pcsc.ErrNotTransacted)
+		noEscapes := isAny(err, pcsc.ErrEscapesOff, pcsc.ErrNoEscapes, pcsc.ErrNotTransacted)
 		_, refused := errors.AsType[pcsc.Code](err)
 		switch known := drv.names.MatchString(name); {
 		case !known && (noEscapes || refused && !outOfReach(err)): // a stock driver may refuse in any words
@@ -81,9 +81,9 @@ func identify(ctx context.Context, sys pcsc.System, name string, tap trace.Tap) 
 
 // outOfReach reports whether err would stop any use of a reader.
 func outOfReach(err error) bool {
-	return slices.ContainsFunc([]error{
+	return isAny(err,
 		pcsc.ErrSharingViolation, pcsc.ErrSecurityViolation, pcsc.ErrReaderUnavailable, pcsc.ErrUnknownReader, pcsc.ErrNoService, pcsc.ErrServiceStopped,
-	}, func(kind error) bool { return errors.Is(err, kind) })
+	)
 }
 
 func likelyFirst(name string) []driver {

@@ -56,7 +56,7 @@ func awaitCard(ctx context.Context, sys pcsc.System, name string) (*pcsc.Port, e
 	for start := time.Now(); ; {
 		port, err := pcsc.Open(ctx, sys, name, pcsc.Exclusive)
 		// A card that leaves while it is being connected gives any of the others.
-		absent := CardGone(err) || errors.Is(err, pcsc.ErrUnpoweredCard) || errors.Is(err, pcsc.ErrProtocolMismatch) || errors.Is(err, pcsc.ErrNotTransacted)
+		absent := CardGone(err) || isAny(err, pcsc.ErrUnpoweredCard, pcsc.ErrProtocolMismatch, pcsc.ErrNotTransacted)
 		switch waited := time.Since(start); {
 		case absent && waited >= cardWait:
 			return nil, link.ErrNobody

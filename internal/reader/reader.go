@@ -139,12 +139,11 @@ func (d *Device) unclaim() error {
 // Faulty reports whether err is the fault of PC/SC or a reader, and not of a peer.
 func Faulty(err error) bool {
 	_, isCode := errors.AsType[pcsc.Code](err)
-	is := func(kind error) bool { return errors.Is(err, kind) }
-	return isCode || slices.ContainsFunc([]error{
+	return isCode || isAny(err,
 		ErrNoReader, ErrNoMatch, ErrSeveral, ErrUnsupported, ErrNoRoute,
 		pcsc.ErrNoLibrary, pcsc.ErrHung, pcsc.ErrEscapesOff, pcsc.ErrNoEscapes,
 		acr122.ErrLagging, pn532.ErrFailing, transparent.ErrRefused, udp.ErrSocket,
-	}, is) || slices.ContainsFunc(serial.Faults, is)
+	) || isAny(err, serial.Faults...)
 
 }
 
@@ -162,8 +161,12 @@ func (i Info) Identity() string {
 // Unplugged reports whether err means that the reader has gone, and may come back. Windows stops
 // its service with the last reader.
 func Unplugged(err error) bool {
-	return slices.ContainsFunc([]error{
+	return isAny(err,
 		pcsc.ErrReaderUnavailable, pcsc.ErrUnknownReader, pcsc.ErrInvalidHandle,
 		pcsc.ErrNoService, pcsc.ErrServiceStopped, pcsc.ErrCommunication, serial.ErrUnplugged,
-	}, func(kind error) bool { return errors.Is(err, kind) })
+	)
+}
+
+func isAny(err error, kinds ...error) bool {
+	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
 }

@@ -47,10 +47,7 @@ func (r *ACR122) Parameter() (value byte) {
 }
 
 // FieldOn reports whether the chip's field is on.
-func (r *ACR122) FieldOn() (on bool) {
-	r.update(func() { on = r.chip.on })
-	return on
-}
+func (r *ACR122) FieldOn() bool { return r.chip.FieldOn() }
 
 // Dirty leaves the reader as a careless program might: polling off, odd registers, endless waits.
 func (r *ACR122) Dirty() {

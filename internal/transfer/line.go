@@ -77,11 +77,6 @@ func (l *line) start(ctx context.Context, user func() error) error {
 	return l.wait(ctx)
 }
 
-// waitsFor reports whether the line has paused, and could go on with a peer.
-func (l *line) waitsFor(peer Peer) bool {
-	return l.ctx.Err() == nil && l.peer.Identity == peer.Identity
-}
-
 // resume is start for a later session, whose peer has received so many bytes. It calls first in the
 // user's goroutine.
 func (l *line) resume(ctx context.Context, peer Peer, received int64, first func()) error {

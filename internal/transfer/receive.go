@@ -83,7 +83,7 @@ func (r *Receiver) Close() { r.w.close() }
 
 // OwesReceipt reports whether the link broke after everything was stored, and before the receipt. Another
 // Run can then deliver that, and unless Listening does nothing else.
-func (r *Receiver) OwesReceipt() bool { return r.complete && r.w.ctx.Err() == nil }
+func (r *Receiver) OwesReceipt() bool { return r.complete && r.w.stillWaits() }
 
 // Unfinished lists the items that an earlier session began, and that the last one did not bring.
 func (r *Receiver) Unfinished() []string {

@@ -54,7 +54,8 @@ type wire struct {
 }
 
 // waitsFor is false for a nil wire too.
-func (w *wire) waitsFor(peer Peer) bool { return w != nil && w.line.waitsFor(peer) }
+// waitsFor reports whether the wire has paused, and could go on with a peer.
+func (w *wire) waitsFor(peer Peer) bool { return w.stillWaits() && w.peer.Identity == peer.Identity }
 
 // stillWaits reports whether the wire has paused, and not ended.
 func (w *wire) stillWaits() bool { return w != nil && w.ctx.Err() == nil }

@@ -46,8 +46,8 @@ func ParseCommand(b []byte) (Command, error) {
 	if len(body) > leSize && (!readData((*cryptobyte.String)(&c.Data)) || len(c.Data) == 0) || len(body) != 0 && len(body) != leSize {
 		return Command{}, fmt.Errorf("%w: its Lc does not match the %d bytes after the header", ErrCommand, len(b)-4)
 	}
-	for _, byte := range body {
-		c.Ne = c.Ne<<8 | int(byte)
+	for _, digit := range body {
+		c.Ne = c.Ne<<8 | int(digit)
 	}
 	if len(body) > 0 && c.Ne == 0 {
 		c.Ne = 1 << (8 * leSize)

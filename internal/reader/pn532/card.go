@@ -69,8 +69,7 @@ func (c *Chip) orAsCard(ctx context.Context, opts link.Options, attempt func() (
 		if conn, err := attempt(); !errors.Is(err, errAsCard) {
 			return conn, err
 		}
-		// The reader may raise the rate, and the chip does not tell.
-		c.card = isodep.NewCard(cardRadio{&firmware{Chip: c}}, 0)
+		c.card = isodep.NewCard(cardRadio{&firmware{Chip: c}})
 	}
 	limited := ctx
 	if !opts.ListenUntil.IsZero() {

@@ -53,7 +53,6 @@ const (
 
 const (
 	headerSize = 10
-	maxPacket  = 64
 	maxData    = 65544
 )
 
@@ -101,7 +100,7 @@ func New(f *sim.Field, model string) (*Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	id, err := Identify(model)
+	id, err := identify(model)
 	return &Device{Identity: id, Reader: r}, err
 }
 
@@ -144,7 +143,7 @@ func (d *Device) Answer(m Message) []byte {
 		*status, *cause = failed|noCard, hardwareError
 	}
 	reply.Length, reply.Slot, reply.Sequence = uint32(len(reply.Data)), m.Slot, m.Sequence
-	if d.Quirks().StaleSeq && headerSize+m.Length > maxPacket {
+	if d.Quirks().StaleSeq && m.Length > sim.StaleSeqSize {
 		reply.Sequence--
 	}
 	b, _ := binary.Append(nil, binary.LittleEndian, reply.header)

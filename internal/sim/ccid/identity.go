@@ -32,8 +32,8 @@ var identities = map[string]Identity{
 	"plain":     {0x04e6, 0x5790, 0x0102, "Identiv", "uTrust 3700 F CL Reader", t0 | t1, 1024, 0x404be, 1034},
 }
 
-// Identify returns the identity of a model, which is named as for sim.NewReader.
-func Identify(model string) (Identity, error) {
+// identify returns the identity of a model, which is named as for sim.NewReader.
+func identify(model string) (Identity, error) {
 	model, _, _ = strings.Cut(model, ":")
 	id, ok := identities[model]
 	if !ok {

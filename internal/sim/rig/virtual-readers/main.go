@@ -77,7 +77,7 @@ func run(args []string) (int, error) {
 	}
 	field := sim.NewField()
 	var slots []sim.Slot
-	var names []string
+	var devices []*ccid.Device
 	var places []int
 	boards := map[int]*board.Board{}
 	for i, model := range strings.Split(*models, ",") {
@@ -89,21 +89,21 @@ func run(args []string) (int, error) {
 			boards[i] = b
 			continue
 		}
-		r, err := sim.NewReader(field, model)
+		d, err := ccid.New(field, model)
 		if err != nil {
 			return exitRig, err
 		}
 		if *withPassport && len(slots) == 0 {
-			r.Place(passport.New())
+			d.Place(passport.New())
 		}
-		slots, names, places = append(slots, r), append(names, model), append(places, i)
+		slots, devices, places = append(slots, d.Reader), append(devices, d), append(places, i)
 	}
 
 	signals, command := catchSignals(), flags.Args()
 	var r *rig.Rig
 	var env []string
 	if *usb {
-		u, err := startUSB(driver, names, slots)
+		u, err := startUSB(driver, devices)
 		if err != nil {
 			return exitRig, err
 		}
@@ -150,15 +150,7 @@ func newBoard(field *sim.Field, list string) (*board.Board, error) {
 	return b, err
 }
 
-func startUSB(driver sim.Driver, models []string, slots []sim.Slot) (*rig.USB, error) {
-	var devices []*ccid.Device
-	for i, slot := range slots {
-		id, err := ccid.Identify(models[i])
-		if err != nil {
-			return nil, err
-		}
-		devices = append(devices, &ccid.Device{Identity: id, Reader: slot.(sim.Reader)})
-	}
+func startUSB(driver sim.Driver, devices []*ccid.Device) (*rig.USB, error) {
 	u, err := rig.StartUSB(driver, devices...)
 	if errors.Is(err, rig.ErrNotInstalled) {
 		err = fmt.Errorf("%w; --usb needs it, and scripts/test installs it", err)
