@@ -43,7 +43,7 @@ const (
 	noiseEffort = 5
 	// maxLag is how far the compressor may fall behind the link before it tries less hard.
 	maxLag = 250 * time.Millisecond
-	// No NFC link is faster than airRate, in bytes a second. One that is stands in for the air, and up to
+	// airRate, in bytes a second, is above 424 kbit/s. A faster link is taken to stand in for the air, and up to
 	// smallTransfer bytes are packed for it as for a link of standInRate.
 	airRate       = 64_000
 	standInRate   = 10_000

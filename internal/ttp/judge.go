@@ -34,8 +34,8 @@ type matter struct {
 	basis pki.Basis
 }
 
-// A judge has pki decide, and remembers good verdicts, each only for the Trust that gave it. Nothing but a certificate
-// from a trusted CA can take a place in its memory.
+// A judge has pki decide, and remembers good verdicts, each only for the Trust that gave it. Only the server's own
+// certificate, or one from a trusted CA, can take a place in its memory.
 type judge struct {
 	pki.Judge
 	mu    sync.Mutex
