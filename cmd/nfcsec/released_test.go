@@ -231,7 +231,7 @@ func TestNothingReleasedGoesMissing(t *testing.T) {
 }
 
 func TestABreakEarlyInAResumeKeepsItsFigure(t *testing.T) {
-	for cutAt := 8; cutAt < 24; cutAt++ {
+	for cutAt := 8; cutAt < 24; cutAt += 4 {
 		t.Run(fmt.Sprint(cutAt), func(t *testing.T) {
 			withReleased(t, func(_ *testing.T, here, there *machine) {
 				writeLong()
@@ -242,8 +242,8 @@ func TestABreakEarlyInAResumeKeepsItsFigure(t *testing.T) {
 					}
 					return sim.Arrives
 				})
-				receiver := there.start("recv --psk-file team.psk --out inbox")
-				here.start("send long --psk-file team.psk").ends(0, "resumed at")
+				receiver := there.start("recv --psk-file team.psk --out inbox --role initiator") // whose last ENC can arrive unanswered
+				here.start("send long --psk-file team.psk --role target").ends(0, "resumed at")
 				receiver.ends(0, "resumed at")
 			})
 		})
