@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -42,10 +41,9 @@ type child struct {
 }
 
 func (s *shop) command(line string) *child {
-	ctx, cancel := context.WithTimeout(s.Context(), 4*time.Minute)
-	s.Cleanup(cancel)
-	c := &child{Cmd: exec.CommandContext(ctx, "sh", "-c", "exec "+line), shop: s}
-	c.Dir, c.Env, c.Stdout, c.Stderr, c.WaitDelay = s.dir, s.env, &c.transcript, &c.transcript, time.Second
+	c := &child{Cmd: boundedCommand(s, "sh", "-c", "exec "+line), shop: s}
+	c.Dir, c.Env = s.dir, s.env
+	c.Stdout, c.Stderr = &c.transcript, &c.transcript
 	return c
 }
 

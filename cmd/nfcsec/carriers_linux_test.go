@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -25,7 +24,8 @@ const eachWay = `
 func TestReadersThatPeopleCanBuy(t *testing.T) {
 	needRig(t)
 	binary := testenv.Binary(t)
-	if out, err := exec.Command("go", "build", "-o", filepath.Dir(binary), "nfcsec/internal/sim/rig/virtual-readers").CombinedOutput(); err != nil {
+	build := boundedCommand(t, "go", "build", "-o", filepath.Dir(binary), "nfcsec/internal/sim/rig/virtual-readers")
+	if out, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
 	tests := map[string]func(*shop){"scriptor": scriptorAsTheInitiator, "nfc-emulate-forum-tag4": libnfcAsACard}

@@ -8,7 +8,6 @@ import (
 	"encoding/xml"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -192,7 +191,7 @@ func TestWiresharkNamesEveryPDUAndField(t *testing.T) {
 	tshark, dissector := testenv.Need(t, "tshark"), "lua_script:"+filepath.Join(testenv.Root(t), "packaging", "nfcsec.lua")
 	path, want := capture(t)
 	read := func(args ...string) string {
-		out, err := exec.Command(tshark, append([]string{"-n", "-r", path}, args...)...).Output()
+		out, err := boundedCommand(t, tshark, append([]string{"-n", "-r", path}, args...)...).Output()
 		if err != nil {
 			t.Fatal(err)
 		}

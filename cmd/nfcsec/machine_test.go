@@ -16,6 +16,10 @@ import (
 	"nfcsec/internal/sim"
 )
 
+// waitLimit bounds each wait on the clock of twoMachines, so that a broken rule fails a test and does
+// not hang it.
+const waitLimit = 20 * time.Minute
+
 // transcript is an output that a test can read while a command writes it.
 type transcript struct {
 	mu sync.Mutex
@@ -37,6 +41,7 @@ func (t *transcript) String() string {
 // machine is a computer with one modelled reader, on which commands run in this process.
 type machine struct {
 	t      *testing.T
+	ctx    context.Context // of its commands
 	field  *sim.Field
 	reader *sim.ACR122
 	system *sim.System
@@ -49,13 +54,15 @@ type machine struct {
 func twoMachines(t *testing.T, driver sim.Driver, test func(t *testing.T, here, there *machine)) {
 	t.Setenv("XDG_CONFIG_HOME", t.TempDir())
 	synctest.Test(t, func(t *testing.T) {
+		ctx, interruptAll := context.WithCancel(t.Context())
 		field := sim.NewField()
 		var m [2]*machine
 		for i, d := range []sim.Driver{driver, sim.ACSCCID} {
 			r := sim.NewACR122U(field, "ACS ACR122U PICC Interface 00 00")
-			m[i] = &machine{t: t, field: field, reader: r, system: sim.NewSystem(d, r), files: fstest.MapFS{}}
+			m[i] = &machine{t: t, ctx: ctx, field: field, reader: r, system: sim.NewSystem(d, r), files: fstest.MapFS{}}
 		}
 		defer func() {
+			interruptAll() // a failed test may leave commands running
 			m[0].reader.Unplug()
 			time.Sleep(time.Minute) // for calls that were given up on
 		}()
@@ -72,7 +79,7 @@ type process struct {
 }
 
 func (m *machine) start(command string) *process {
-	ctx, cancel := context.WithCancel(m.t.Context())
+	ctx, cancel := context.WithCancel(m.ctx)
 	p := &process{t: m.t, interrupt: cancel, status: make(chan int, 1)}
 	a := &app{console: newConsole(m.stdin, p, p, false), system: m.system, root: m.files}
 	if m.ports != nil {
@@ -82,14 +89,50 @@ func (m *machine) start(command string) *process {
 	return p
 }
 
+// wait returns the command's exit status.
+func (p *process) wait() int {
+	p.t.Helper()
+	select {
+	case status := <-p.status:
+		return status
+	case <-time.After(waitLimit):
+		p.t.Fatalf("the command still runs after %v, with:\n%.3000s", waitLimit, p)
+		return 0
+	}
+}
+
+// says waits until the running command has printed a text.
+func (p *process) says(text string) {
+	p.t.Helper()
+	deadline := time.Now().Add(waitLimit)
+	for !strings.Contains(p.String(), text) {
+		ended := len(p.status) > 0
+		if ended || time.Now().After(deadline) {
+			p.t.Fatalf("want %q from a running command, got:\n%.3000s", text, p)
+		}
+		time.Sleep(time.Millisecond)
+	}
+}
+
 // ends waits for the command, and checks its status and output.
 func (p *process) ends(status int, says ...string) string {
 	p.t.Helper()
-	got := <-p.status
-	if got != status || slices.ContainsFunc(says, func(s string) bool { return !strings.Contains(p.String(), s) }) {
+	got := p.wait()
+	lacksText := slices.ContainsFunc(says, func(s string) bool { return !strings.Contains(p.String(), s) })
+	if got != status || lacksText {
 		p.t.Errorf("want exit %d with %q, got exit %d with:\n%s", status, says, got, p)
 	}
 	return p.String()
+}
+
+// feed writes to a command's standard input, and waits until the command has read it all.
+func feed(t *testing.T, stdin *io.PipeWriter, data []byte) {
+	t.Helper()
+	timer := time.AfterFunc(waitLimit, func() { stdin.Close() })
+	defer timer.Stop()
+	if _, err := stdin.Write(data); err != nil {
+		t.Fatalf("the command did not read its input: %v", err)
+	}
 }
 
 // once spoils the first command that holds these bytes.

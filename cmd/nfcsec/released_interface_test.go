@@ -130,11 +130,11 @@ func printedFields(here, there *machine, commands string) []string {
 		defer func() {
 			synctest.Wait()
 			peer.interrupt()
-			<-peer.status
+			peer.wait()
 		}()
 	}
 	p := here.start(command + " --json")
-	<-p.status
+	p.wait()
 	var paths []string
 	for line := range strings.Lines(p.String()) {
 		paths = append(paths, fieldPaths([]byte(line), "")...)

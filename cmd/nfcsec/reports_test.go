@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"os"
@@ -79,7 +80,9 @@ func TestWhatUsersRunInto(t *testing.T) {
 			time.Sleep(time.Second)
 			d, _ := reader.Open(t.Context(), there.system, "0", nil)
 			defer d.Close()
-			if conn, err := d.Connect(t.Context(), link.Initiator, reader.Firmware, link.Options{}); err == nil {
+			ctx, cancel := context.WithTimeout(t.Context(), waitLimit)
+			defer cancel()
+			if conn, err := d.Connect(ctx, link.Initiator, reader.Firmware, link.Options{}); err == nil {
 				conn.Close()
 			}
 			target.ends(4, "a peer that did not announce NFC-SEC left")
@@ -161,12 +164,17 @@ func TestAListenerOutlivesItsReaderAndItsPeers(t *testing.T) {
 				d, _ := reader.Open(t.Context(), there.system, "0", nil)
 				defer d.Close()
 				time.Sleep(time.Second)
-				conn, err := d.Connect(t.Context(), link.Initiator, reader.Raw, link.Options{})
+				ctx, cancel := context.WithTimeout(t.Context(), waitLimit)
+				defer cancel()
+				conn, err := d.Connect(ctx, link.Initiator, reader.Raw, link.Options{})
 				if err != nil {
 					t.Fatal(err)
 				}
 				defer conn.Close()
-				_, _ = conn.Receive(t.Context())
+				_, _ = conn.Receive(ctx)
+				if ctx.Err() != nil {
+					t.Fatal("the listener never dropped a peer that only polls")
+				}
 			},
 		}
 		var texts []string

@@ -2,10 +2,12 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"os"
+	"os/exec"
 	"runtime"
 	"strconv"
 	"strings"
@@ -39,13 +41,29 @@ var ports atomic.Int32
 
 // freeAddress picks from below the ephemeral range, where no client socket takes the port meanwhile.
 func freeAddress() string {
-	for {
-		address := fmt.Sprint("127.0.0.1:", 20000+(os.Getpid()%100*100+int(ports.Add(1)))%10000)
+	const firstPort, portCount = 20000, 10000
+	start := os.Getpid() % 100 * 100 // so that two runs of the tests seldom try the same ones
+	for range portCount {
+		port := firstPort + (start+int(ports.Add(1)))%portCount
+		address := fmt.Sprint("127.0.0.1:", port)
 		if conn, err := net.ListenPacket("udp", address); err == nil {
 			conn.Close()
 			return address
 		}
 	}
+	panic("no UDP port on the loopback address is free")
+}
+
+// programLimit bounds the run of another program, on the real clock.
+const programLimit = 4 * time.Minute
+
+// boundedCommand is exec.Command for a program that is killed at programLimit, or at the test's end.
+func boundedCommand(tb testing.TB, name string, args ...string) *exec.Cmd {
+	ctx, cancel := context.WithTimeout(tb.Context(), programLimit)
+	tb.Cleanup(cancel)
+	cmd := exec.CommandContext(ctx, name, args...)
+	cmd.WaitDelay = time.Second // its children may hold its output open
+	return cmd
 }
 
 func noise(size int) []byte {

@@ -163,7 +163,9 @@ func TestAStreamOutlastsAStepDown(t *testing.T) {
 				ends[0].start("send -").ends(0, "keeps breaking", "sent a stream")
 				time.Sleep(10 * time.Second)
 				receiver.interrupt()
-				if <-receiver.status; strings.Count(regexp.MustCompile(`nfcsec: .*\n`).ReplaceAllString(receiver.String(), ""), data) != 1 {
+				receiver.wait()
+				received := regexp.MustCompile(`nfcsec: .*\n`).ReplaceAllString(receiver.String(), "")
+				if strings.Count(received, data) != 1 {
 					t.Errorf("%q: the receiver has %.300s", flags, receiver)
 				}
 			}
@@ -176,9 +178,7 @@ func TestAStreamIsNeverBegunAgainInTheMiddle(t *testing.T) {
 		there.attach(sim.ACSCCID, "acr1252u:plain-lengths:slow=30ms")
 		there.stdin = bytes.NewReader(noise(200_000))
 		sender, first := there.start("send -"), here.start("recv")
-		for !strings.Contains(first.String(), "next touch") {
-			time.Sleep(time.Millisecond)
-		}
+		first.says("next touch")
 		first.interrupt()
 		first.ends(130)
 		second := here.start("recv --timeout 20s")
@@ -194,12 +194,10 @@ func TestNothingIsAppendedToAStreamThatBrokeOff(t *testing.T) {
 		defer w.Close()
 		there.stdin = input
 		sender, receiver := there.start("send -"), here.start("recv")
-		fmt.Fprintln(w, "the beginning")
+		feed(t, w, []byte("the beginning\n"))
 		time.Sleep(5 * time.Second)
-		_, _ = w.Write(noise(5000))
-		for !strings.Contains(sender.String(), "next touch") {
-			time.Sleep(time.Millisecond)
-		}
+		feed(t, w, noise(5000))
+		sender.says("next touch")
 		sender.interrupt()
 		sender.ends(130)
 		there.start("send --text something-else --timeout 20s").ends(4)
@@ -214,9 +212,7 @@ func TestAStreamThatStaysBrokenIsNotSaidToResume(t *testing.T) {
 		there.attach(sim.ACSCCID, "acr1252u:plain-lengths:slow=30ms")
 		there.stdin = bytes.NewReader(noise(200_000))
 		sender, receiver := there.start("send -"), here.start("recv")
-		for !strings.Contains(receiver.String(), "next touch") {
-			time.Sleep(time.Millisecond)
-		}
+		receiver.says("next touch")
 		receiver.interrupt()
 		receiver.ends(130)
 		sender.ends(4, "the data is incomplete", "send it again")
