@@ -4,9 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -14,100 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/creack/pty"
-
-	"nfcsec/internal/sim"
-	"nfcsec/internal/sim/rig"
 	"nfcsec/internal/testenv"
 )
-
-// shop is a folder in which the built binary runs, with an air of its own.
-type shop struct {
-	testing.TB
-	dir, air string
-	env      []string
-}
-
-func newShop(tb testing.TB, binary string) *shop {
-	s := &shop{TB: tb, dir: tb.TempDir(), air: "udp:" + freeAddress()}
-	s.env = append(os.Environ(), "PATH="+filepath.Dir(binary)+":"+os.Getenv("PATH"), "NFCSEC_READER="+s.air, "XDG_CONFIG_HOME="+s.dir, "TERM=xterm", "NO_COLOR=")
-	return s
-}
-
-type child struct {
-	*exec.Cmd
-	transcript
-	shop *shop
-}
-
-func (s *shop) command(line string) *child {
-	c := &child{Cmd: boundedCommand(s, "sh", "-c", "exec "+line), shop: s}
-	c.Dir, c.Env = s.dir, s.env
-	c.Stdout, c.Stderr = &c.transcript, &c.transcript
-	return c
-}
-
-func (c *child) start() *child {
-	if err := c.Start(); err != nil {
-		c.shop.Fatal(err)
-	}
-	return c
-}
-
-func (s *shop) start(line string) *child { return s.command(line).start() }
-
-func (c *child) ends(status int, says string) {
-	c.shop.Helper()
-	if _ = c.Wait(); c.ProcessState.ExitCode() != status || !strings.Contains(c.transcript.String(), says) {
-		c.shop.Fatalf("%s: want exit %d with %q, got %v with:\n%.3000s", c.Args[2], status, says, c.ProcessState, &c.transcript)
-	}
-}
-
-func (s *shop) until(what string, holds func() bool) {
-	s.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			s.Fatal("gave up waiting for", what)
-		}
-	}
-}
-
-func (c *child) says(text string) {
-	c.shop.Helper()
-	c.shop.until(text, func() bool { return strings.Contains(c.transcript.String(), text) })
-}
-
-func (s *shop) write(name string, content []byte) {
-	if err := os.WriteFile(filepath.Join(s.dir, name), content, 0o600); err != nil {
-		s.Fatal(err)
-	}
-}
-
-// onTerminal starts a command on a pseudo-terminal, whose screen becomes its transcript.
-func (s *shop) onTerminal(line string) (*child, io.Writer) {
-	c := s.command(line)
-	c.Stdout, c.Stderr = nil, nil
-	terminal, err := pty.Start(c.Cmd)
-	if err != nil {
-		s.Fatal(err)
-	}
-	s.Cleanup(func() { terminal.Close() })
-	go func() { _, _ = io.Copy(&c.transcript, terminal) }()
-	return c, terminal
-}
-
-func (s *shop) withPCSCD() (*rig.Rig, [2]*sim.ACR122) {
-	needRig(s)
-	field := sim.NewField()
-	readers := [2]*sim.ACR122{sim.NewACR122U(field, "ACS ACR122U"), sim.NewACR122U(field, "ACS ACR122U")}
-	r, err := rig.Start(sim.ACSCCID, readers[0], readers[1])
-	if err != nil {
-		s.Fatal(err)
-	}
-	s.Cleanup(r.Close)
-	s.env = append(s.env, r.Env())
-	return r, readers
-}
 
 func TestTheBuiltBinary(t *testing.T) {
 	binary := testenv.Binary(t)

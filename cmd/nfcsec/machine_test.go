@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"io"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -142,5 +143,35 @@ func once(part string, fault sim.Fault) func([]byte) sim.Fault {
 			now, fault = fault, sim.NoFault
 		}
 		return now
+	}
+}
+
+// attach gives a machine other readers, as for sim.NewReader.
+func (m *machine) attach(driver sim.Driver, models ...string) {
+	var slots []sim.Slot
+	for _, model := range models {
+		slots = append(slots, m.model(model))
+	}
+	m.with(driver, slots...)
+}
+
+func withFile(t *testing.T, size int) {
+	t.Chdir(t.TempDir())
+	if err := os.WriteFile("file", noise(size), 0o600); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func always(part string, fault sim.Fault) func([]byte) sim.Fault {
+	return func(command []byte) sim.Fault { return once(part, fault)(command) }
+}
+
+// unplugAfter pulls a reader out at its nth command from now.
+func unplugAfter(n int) func([]byte) sim.Fault {
+	return func([]byte) sim.Fault {
+		if n--; n == 0 {
+			return sim.Unplugged
+		}
+		return sim.NoFault
 	}
 }

@@ -9,16 +9,6 @@ import (
 	"nfcsec/internal/sim"
 )
 
-// unplugAfter pulls a reader out at its nth command from now.
-func unplugAfter(n int) func([]byte) sim.Fault {
-	return func([]byte) sim.Fault {
-		if n--; n == 0 {
-			return sim.Unplugged
-		}
-		return sim.NoFault
-	}
-}
-
 func TestATransferWaitsForItsReader(t *testing.T) {
 	for _, commands := range [][2]string{
 		{"recv --out in", "send file"}, {"send file", "recv --out in"},

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"strings"
 	"time"
 
 	"nfcsec/internal/sim"
@@ -10,13 +9,6 @@ import (
 )
 
 // These are cases of TestThroughTheRealDrivers.
-
-func (c *child) neverSaid(text string) {
-	c.shop.Helper()
-	if strings.Contains(c.transcript.String(), text) {
-		c.shop.Errorf("%s said %q:\n%s", c.Args[2], text, &c.transcript)
-	}
-}
 
 // name is what only that driver calls the readers.
 func filesAndReplugs(s *shop, driver sim.Driver, name string) {

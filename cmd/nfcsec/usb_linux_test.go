@@ -30,13 +30,6 @@ func needUSB(t testing.TB) {
 	}
 }
 
-func (s *shop) must(err error) {
-	s.Helper()
-	if err != nil {
-		s.Fatal(err)
-	}
-}
-
 func (s *shop) withUSB(driver sim.Driver, models ...string) *usbShop {
 	needUSB(s)
 	u, field := &usbShop{shop: s}, sim.NewField()

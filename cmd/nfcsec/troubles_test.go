@@ -31,10 +31,6 @@ func pairs(here, there *machine) {
 	target.ends(0, "fingerprint")
 }
 
-func always(part string, fault sim.Fault) func([]byte) sim.Fault {
-	return func(command []byte) sim.Fault { return once(part, fault)(command) }
-}
-
 // Each case is a kind of trouble that owners of these readers have reported in public.
 func TestWhatUsersRunInto(t *testing.T) {
 	for _, tc := range []struct {
