@@ -15,9 +15,9 @@ import (
 	"nfcsec/internal/testenv"
 )
 
-func TestTheBuiltBinary(t *testing.T) {
+func TestBinary(t *testing.T) {
 	binary := testenv.Binary(t)
-	for name, test := range map[string]func(*shop){
+	for name, test := range map[string]func(*sandbox){
 		"a megabyte through virtual-readers": throughVirtualReaders,
 		"signals restore the polling":        signalsRestorePolling,
 		"a listener outlives pcscd":          listenerOutlivesPCSCD,
@@ -30,12 +30,12 @@ func TestTheBuiltBinary(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			test(newShop(t, binary))
+			test(newSandbox(t, binary))
 		})
 	}
 }
 
-func throughVirtualReaders(s *shop) {
+func throughVirtualReaders(s *sandbox) {
 	needRig(s)
 	s.write("file", noise(1_000_000))
 	s.start(testenv.Root(s)+`/scripts/virtual-readers --passport sh -ec '
@@ -50,20 +50,21 @@ func throughVirtualReaders(s *shop) {
 	}
 }
 
-func signalsRestorePolling(s *shop) {
+func signalsRestorePolling(s *sandbox) {
 	_, readers := s.withPCSCD()
 	for signal, role := range map[syscall.Signal]string{syscall.SIGINT: "target", syscall.SIGTERM: "initiator", syscall.SIGHUP: "initiator"} {
 		c := s.start("env --default-signal nfcsec recv --reader 0 --role " + role)
 		s.until("the polling to stop", func() bool { return readers[0].Parameter() == 0x7f })
 		time.Sleep(50 * time.Millisecond) // so that a Target is blocked in its reader
 		_ = c.Process.Signal(signal)
-		if c.ends(130, "interrupted"); readers[0].Parameter() != 0xff || readers[0].FieldOn() {
+		c.ends(130, "interrupted")
+		if readers[0].Parameter() != 0xff || readers[0].FieldOn() {
 			s.Errorf("%v left the reader changed", signal)
 		}
 	}
 }
 
-func listenerOutlivesPCSCD(s *shop) {
+func listenerOutlivesPCSCD(s *sandbox) {
 	r, _ := s.withPCSCD()
 	listener := s.start("nfcsec recv --reader 1 --role initiator --keep-listening")
 	s.start("nfcsec send --reader 0 --role target --text before").ends(0, "")
@@ -76,35 +77,44 @@ func listenerOutlivesPCSCD(s *shop) {
 	listener.says("after")
 }
 
-func (s *shop) names(folder string) (names []string, size int64) {
+func (s *sandbox) listFolder(folder string) (names []string, size int64) {
 	entries, _ := os.ReadDir(filepath.Join(s.dir, folder))
 	for _, entry := range entries {
 		if info, err := entry.Info(); err == nil {
-			names, size = append(names, entry.Name()), size+info.Size()
+			names = append(names, entry.Name())
+			size += info.Size()
 		}
 	}
 	return names, size
 }
 
-func killedAndResumed(s *shop) {
+func killedAndResumed(s *sandbox) {
 	s.write("file", noise(12_000_000))
-	receiver, sender := s.start("nfcsec recv --out in"), s.start("nfcsec send file")
-	for _, victim := range []**child{&receiver, &sender} {
-		_, before := s.names("in")
-		s.until("progress", func() bool { _, size := s.names("in"); return size > before+200_000 })
-		_ = (*victim).Process.Kill()
-		(*victim).ends(-1, "")
-		if names, _ := s.names("in"); len(names) != 1 || !strings.HasSuffix(names[0], ".part") {
+	const recv, send = "nfcsec recv --out in", "nfcsec send file"
+	killAfterProgress := func(c *child) {
+		_, before := s.listFolder("in")
+		s.until("progress", func() bool {
+			_, size := s.listFolder("in")
+			return size > before+200_000
+		})
+		_ = c.Process.Kill()
+		c.ends(-1, "")
+		if names, _ := s.listFolder("in"); len(names) != 1 || !strings.HasSuffix(names[0], ".part") {
 			s.Fatalf("after kill -9 the folder holds %v", names)
 		}
-		*victim = s.start(strings.TrimPrefix((*victim).Args[2], "exec "))
 	}
+	receiver := s.start(recv)
+	sender := s.start(send)
+	killAfterProgress(receiver)
+	receiver = s.start(recv)
+	killAfterProgress(sender)
+	sender = s.start(send)
 	sender.ends(0, "resumed at")
 	receiver.ends(0, "waiting for the next touch")
 	s.start(`sh -c 'cmp file in/file && ls -A in | wc -l'`).ends(0, "1\n")
 }
 
-func fullDisk(s *shop) {
+func fullDisk(s *sandbox) {
 	needRig(s) // for its namespaces
 	s.write("file", noise(300_000))
 	receiver := s.start(`unshare -Urm sh -c 'mkdir in; mount -t tmpfs -o size=128k full in
@@ -120,7 +130,7 @@ func fullDisk(s *shop) {
 	receiver.ends(1, "no space left on device")
 }
 
-func onATerminal(s *shop) {
+func onATerminal(s *sandbox) {
 	s.write("file", noise(3_000_000))
 	receiver, _ := s.onTerminal("nfcsec recv --keep-listening --out in")
 	sender, _ := s.onTerminal("nfcsec send file")

@@ -11,46 +11,46 @@ import (
 )
 
 // onReaders runs a shell script under virtual-readers, with the readers' names in $A and $B.
-func (s *shop) onReaders(options, script string) *child {
+func (s *sandbox) onReaders(options, script string) *child {
 	s.write("script", []byte(`A=${SERIAL_READER_0:-0} B=${SERIAL_READER_1:-1}; unset NFCSEC_READER`+"\n"+script))
 	return s.start("virtual-readers " + options + " sh -e script")
 }
 
-const eachWay = `
+const sendInBothDirections = `
 	nfcsec recv -q --reader $B --out there & nfcsec send -q --reader $A file --json; wait $!
 	nfcsec recv -q --reader $A --out back & nfcsec send -q --reader $B there/file; wait $!
 	cmp file back/file`
 
-func TestReadersThatPeopleCanBuy(t *testing.T) {
+func TestCarriersOnReadersThatPeopleCanBuy(t *testing.T) {
 	needRig(t)
 	binary := testenv.Binary(t)
 	build := boundedCommand(t, "go", "build", "-o", filepath.Dir(binary), "nfcsec/internal/sim/rig/virtual-readers")
 	if out, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
-	tests := map[string]func(*shop){"scriptor": scriptorAsTheInitiator, "nfc-emulate-forum-tag4": libnfcAsACard}
+	tests := map[string]func(*sandbox){"scriptor": scriptorAsTheInitiator, "nfc-emulate-forum-tag4": libnfcAsACard}
 	for options, route := range map[string]string{
 		"plain,acr122u": "apdu", "plain,pn532": "apdu", "acr122u,pn532": "raw", "pn532,pn532": "raw",
 		"acr122u,pn532 --driver libccid-locked": "apdu", "plain,acr122u --usb --driver libccid": "apdu", "acr122u,pn532 --usb --driver libccid-locked": "apdu",
 	} {
-		tests[options] = func(s *shop) {
+		tests[options] = func(s *sandbox) {
 			if strings.Contains(options, "--usb") {
 				needUSB(s)
 			}
 			s.write("file", noise(5000))
-			s.onReaders("--readers "+options, eachWay).ends(0, `"route":"`+route+`"`)
+			s.onReaders("--readers "+options, sendInBothDirections).ends(0, `"route":"`+route+`"`)
 		}
 	}
 	for name, test := range tests {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			test(newShop(t, binary))
+			test(newSandbox(t, binary))
 		})
 	}
 }
 
 // The commands are written from docs/protocol.md. ACT_REQ holds the base point of P-256.
-func scriptorAsTheInitiator(s *shop) {
+func scriptorAsTheInitiator(s *sandbox) {
 	s.write("commands", []byte(`00 A4 04 00 07 A0 00 00 02 47 10 01 00
 00 A4 04 00 07 F0 4E 46 43 53 45 43 00
 00 C2 00 00 00
@@ -77,7 +77,7 @@ func scriptorAsTheInitiator(s *shop) {
 }
 
 // libnfc poses as a Type 4 tag on the model, and an ordinary reader reads the URL in it.
-func libnfcAsACard(s *shop) {
+func libnfcAsACard(s *sandbox) {
 	s.onReaders("--readers plain,pn532", `LIBNFC_AUTO_SCAN=false LIBNFC_DEFAULT_DEVICE=pn532_uart:${B#serial:} `+testenv.Need(s, "nfc-emulate-forum-tag4")+` &
 		trap 'kill -9 $! 2>/dev/null || :' EXIT
 		nfcsec apdu 00A4040007D2760000850101=9000 00A4000C02E104=9000 00B0000023`).ends(0, fmt.Sprintf("%X", "libnfc.org"))

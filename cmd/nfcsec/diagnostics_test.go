@@ -58,7 +58,7 @@ func TestConformPassesAgainstNfcsec(t *testing.T) {
 	})
 }
 
-func TestATraceHoldsNoKeyAndNoPlaintext(t *testing.T) {
+func TestTraceHoldsNoKeyAndNoPlaintext(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 		a, b := withCredentials(here)
 		const plaintext = "attack-at-dawn"
@@ -86,8 +86,9 @@ func TestATraceHoldsNoKeyAndNoPlaintext(t *testing.T) {
 					secrets = append(secrets, secret, k.MK[:], k.KE[:], k.KI[:])
 				}
 			}
+			everything := live + string(recorded)
 			for _, secret := range secrets {
-				if everything := live + string(recorded); strings.Contains(everything, string(secret)) || strings.Contains(everything, hex.EncodeToString(secret)) {
+				if strings.Contains(everything, string(secret)) || strings.Contains(everything, hex.EncodeToString(secret)) {
 					t.Errorf("%v: %x is in the trace or the log", pid, secret)
 				}
 			}
@@ -125,13 +126,18 @@ func TestPeerTextStaysText(t *testing.T) {
 		}()
 		file := filepath.Join(t.TempDir(), "f")
 		for command, status := range map[string]int{"activate -v": 5, "probe": 0, "conform --junit " + file: 1, "decode 1f" + hex.EncodeToString([]byte(hostile)) + "00": 1} {
-			for _, format := range []string{"", " --json -q"} {
-				out := here.start(strings.Replace(command, " -v", map[string]string{"": " -v"}[format], 1)+format).ends(status, "[2J")
+			for _, asJSON := range []bool{false, true} {
+				if asJSON {
+					command = strings.TrimSuffix(command, " -v") + " --json -q"
+				}
+				out := here.start(command).ends(status, "[2J")
 				for line := range strings.Lines(out) {
-					if strings.ContainsFunc(strings.TrimSuffix(line, "\n"), func(r rune) bool { return !unicode.IsGraphic(r) }) || strings.HasPrefix(line, "]]>") {
+					hasControl := strings.ContainsFunc(strings.TrimSuffix(line, "\n"), func(r rune) bool { return !unicode.IsGraphic(r) })
+					peerBeganLine := strings.HasPrefix(line, "]]>")
+					if hasControl || peerBeganLine {
 						t.Errorf("%s: %q", command, line)
 					}
-					if format != "" && !json.Valid([]byte(line)) {
+					if asJSON && !json.Valid([]byte(line)) {
 						t.Errorf("%s: not JSON: %s", command, line)
 					}
 				}
@@ -139,14 +145,17 @@ func TestPeerTextStaysText(t *testing.T) {
 		}
 		var suite junitSuite
 		report, _ := os.ReadFile(file)
-		if err := xml.Unmarshal(report, &suite); err != nil || !strings.Contains(suite.Cases[0].Skipped.Message, `<b a="&">`) || suite.Errors != 1 {
-			t.Errorf("%v\n%s", err, report)
+		if err := xml.Unmarshal(report, &suite); err != nil {
+			t.Fatalf("%v\n%s", err, report)
+		}
+		if !strings.Contains(suite.Cases[0].Skipped.Message, `<b a="&">`) || suite.Errors != 1 {
+			t.Errorf("the report lacks the peer's text, or its one error:\n%s", report)
 		}
 	})
 }
 
-// capture writes a trace of every PID, each from a real transfer, and of a known session with the TTP.
-func capture(t *testing.T) (path string, want []string) {
+// traceOfEveryPDU writes a trace of every PID, each from a real transfer, and of a known session with the TTP.
+func traceOfEveryPDU(t *testing.T) (path string, want []string) {
 	dir := t.TempDir()
 	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, _ *machine) { here.start("demo --trace " + filepath.Join(dir, "demo")).ends(0) })
 	w, _ := trace.Create(filepath.Join(dir, "ttp"))
@@ -160,7 +169,8 @@ func capture(t *testing.T) (path string, want []string) {
 	w.Close()
 	first, _ := os.ReadFile(filepath.Join(dir, "demo"))
 	second, _ := os.ReadFile(filepath.Join(dir, "ttp"))
-	path, both := filepath.Join(dir, "both.pcapng"), slices.Concat(first, second)
+	path = filepath.Join(dir, "both.pcapng")
+	both := slices.Concat(first, second)
 	_ = os.WriteFile(path, both, 0o600)
 
 	d, s := new(decode.Decoder), trace.NewScanner(bytes.NewReader(both))
@@ -189,7 +199,7 @@ func capture(t *testing.T) (path string, want []string) {
 
 func TestWiresharkNamesEveryPDUAndField(t *testing.T) {
 	tshark, dissector := testenv.Need(t, "tshark"), "lua_script:"+filepath.Join(testenv.Root(t), "packaging", "nfcsec.lua")
-	path, want := capture(t)
+	path, want := traceOfEveryPDU(t)
 	read := func(args ...string) string {
 		out, err := boundedCommand(t, tshark, append([]string{"-n", "-r", path}, args...)...).Output()
 		if err != nil {
@@ -197,14 +207,17 @@ func TestWiresharkNamesEveryPDUAndField(t *testing.T) {
 		}
 		return string(out)
 	}
-	if complaints := read("-Y", "_ws.expert || _ws.malformed") + read("-X", dissector, "-Y", "_ws.expert || _ws.malformed || _ws.lua"); complaints != "" {
+	complaints := read("-Y", "_ws.expert || _ws.malformed")
+	complaints += read("-X", dissector, "-Y", "_ws.expert || _ws.malformed || _ws.lua")
+	if complaints != "" {
 		t.Errorf("%.1000s", complaints)
 	}
 	args := []string{"-X", dissector, "-Y", "nfcsec_sec || nfcsec_taep", "-T", "fields", "-e", "_ws.col.Info"}
 	for field := range pdu.Mac + 1 {
 		args = append(args, "-e", "nfcsec."+strings.ToLower(field.String()))
 	}
-	if got := strings.Split(strings.TrimSuffix(read(args...), "\n"), "\n"); !slices.Equal(got, want) || len(want) < 40 {
+	got := strings.Split(strings.TrimSuffix(read(args...), "\n"), "\n")
+	if !slices.Equal(got, want) || len(want) < 40 {
 		t.Errorf("tshark and decode differ:\n%.90q\n%.90q", got, want)
 	}
 	frames := read("-X", dissector, "-Y", "nfcsec_dep", "-T", "fields", "-e", "frame.packet_flags_direction", "-e", "_ws.col.Info", "-e", "nfcsec_dep.secure")

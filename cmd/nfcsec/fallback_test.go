@@ -12,7 +12,9 @@ import (
 	"nfcsec/internal/sim"
 )
 
-func TestAStepDownNamesTheFlagThatStartsThere(t *testing.T) {
+// In these tests, the quirk plain-lengths makes long frames fail until the ends fall back to short ones.
+
+func TestFallbackNamesTheFlagThatStartsThere(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 		withFile(t, 5000)
 		there.attach(sim.ACSCCID, "acr1252u:plain-lengths")
@@ -21,13 +23,15 @@ func TestAStepDownNamesTheFlagThatStartsThere(t *testing.T) {
 		receiver.ends(0, "(--route firmware starts there)")
 
 		receiver = here.start("recv --out b")
-		if out := there.start("send file --frame-size 64").ends(0) + receiver.ends(0); strings.Contains(out, "breaking") {
+		out := there.start("send file --frame-size 64").ends(0)
+		out += receiver.ends(0)
+		if strings.Contains(out, "breaking") {
 			t.Errorf("with the flag:\n%s", out)
 		}
 	})
 }
 
-func TestAStreamOutlastsAStepDown(t *testing.T) {
+func TestFallbackKeepsAStreamWhole(t *testing.T) {
 	data := fmt.Sprintf("%x", noise(5000))
 	for _, flags := range []string{"", "--keep-listening"} {
 		twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
@@ -48,7 +52,7 @@ func TestAStreamOutlastsAStepDown(t *testing.T) {
 	}
 }
 
-func TestAStreamIsNeverBegunAgainInTheMiddle(t *testing.T) {
+func TestFallbackNeverRestartsAStreamInTheMiddle(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, there *machine) {
 		there.attach(sim.ACSCCID, "acr1252u:plain-lengths:slow=30ms")
 		there.stdin = bytes.NewReader(noise(200_000))
@@ -62,7 +66,7 @@ func TestAStreamIsNeverBegunAgainInTheMiddle(t *testing.T) {
 	})
 }
 
-func TestNothingIsAppendedToAStreamThatBrokeOff(t *testing.T) {
+func TestFallbackAppendsNothingToAStreamThatBrokeOff(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 		there.attach(sim.ACSCCID, "acr1252u:plain-lengths:slow=30ms")
 		input, w := io.Pipe()
@@ -76,13 +80,14 @@ func TestNothingIsAppendedToAStreamThatBrokeOff(t *testing.T) {
 		sender.interrupt()
 		sender.ends(130)
 		there.start("send --text something-else --timeout 20s").ends(4)
-		if out := receiver.ends(4, "the beginning", "the data is incomplete"); strings.Contains(out, "something-else") {
+		out := receiver.ends(4, "the beginning", "the data is incomplete")
+		if strings.Contains(out, "something-else") {
 			t.Error(out)
 		}
 	})
 }
 
-func TestAStreamThatStaysBrokenIsNotSaidToResume(t *testing.T) {
+func TestFallbackThatFailsDoesNotSayAStreamResumes(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, there *machine) {
 		there.attach(sim.ACSCCID, "acr1252u:plain-lengths:slow=30ms")
 		there.stdin = bytes.NewReader(noise(200_000))

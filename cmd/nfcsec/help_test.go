@@ -42,7 +42,7 @@ func checkCommandLines(t *testing.T, where, text string) int {
 	return len(matches)
 }
 
-func TestEveryCommandHasExamplesThatParse(t *testing.T) {
+func TestHelpHasExamplesThatParseForEveryCommand(t *testing.T) {
 	var visit func(*cobra.Command)
 	visit = func(cmd *cobra.Command) {
 		if checkCommandLines(t, cmd.CommandPath(), cmd.Example) == 0 {
@@ -55,7 +55,7 @@ func TestEveryCommandHasExamplesThatParse(t *testing.T) {
 	visit(newRoot())
 }
 
-func TestCommandsInTheDocsParse(t *testing.T) {
+func TestDocsHaveCommandsThatParse(t *testing.T) {
 	root, count := testenv.Root(t), 0
 	pages, _ := filepath.Glob(filepath.Join(root, "docs", "*.md"))
 	for _, page := range append(pages, filepath.Join(root, "README.md")) {

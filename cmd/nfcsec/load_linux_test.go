@@ -22,8 +22,8 @@ import (
 	"nfcsec/internal/transfer"
 )
 
-// slack is how far, in KiB, the collector may overshoot on a busy machine.
-const slack = 8 << 10
+// memoryMargin is how far, in KiB, the collector may overshoot on a busy machine.
+const memoryMargin = 8 << 10
 
 // footprint returns a running process's peak memory in KiB, and its open descriptors.
 func (c *child) footprint() (peak, descriptors int) {
@@ -40,18 +40,19 @@ type load struct {
 	text        bool
 }
 
-// move returns the peak memory of send and recv in KiB, and how long send took.
-func (s *shop) move(l load) (peaks [2]int, took time.Duration) {
+// measureTransfer returns the peak memory of send and recv in KiB, and how long send took.
+func (s *sandbox) measureTransfer(l load) (peaks [2]int, took time.Duration) {
 	folder, random := filepath.Join(s.dir, "load"), rand.NewChaCha8([32]byte{byte(l.size >> 20)})
-	if err := cmp.Or(os.RemoveAll(folder), os.RemoveAll(filepath.Join(s.dir, "in")), os.Mkdir(folder, 0o777)); err != nil {
-		s.Fatal(err)
-	}
+	s.must(os.RemoveAll(folder))
+	s.must(os.RemoveAll(filepath.Join(s.dir, "in")))
+	s.must(os.Mkdir(folder, 0o777))
 	for i := range l.files {
 		data := make([]byte, 0, l.size+100)
 		for l.text && len(data) < l.size {
 			data = fmt.Appendf(data, "gate %d let in badge %d\n", random.Uint64()%50, random.Uint64()%100_000)
 		}
-		if data = data[:l.size]; !l.text {
+		data = data[:l.size]
+		if !l.text {
 			_, _ = random.Read(data)
 		}
 		s.write(fmt.Sprint("load/", i), data)
@@ -70,13 +71,16 @@ func (s *shop) move(l load) (peaks [2]int, took time.Duration) {
 	return peaks, took
 }
 
-func memoryDoesNotGrow(s *shop) {
+func memoryDoesNotGrow(s *sandbox) {
 	limits := [2]int{96 << 10, 48 << 10}
-	small, _ := s.move(load{files: 1, size: 10e6})
-	large, _ := s.move(load{files: 1, size: 30e6})
-	many, _ := s.move(load{files: 3000, size: 150, text: true})
+	small, _ := s.measureTransfer(load{files: 1, size: 10e6})
+	large, _ := s.measureTransfer(load{files: 1, size: 30e6})
+	many, _ := s.measureTransfer(load{files: 3000, size: 150, text: true})
 	for i, limit := range limits {
-		if large[i] == 0 || max(large[i], many[i]) > limit || large[i] > small[i]+slack {
+		measured := large[i] != 0
+		overLimit := max(large[i], many[i]) > limit
+		grew := large[i] > small[i]+memoryMargin
+		if !measured || overLimit || grew {
 			s.Errorf("peaks of %v KiB for 10 MB, %v for 30 MB, and %v for many files", small, large, many)
 		}
 	}
@@ -86,8 +90,9 @@ func BenchmarkTransferOverUDP(b *testing.B) {
 	binary := testenv.Binary(b)
 	for _, l := range []load{{1, 10e6, false}, {1, 100e6, false}, {1, 2e6, true}, {1, 100e6, true}, {1000, 150, true}, {transfer.MaxItems - 1, 150, true}} {
 		b.Run(fmt.Sprintf("%dx%dB/text=%v", l.files, l.size, l.text), func(b *testing.B) {
-			for s := newShop(b, binary); b.Loop(); {
-				peaks, took := s.move(l)
+			s := newSandbox(b, binary)
+			for b.Loop() {
+				peaks, took := s.measureTransfer(l)
 				b.ReportMetric(float64(l.files*l.size)/1e6/took.Seconds(), "MB/s")
 				b.ReportMetric(float64(peaks[0])/1024, "send-MiB")
 				b.ReportMetric(float64(peaks[1])/1024, "recv-MiB")
@@ -96,25 +101,27 @@ func BenchmarkTransferOverUDP(b *testing.B) {
 	}
 }
 
-// staysFlat compares a process after a fifth of the rounds, and after all.
-func (c *child) staysFlat(rounds int, round func(i int)) {
+// checkNoGrowth compares a process after a fifth of the rounds, and after all.
+func (c *child) checkNoGrowth(rounds int, round func(i int)) {
 	var peak, descriptors int
 	for i := range rounds {
-		if round(i); i == rounds/5 {
+		round(i)
+		if i == rounds/5 {
 			peak, descriptors = c.footprint()
 		}
 	}
 	endPeak, endDescriptors := c.footprint()
-	if c.shop.Logf("from %d KiB and %d descriptors to %d and %d", peak, descriptors, endPeak, endDescriptors); peak == 0 || endPeak > peak+slack || endDescriptors > descriptors {
-		c.shop.Error("it grew")
+	c.sandbox.Logf("from %d KiB and %d descriptors to %d and %d", peak, descriptors, endPeak, endDescriptors)
+	if peak == 0 || endPeak > peak+memoryMargin || endDescriptors > descriptors {
+		c.sandbox.Error("it grew")
 	}
 }
 
-func tenThousandSessions(s *shop) {
+func tenThousandSessions(s *sandbox) {
 	listener := s.start("nfcsec recv --keep-listening --out in >/dev/null 2>&1")
 	e := &session.Endpoint{Reader: s.air, Role: link.Initiator, Timeout: time.Minute}
 	defer e.Close()
-	listener.staysFlat(10_000, func(i int) {
+	listener.checkNoGrowth(10_000, func(i int) {
 		// One in ten is refused, and one in ten breaks off.
 		e.Sec = sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pdu.PID2}}
 		if i%10 == 1 {
@@ -133,7 +140,7 @@ func tenThousandSessions(s *shop) {
 	})
 }
 
-func floodOfTheTTP(s *shop) {
+func floodOfTheTTP(s *sandbox) {
 	s.start("sh -c 'nfcsec keys ca && nfcsec keys issue device ttp'").ends(0, "")
 	address := strings.TrimPrefix(s.air, "udp:")
 	server := s.start("nfcsec ttp serve -q --cert ttp.pem --key ttp.key --ca ca/ca.pem --listen " + address)
@@ -148,8 +155,10 @@ func floodOfTheTTP(s *shop) {
 	good := pdu.TAEP{Code: pdu.TAEPRequest, Fields: &pdu.Fields{
 		pdu.NA: noise(16), pdu.NB: noise(16), pdu.CertA: pdu.NewCert(pdu.CertA, cert.Raw), pdu.CertB: pdu.NewCert(pdu.CertB, cert.Raw),
 	}}.Marshal()
-	r, junk, answer := rand.New(rand.NewPCG(1, 1)), noise(60_000), make([]byte, 2000)
-	server.staysFlat(1000, func(int) {
+	r := rand.New(rand.NewPCG(1, 1))
+	junk := noise(60_000)
+	answer := make([]byte, 2000)
+	server.checkNoGrowth(1000, func(int) {
 		for range 15 {
 			forged := slices.Clone(good)
 			forged[r.IntN(len(forged))]++

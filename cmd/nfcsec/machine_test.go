@@ -155,6 +155,7 @@ func (m *machine) attach(driver sim.Driver, models ...string) {
 	m.with(driver, slots...)
 }
 
+// withFile changes to a new folder that holds "file", of random bytes.
 func withFile(t *testing.T, size int) {
 	t.Chdir(t.TempDir())
 	if err := os.WriteFile("file", noise(size), 0o600); err != nil {
@@ -162,6 +163,7 @@ func withFile(t *testing.T, size int) {
 	}
 }
 
+// always spoils every command that holds these bytes.
 func always(part string, fault sim.Fault) func([]byte) sim.Fault {
 	return func(command []byte) sim.Fault { return once(part, fault)(command) }
 }
@@ -169,7 +171,8 @@ func always(part string, fault sim.Fault) func([]byte) sim.Fault {
 // unplugAfter pulls a reader out at its nth command from now.
 func unplugAfter(n int) func([]byte) sim.Fault {
 	return func([]byte) sim.Fault {
-		if n--; n == 0 {
+		n--
+		if n == 0 {
 			return sim.Unplugged
 		}
 		return sim.NoFault

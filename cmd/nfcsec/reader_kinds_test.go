@@ -7,7 +7,7 @@ import (
 	"nfcsec/internal/sim"
 )
 
-func TestAReaderTakesTheRoleThatItHas(t *testing.T) {
+func TestReaderTakesTheRoleThatItHas(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 		withFile(t, 500)
 		there.attach(sim.ACSCCID, "acr1252u")
@@ -31,7 +31,7 @@ func TestReadersOnOneMacMayBlockEachOther(t *testing.T) {
 	})
 }
 
-func TestAReaderThatLagsIsNamedByReadersAndDoctor(t *testing.T) {
+func TestReaderThatLagsIsNamedByReadersAndDoctor(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
 		here.attach(sim.ACSCCID, "acr122u:lag")
 		const cause = "answers each command with the reply to the one before"
@@ -41,7 +41,7 @@ func TestAReaderThatLagsIsNamedByReadersAndDoctor(t *testing.T) {
 	})
 }
 
-func TestAnOrdinaryReaderNeedsNoFlags(t *testing.T) {
+func TestReaderWithOnlyAPDUsNeedsNoFlags(t *testing.T) {
 	for model, driver := range map[string]sim.Driver{"plain": sim.LibCCID, "acr122u": sim.LibCCIDOff, "acr1252u": sim.WindowsOff} {
 		twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 			withFile(t, 3000)
@@ -66,7 +66,8 @@ func TestAnOrdinaryReaderNeedsNoFlags(t *testing.T) {
 
 			receiver := there.start("recv --out b")
 			here.start("send file").ends(0, "as the target, on the apdu route")
-			if out := receiver.ends(0, "run: nfcsec send FILE --role target", "received b/file"); strings.Contains(out, "ifdDriverOptions") != (model == "acr122u") {
+			out := receiver.ends(0, "run: nfcsec send FILE --role target", "received b/file")
+			if strings.Contains(out, "ifdDriverOptions") != (model == "acr122u") {
 				t.Errorf("a setting should be named at once only if it adds the role:\n%s", out)
 			}
 			there.start("activate --timeout 5s").ends(4, "the other end must be an ACR122U or a PN532")
@@ -74,7 +75,7 @@ func TestAnOrdinaryReaderNeedsNoFlags(t *testing.T) {
 	}
 }
 
-func TestTheDefaultReaderIsTheOneWithNFCDEP(t *testing.T) {
+func TestReaderWithNFCDEPIsTheDefault(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
 		here.attach(sim.ACSCCID, "plain", "acr1252u")
 		here.start("activate --timeout 1s").ends(4, `on "ACS ACR1252`)
@@ -86,24 +87,30 @@ func TestTheDefaultReaderIsTheOneWithNFCDEP(t *testing.T) {
 }
 
 // A listen cannot be cut short, so a sender that listened with nobody near would miss short touches.
-func TestASenderListensOnlyWhenItFeelsAnotherReader(t *testing.T) {
+func TestSenderListensOnlyWhenItDetectsAnotherReader(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 		listens := func(command string) bool {
 			return strings.Contains(here.start(command+" -v --timeout 20s").ends(4), "d48c")
 		}
-		near, fixed := listens("send --text hi"), listens("send --text hi --role initiator")
+		if !listens("send --text hi") {
+			t.Error("it did not listen beside another reader")
+		}
+		if listens("send --text hi --role initiator") {
+			t.Error("it listened despite --role")
+		}
 		here.attach(sim.ACSCCID, "touchatag:no-timeout")
 		if listens("send --text hi") {
 			t.Error("a reader that could not stop again listened")
 		}
 		here.with(sim.ACSCCID, here.reader)
-		if there.reader.Unplug(); !near || fixed || listens("send --text hi") {
-			t.Errorf("beside a reader it listens: %v, and with --role: %v; alone it must not", near, fixed)
+		there.reader.Unplug()
+		if listens("send --text hi") {
+			t.Error("it listened with no other reader near")
 		}
 	})
 }
 
-func TestAHangOnALongAPDUNamesTheDriverThatTakesIt(t *testing.T) {
+func TestReaderThatHangsOnALongAPDUGetsADriverHint(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 		withFile(t, 3000)
 		old := there.model("acr122u:stale-seq")
@@ -115,7 +122,7 @@ func TestAHangOnALongAPDUNamesTheDriverThatTakesIt(t *testing.T) {
 	})
 }
 
-func TestHintsHoldForAReaderThatIsOnlyAnInitiator(t *testing.T) {
+func TestReaderThatIsOnlyAnInitiatorGetsTheRightHints(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, _ *machine) {
 		t.Chdir(t.TempDir())
 		here.start("keys ca").ends(0)

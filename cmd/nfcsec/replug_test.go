@@ -9,14 +9,13 @@ import (
 	"nfcsec/internal/sim"
 )
 
-func TestATransferWaitsForItsReader(t *testing.T) {
+func TestReplugResumesATransfer(t *testing.T) {
 	for _, commands := range [][2]string{
 		{"recv --out in", "send file"}, {"send file", "recv --out in"},
 		{"recv --out in --role initiator", "send file --role target"}, {"send file --role target", "recv --out in --role initiator"},
 	} {
 		twoMachines(t, sim.Windows, func(t *testing.T, here, there *machine) {
-			t.Chdir(t.TempDir())
-			_ = os.WriteFile("file", noise(100_000), 0o600)
+			withFile(t, 100_000)
 			here.reader.Inject(unplugAfter(300))
 			ours, peer := here.start(commands[0]+" --timeout 40s"), there.start(commands[1]+" --timeout 40s")
 			time.Sleep(10 * time.Second)
@@ -31,7 +30,8 @@ func TestATransferWaitsForItsReader(t *testing.T) {
 			here.reader.Inject(unplugAfter(300))
 			start := time.Now()
 			ours, peer = here.start(commands[0]+" --timeout 40s"), there.start(commands[1]+" --timeout 40s")
-			if ours.ends(3, "did not come back within 40s"); time.Since(start) > 45*time.Second {
+			ours.ends(3, "did not come back within 40s")
+			if time.Since(start) > 45*time.Second {
 				t.Errorf("it waited %v", time.Since(start))
 			}
 			peer.ends(4)
@@ -39,10 +39,9 @@ func TestATransferWaitsForItsReader(t *testing.T) {
 	}
 }
 
-func TestWhatCannotResumeDoesNotWaitForItsReader(t *testing.T) {
+func TestReplugIsNotAwaitedByWhatCannotResume(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
-		t.Chdir(t.TempDir())
-		_ = os.WriteFile("file", noise(100_000), 0o600)
+		withFile(t, 100_000)
 		here.reader.Inject(unplugAfter(300))
 		peer := there.start("send file")
 		here.start("recv --out - --timeout 0").ends(3, "the reader was unplugged")

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -81,7 +80,7 @@ func needRig(t testing.TB) {
 	}
 }
 
-// runScripts gives each script an air of its own in NFCSEC_READER, a port in TTP, and these commands:
+// runScripts gives each script a UDP address of its own in NFCSEC_READER, a port in TTP, and these commands:
 //
 //	noise FILE SIZE    writes random bytes
 //	expired FILE       writes an expired certificate from the CA in ca, and its key
@@ -98,7 +97,8 @@ func runScripts(t *testing.T, dir string) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"noise": func(ts *testscript.TestScript, _ bool, args []string) {
 				size, err := strconv.Atoi(args[1])
-				ts.Check(cmp.Or(err, os.WriteFile(ts.MkAbs(args[0]), noise(size), 0o600)))
+				ts.Check(err)
+				ts.Check(os.WriteFile(ts.MkAbs(args[0]), noise(size), 0o600))
 			},
 			"expired": func(ts *testscript.TestScript, _ bool, args []string) {
 				ca, err := pki.OpenCA(ts.MkAbs("ca"), nil)
@@ -120,7 +120,8 @@ func startPCSCD(ts *testscript.TestScript, _ bool, words []string) {
 			driver = d
 		} else if word == "passport" {
 			slots[len(slots)-1].(sim.Reader).Place(passport.New())
-			ts.Check(cmp.Or(os.WriteFile(ts.MkAbs("mrz"), []byte(passport.MRZ), 0o600), os.WriteFile(ts.MkAbs("secret"), []byte(passport.Secret), 0o600)))
+			ts.Check(os.WriteFile(ts.MkAbs("mrz"), []byte(passport.MRZ), 0o600))
+			ts.Check(os.WriteFile(ts.MkAbs("secret"), []byte(passport.Secret), 0o600))
 		} else {
 			r, err := sim.NewReader(field, word)
 			ts.Check(err)

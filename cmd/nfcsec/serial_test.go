@@ -30,7 +30,7 @@ func (m *machine) host() *reader.Host {
 	return &reader.Host{System: m.system, Serial: serial.Options{OpenPort: m.ports}}
 }
 
-func TestABoardTakesEveryRoleAndRoute(t *testing.T) {
+func TestSerialBoardTakesEveryRoleAndRoute(t *testing.T) {
 	for _, flags := range [][2]string{
 		{"", ""}, {"--route firmware", "--route firmware"}, {"--route apdu", ""}, {"", "--route apdu"}, {"--role auto --timeout 0", "--role auto --timeout 0"}, {"--baud 115200", ""},
 	} {
@@ -49,7 +49,7 @@ func TestABoardTakesEveryRoleAndRoute(t *testing.T) {
 	}
 }
 
-func TestEachTroubleOfABoardHasItsOwnFix(t *testing.T) {
+func TestSerialBoardHasAFixForEachTrouble(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 		const activate = "activate --json --reader serial:COM3"
 		here.wire(board.Troubles{Silent: true})

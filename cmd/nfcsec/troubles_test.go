@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"os"
 	"strings"
 	"testing"
 	"testing/fstest"
@@ -24,7 +23,7 @@ func (m *machine) attachUSB(vendor, product, module string) {
 	m.files["sys/bus/usb/drivers/"+module+"/1-2:1.0"] = &fstest.MapFile{}
 }
 
-func pairs(here, there *machine) {
+func activateBoth(here, there *machine) {
 	here.t.Helper()
 	target := here.start("activate --role target")
 	there.start("activate").ends(0)
@@ -32,7 +31,7 @@ func pairs(here, there *machine) {
 }
 
 // Each case is a kind of trouble that owners of these readers have reported in public.
-func TestWhatUsersRunInto(t *testing.T) {
+func TestTroublesThatUsersReport(t *testing.T) {
 	for _, tc := range []struct {
 		name   string
 		driver sim.Driver
@@ -55,7 +54,8 @@ func TestWhatUsersRunInto(t *testing.T) {
 			here.start("recv --role target").ends(3, "EscapeCommandEnable", `VID_072F&PID_2200`, "plug the reader in again")
 		}},
 		{"macOS refuses a direct connection with no protocol", sim.MacACS, func(t *testing.T, here, there *machine) {
-			if pairs(here, there); pcsc.Protocols("darwin", pcsc.Direct) != 3 {
+			activateBoth(here, there)
+			if pcsc.Protocols("darwin", pcsc.Direct) != 3 {
 				t.Error("T=0 and T=1 are not offered")
 			}
 		}},
@@ -64,7 +64,7 @@ func TestWhatUsersRunInto(t *testing.T) {
 				t.Error("a protocol is offered")
 			}
 		}},
-		{"the escape code differs by system", sim.Windows, func(_ *testing.T, here, there *machine) { pairs(here, there) }},
+		{"the escape code differs by system", sim.Windows, func(_ *testing.T, here, there *machine) { activateBoth(here, there) }},
 		{"listening returns no bytes", sim.LibCCID, func(_ *testing.T, here, there *machine) {
 			target := here.start("activate --role target")
 			time.Sleep(42 * time.Second)
@@ -88,20 +88,23 @@ func TestWhatUsersRunInto(t *testing.T) {
 			time.Sleep(time.Second)
 			during := here.reader.Parameter()
 			blocked.interrupt()
-			if blocked.ends(130); during != 0x7f || here.reader.Parameter() != 0xff {
+			blocked.ends(130)
+			if during != 0x7f || here.reader.Parameter() != 0xff {
 				t.Errorf("the parameter was %02x, and is %02x", during, here.reader.Parameter())
 			}
 			here.reader.Dirty()
-			if here.start("doctor").ends(0, "warn  firmware", "readers --reset"); here.reader.Parameter() != 0x7f {
+			here.start("doctor").ends(0, "warn  firmware", "readers --reset")
+			if here.reader.Parameter() != 0x7f {
 				t.Error("doctor changed the reader")
 			}
-			if here.start("readers --reset").ends(0); here.reader.Parameter() != 0xff {
-				t.Error("--reset did not")
+			here.start("readers --reset").ends(0)
+			if here.reader.Parameter() != 0xff {
+				t.Error("--reset left the polling off")
 			}
 		}},
 		{"replies do not match commands", sim.ACSCCID, func(_ *testing.T, here, there *machine) {
 			here.reader.Inject(once("\xd4\x12", sim.Late))
-			pairs(here, there)
+			activateBoth(here, there)
 		}},
 		{"63 7F is not 61 7F", sim.ACSCCID, func(t *testing.T, here, _ *machine) {
 			here.reader.Inject(always("\xd4", sim.ChipRejects))
@@ -125,7 +128,7 @@ func TestWhatUsersRunInto(t *testing.T) {
 			here.system.Restart(pcsc.ErrServiceStopped)
 			here.start("readers").ends(3, "when no reader is attached")
 			here.system.Restart(nil)
-			pairs(here, there)
+			activateBoth(here, there)
 		}},
 		{"an RC-S380 is not seen", sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
 			here.attachUSB("054c", "06c3", "port100")
@@ -142,13 +145,25 @@ func TestWhatUsersRunInto(t *testing.T) {
 	}
 }
 
-func TestAListenerOutlivesItsReaderAndItsPeers(t *testing.T) {
+func TestListenerOutlivesItsReaderAndItsPeers(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 		listener := here.start("recv --keep-listening --timeout 5s --out -")
 		troubles := []func(){
-			func() { here.reader.Unplug(); time.Sleep(time.Minute); here.reader.Replug() },
-			func() { here.system.Restart(pcsc.ErrNoService); time.Sleep(time.Minute); here.system.Restart(nil) },
-			func() { here.reader.Inject(once("\xd4", sim.Hang)); time.Sleep(time.Minute); here.reader.Replug() },
+			func() {
+				here.reader.Unplug()
+				time.Sleep(time.Minute)
+				here.reader.Replug()
+			},
+			func() {
+				here.system.Restart(pcsc.ErrNoService)
+				time.Sleep(time.Minute)
+				here.system.Restart(nil)
+			},
+			func() {
+				here.reader.Inject(once("\xd4", sim.Hang))
+				time.Sleep(time.Minute)
+				here.reader.Replug()
+			},
 			func() {
 				here.reader.Inject(always("\xd4", sim.Short))
 				time.Sleep(time.Minute)
@@ -194,25 +209,26 @@ func TestRawDataEndsOnlyAtItsEnd(t *testing.T) {
 			for _, senderLeaves := range []bool{true, false} {
 				sender, receiver := there.start("send --raw - --role "+roles[0]), here.start("recv --raw --role "+roles[1])
 				time.Sleep(10 * time.Second)
+				leaving, staying := sender, receiver
 				if !senderLeaves {
-					sender, receiver = receiver, sender
+					leaving, staying = receiver, sender
 				}
-				sender.interrupt()
-				sender.ends(130)
-				receiver.ends(4)
+				leaving.interrupt()
+				leaving.ends(130)
+				staying.ends(4)
 			}
 		})
 	}
 }
 
-func TestTheLinkBreaksAndBothEndsWait(t *testing.T) {
+func TestLinkLossMakesBothEndsWait(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
-		t.Chdir(t.TempDir())
-		_ = os.WriteFile("file", noise(100_000), 0o600)
+		withFile(t, 100_000)
 		cutOnce := func() {
 			frames := 0
 			here.field.SetNoise(func() sim.Fate {
-				if frames++; frames == 600 {
+				frames++
+				if frames == 600 {
 					return sim.Cut
 				}
 				return sim.Arrives

@@ -8,20 +8,20 @@ import (
 	"nfcsec/internal/sim/passport"
 )
 
-// These are cases of TestThroughTheRealDrivers.
+// These are cases of TestUSBThroughTheRealDrivers.
 
 // name is what only that driver calls the readers.
-func filesAndReplugs(s *shop, driver sim.Driver, name string) {
+func filesAndReplugs(s *sandbox, driver sim.Driver, name string) {
 	u := s.withUSB(driver, "acr122u", "acr122u", "acr122u")
 	s.write("file", noise(20_000))
 	for i, roles := range [][2]string{{"initiator", "target"}, {"target", "initiator"}} {
 		listener := u.start("nfcsec recv --keep-listening --reader 1 --out in --role " + roles[1])
-		crosses := func() {
+		sendFile := func() {
 			u.start("nfcsec send file --reader '"+name+"2' --role "+roles[0]).ends(0, "sent file")
 			s.start("sh -c 'cmp file in/file && rm in/file'").ends(0, "")
 		}
 		listener.says(`on "` + name + `1 00"`)
-		crosses()
+		sendFile()
 		if i == 0 { // slowly, and with a lower number free: the reader comes back under that
 			u.must(u.rig.Unplug(0))
 			u.must(u.rig.Unplug(1))
@@ -32,7 +32,7 @@ func filesAndReplugs(s *shop, driver sim.Driver, name string) {
 			u.must(u.rig.Plug(0))
 			listener.says("the reader was unplugged")
 		}
-		crosses()
+		sendFile()
 		listener.neverSaid("0x80100011")
 		_ = listener.Process.Kill()
 		listener.ends(-1, "")
@@ -43,7 +43,7 @@ func filesAndReplugs(s *shop, driver sim.Driver, name string) {
 }
 
 // The sender's reader is pulled out, and then the receiver's.
-func unpluggedInMidTransfer(s *shop, driver sim.Driver) {
+func unpluggedInMidTransfer(s *sandbox, driver sim.Driver) {
 	u := s.withUSB(driver, "acr122u", "acr122u")
 	s.write("file", noise(100_000))
 	u.devices[0].Inject(unplugAfter(200))
@@ -59,7 +59,7 @@ func unpluggedInMidTransfer(s *shop, driver sim.Driver) {
 	s.start("cmp file in/file").ends(0, "")
 }
 
-func oneHungReader(s *shop) {
+func oneHungReader(s *sandbox) {
 	u := s.withUSB(sim.ACSCCID, "acr122u", "acr122u")
 	u.devices[0].Inject(always("", sim.Hang))
 	c := u.start("nfcsec readers --json")
@@ -67,13 +67,13 @@ func oneHungReader(s *shop) {
 	c.says(`"reason":"the reader has stopped answering","hint":"unplug`)
 }
 
-func (u *usbShop) restart() {
+func (u *usbSandbox) restart() {
 	u.rig.Kill()
 	u.must(u.rig.Launch())
 }
 
 // Each step is the one that the hint before it names.
-func installingACSsDriver(s *shop) {
+func installingACSsDriver(s *sandbox) {
 	u := s.withUSB(sim.LibCCIDOff, "acr122u", "rc-s300")
 	u.start("nfcsec activate --reader acr122 --role target").ends(3, "sudo apt install libacsccid1 && sudo systemctl restart pcscd")
 	u.must(u.rig.Install(sim.ACSCCID))
@@ -89,7 +89,7 @@ func installingACSsDriver(s *shop) {
 	u.start("nfcsec doctor --reader sony").ends(0, "pass  escapes")
 }
 
-func readersThatPCSCMisses(s *shop) {
+func readersThatPCSCMisses(s *sandbox) {
 	u := s.withUSB(sim.LibCCID, "acr122u", "acr122u")
 	u.must(u.rig.Unplug(0))
 	u.must(u.rig.Unplug(1))
@@ -103,7 +103,7 @@ func readersThatPCSCMisses(s *shop) {
 	u.start("nfcsec doctor").ends(0, "warn  readers      the smart card reader is attached, but no installed driver lists its USB ID, 072f:ffff")
 }
 
-func aStaleSequenceNumber(s *shop) {
+func aStaleSequenceNumber(s *sandbox) {
 	u := s.withUSB(sim.LibCCID, "acr122u:stale-seq", "acr122u")
 	s.write("file", noise(2000))
 	u.start("nfcsec recv --reader 1 --role initiator --timeout 5s")
@@ -117,7 +117,7 @@ func aStaleSequenceNumber(s *shop) {
 
 // pcscd powers a card off five seconds after it came, which starts an ACR122U's polling. A stream
 // cannot resume, so it must not break at all.
-func aCardIsPoweredOff(s *shop) {
+func aCardIsPoweredOff(s *sandbox) {
 	u := s.withUSB(sim.LibCCID, "acr122u", "acr122u")
 	u.devices[1].Place(passport.New())
 	s.until("pcscd to see the card", s.cardSeen)
@@ -128,7 +128,7 @@ func aCardIsPoweredOff(s *shop) {
 	sender.start()
 	fmt.Fprint(input, "before,")
 	receiver.says("before,")
-	time.Sleep(11 * time.Second) // each program that leaves the reader can put the power-off back by five seconds
+	time.Sleep(11 * time.Second) // each program that leaves the reader can delay the power-off by five seconds
 	fmt.Fprint(input, "after")
 	input.Close()
 	receiver.ends(0, "before,after")

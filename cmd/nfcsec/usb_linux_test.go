@@ -16,9 +16,9 @@ import (
 	"nfcsec/internal/trace"
 )
 
-// usbShop is a shop whose commands run on the machine of a USB rig.
-type usbShop struct {
-	*shop
+// usbSandbox is a sandbox whose commands run on the machine of a USB rig.
+type usbSandbox struct {
+	*sandbox
 	rig     *rig.USB
 	devices []*ccid.Device
 }
@@ -30,9 +30,9 @@ func needUSB(t testing.TB) {
 	}
 }
 
-func (s *shop) withUSB(driver sim.Driver, models ...string) *usbShop {
+func (s *sandbox) withUSB(driver sim.Driver, models ...string) *usbSandbox {
 	needUSB(s)
-	u, field := &usbShop{shop: s}, sim.NewField()
+	u, field := &usbSandbox{sandbox: s}, sim.NewField()
 	for _, model := range models {
 		d, err := ccid.New(field, model)
 		s.must(err)
@@ -46,36 +46,39 @@ func (s *shop) withUSB(driver sim.Driver, models ...string) *usbShop {
 	return u
 }
 
-func (u *usbShop) start(line string) *child {
-	return u.shop.start("'" + strings.Join(u.rig.Inside(), "' '") + "' " + line)
+func (u *usbSandbox) start(line string) *child {
+	return u.sandbox.start("'" + strings.Join(u.rig.Inside(), "' '") + "' " + line)
 }
 
-func TestThroughTheRealDrivers(t *testing.T) {
+func TestUSBThroughTheRealDrivers(t *testing.T) {
 	needUSB(t)
 	binary := testenv.Binary(t)
-	for name, test := range map[string]func(*shop){
+	for name, test := range map[string]func(*sandbox){
 		"virtual-readers --usb":              throughVirtualUSB,
 		"libnfc as the peer":                 libnfcAsThePeer,
-		"files and replugs, acsccid":         func(s *shop) { filesAndReplugs(s, sim.ACSCCID, "ACS ACR122U 0") },
-		"files and replugs, libccid":         func(s *shop) { filesAndReplugs(s, sim.LibCCID, "ACS ACR122U PICC Interface 0") },
-		"unplugged in mid-transfer, acsccid": func(s *shop) { unpluggedInMidTransfer(s, sim.ACSCCID) },
-		"unplugged in mid-transfer, libccid": func(s *shop) { unpluggedInMidTransfer(s, sim.LibCCID) },
+		"files and replugs, acsccid":         func(s *sandbox) { filesAndReplugs(s, sim.ACSCCID, "ACS ACR122U 0") },
+		"files and replugs, libccid":         func(s *sandbox) { filesAndReplugs(s, sim.LibCCID, "ACS ACR122U PICC Interface 0") },
+		"unplugged in mid-transfer, acsccid": func(s *sandbox) { unpluggedInMidTransfer(s, sim.ACSCCID) },
+		"unplugged in mid-transfer, libccid": func(s *sandbox) { unpluggedInMidTransfer(s, sim.LibCCID) },
 		"one hung reader":                    oneHungReader,
 		"installing ACS's driver":            installingACSsDriver,
 		"readers that PC/SC misses":          readersThatPCSCMisses,
 		"a stale sequence number":            aStaleSequenceNumber,
 		"a card is powered off":              aCardIsPoweredOff,
-		"a card comes and goes":              func(s *shop) { cardComesAndGoes(s, s.withUSB(sim.LibCCIDOff, "acr1252u").devices[0]) },
-		"and so under the imitation":         func(s *shop) { _, readers := s.withPCSCD(); cardComesAndGoes(s, readers[0]) },
+		"a card comes and goes":              func(s *sandbox) { cardComesAndGoes(s, s.withUSB(sim.LibCCIDOff, "acr1252u").devices[0]) },
+		"a card comes and goes, without USB": func(s *sandbox) {
+			_, readers := s.withPCSCD()
+			cardComesAndGoes(s, readers[0])
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			test(newShop(t, binary))
+			test(newSandbox(t, binary))
 		})
 	}
 }
 
-func throughVirtualUSB(s *shop) {
+func throughVirtualUSB(s *sandbox) {
 	s.write("file", noise(20_000))
 	s.start(testenv.Root(s)+`/scripts/virtual-readers --usb --driver libccid --readers rc-s300,pn532,acr122u:slow=1ms sh -ec '
 		virtual-usb unplug 2; nfcsec readers | grep -c "^[0-9]"; cat /sys/bus/usb/devices/*/idVendor
@@ -87,7 +90,7 @@ func throughVirtualUSB(s *shop) {
 
 // libnfc's examples exchange one line of text, which nfcsec refuses as a PDU. Each side must have
 // received just what the other sent.
-func libnfcAsThePeer(s *shop) {
+func libnfcAsThePeer(s *sandbox) {
 	u := s.withUSB(sim.LibCCID, "acr122u", "acr122u")
 	for _, tc := range []struct{ program, role, text string }{
 		{"nfc-dep-initiator", "target", "Hello World!\x00"}, {"nfc-dep-target", "initiator", "Hello Mars!\x00"},
@@ -105,18 +108,20 @@ func libnfcAsThePeer(s *shop) {
 		ours.ends(5, "malformed PDU")
 		sent, received := firstPDUs(s, "trace")
 		printed, _, _ := bytes.Cut(sent, []byte{0})
-		if string(received) != tc.text || len(printed) < 2 || !strings.Contains(theirs.transcript.String(), "Received: "+string(printed)+"\n") {
+		libnfcGotOurs := len(printed) >= 2 && strings.Contains(theirs.transcript.String(), "Received: "+string(printed)+"\n")
+		if string(received) != tc.text || !libnfcGotOurs {
 			s.Errorf("as the %s, nfcsec sent %q and received %q; libnfc said %q", tc.role, sent, received, &theirs.transcript)
 		}
 	}
 }
 
-func firstPDUs(s *shop, name string) (sent, received []byte) {
+func firstPDUs(s *sandbox, name string) (sent, received []byte) {
 	recorded, err := os.ReadFile(filepath.Join(s.dir, name))
 	s.must(err)
 	for scanner := trace.NewScanner(bytes.NewReader(recorded)); sent == nil || received == nil; {
 		e, err := scanner.Next()
-		switch s.must(err); {
+		s.must(err)
+		switch {
 		case e.Layer != trace.PDU:
 		case e.Out && sent == nil:
 			sent = bytes.Clone(e.Data)
@@ -127,7 +132,7 @@ func firstPDUs(s *shop, name string) (sent, received []byte) {
 	return sent, received
 }
 
-func cardComesAndGoes(s *shop, reader sim.Reader) {
+func cardComesAndGoes(s *sandbox, reader sim.Reader) {
 	s.write("mrz", []byte(passport.MRZ))
 	for range 2 {
 		c := s.start("nfcsec apdu --reader 0 --mrz-file mrz --read-file 0101")
@@ -139,7 +144,7 @@ func cardComesAndGoes(s *shop, reader sim.Reader) {
 	}
 }
 
-func (s *shop) cardSeen() bool {
+func (s *sandbox) cardSeen() bool {
 	scan := s.start(testenv.Need(s, "pcsc_scan") + " -c -n")
 	scan.ends(0, "Card state")
 	return strings.Contains(scan.transcript.String(), "Card inserted")
