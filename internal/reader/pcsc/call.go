@@ -27,7 +27,7 @@ func start[T any](limit time.Duration, overdue error, f func() (T, error)) *call
 	return c
 }
 
-// finished holds for nil too, which is no call at all.
+// finished reports whether the call has returned. A nil call counts as finished.
 func (c *call[T]) finished() bool {
 	if c == nil {
 		return true
@@ -52,12 +52,15 @@ func (c *call[T]) wait(ctx context.Context) (T, error) {
 	}
 }
 
-// outlast waits for a call whose result nobody wants any more, and fails only if it goes on.
-func (c *call[T]) outlast(ctx context.Context) error {
-	if !c.finished() {
-		if _, err := c.wait(ctx); !c.finished() {
-			return err
-		}
+// drain waits for a call whose result nobody wants any more. It fails if the call is still running
+// at its deadline, or if ctx has ended.
+func (c *call[T]) drain(ctx context.Context) error {
+	if c.finished() {
+		return ctx.Err()
 	}
-	return ctx.Err()
+	_, err := c.wait(ctx)
+	if c.finished() {
+		return ctx.Err()
+	}
+	return err
 }

@@ -81,12 +81,18 @@ type Native struct{}
 
 func (Native) OS() string { return runtime.GOOS }
 
-func establish() (l *library, context handle, err error) {
-	if l, err = load(); err == nil {
-		err = check(l.establish(scopeSystem, 0, 0, &context))
+func establish() (*library, handle, error) {
+	l, err := load()
+	if err != nil {
+		return nil, 0, err
 	}
+	var context handle
+	err = check(l.establish(scopeSystem, 0, 0, &context))
 	return l, context, err
 }
+
+// cString returns text as the library takes it.
+func cString(text string) *char { return &toC(text + "\x00")[0] }
 
 func (Native) Readers() ([]string, error) {
 	l, context, err := establish()
@@ -94,13 +100,17 @@ func (Native) Readers() ([]string, error) {
 		return nil, err
 	}
 	defer l.release(context)
-	names, size := make([]char, maxNames), dword(maxNames)
-	if err := check(l.list(context, 0, &names[0], &size)); errors.Is(err, ErrNoReaders) {
+	names := make([]char, maxNames)
+	size := dword(maxNames)
+	err = check(l.list(context, 0, &names[0], &size))
+	if errors.Is(err, ErrNoReaders) {
 		return nil, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
-	return strings.FieldsFunc(fromC(names[:min(size, maxNames)]), func(r rune) bool { return r == 0 }), nil
+	size = min(size, maxNames) // the service's count is not trusted
+	return strings.FieldsFunc(fromC(names[:size]), func(r rune) bool { return r == 0 }), nil
 }
 
 func (Native) Connect(name string, mode Mode) (Handle, error) {
@@ -109,11 +119,12 @@ func (Native) Connect(name string, mode Mode) (Handle, error) {
 		return nil, err
 	}
 	h := &nativeHandle{library: l, context: context, mode: mode, reply: make([]byte, maxReply)}
-	if h.lock, err = lock(name); err == nil {
-		err = check(l.connect(context, &toC(name + "\x00")[0], dword(mode), h.protocols(), &h.card, &h.protocol))
+	h.lock, err = lock(name)
+	if err == nil {
+		err = check(l.connect(context, cString(name), dword(mode), h.protocols(), &h.card, &h.protocol))
 	}
 	if err != nil {
-		h.abandon()
+		h.releaseContext()
 		return nil, err
 	}
 	return h, nil
@@ -131,22 +142,24 @@ type nativeHandle struct {
 func (h *nativeHandle) protocols() dword { return dword(Protocols(runtime.GOOS, h.mode)) }
 
 func (h *nativeHandle) Transmit(apdu []byte) ([]byte, error) {
-	pci, size := [2]dword{h.protocol, dword(2 * unsafe.Sizeof(h.protocol))}, dword(maxReply)
+	pci := [2]dword{h.protocol, dword(2 * unsafe.Sizeof(h.protocol))} // SCARD_IO_REQUEST: the protocol, and its own size
+	size := dword(maxReply)
 	result := h.transmit(h.card, &pci, unsafe.SliceData(apdu), dword(len(apdu)), 0, &h.reply[0], &size)
-	return h.take(size, result)
+	return h.copyReply(size, result)
 }
 
 func (h *nativeHandle) Control(code uint32, in []byte) ([]byte, error) {
 	var size dword
 	result := h.control(h.card, dword(code), unsafe.SliceData(in), dword(len(in)), &h.reply[0], maxReply, &size)
-	return h.take(size, result)
+	return h.copyReply(size, result)
 }
 
-func (h *nativeHandle) take(size, result dword) ([]byte, error) {
+func (h *nativeHandle) copyReply(size, result dword) ([]byte, error) {
 	if err := check(result); err != nil {
 		return nil, err
 	}
-	return append([]byte{}, h.reply[:min(size, maxReply)]...), nil
+	size = min(size, maxReply) // the driver's count is not trusted
+	return append([]byte{}, h.reply[:size]...), nil
 }
 
 func (h *nativeHandle) Reset() error {
@@ -156,19 +169,23 @@ func (h *nativeHandle) Reset() error {
 // powerCardOff uses a second connection, as only the end of one leaves a card off. With no card,
 // nothing reaches the reader.
 func (h *nativeHandle) powerCardOff(name string) {
+	if runtime.GOOS != "linux" || h.mode != Direct {
+		return
+	}
 	var second handle
 	var protocol dword
-	if runtime.GOOS == "linux" && h.mode == Direct && h.connect(h.context, &toC(name + "\x00")[0], dword(Direct), 0, &second, &protocol) == 0 {
+	err := check(h.connect(h.context, cString(name), dword(Direct), 0, &second, &protocol))
+	if err == nil {
 		h.disconnect(second, unpowerCard)
 	}
 }
 
 func (h *nativeHandle) Close() error {
-	defer h.abandon()
+	defer h.releaseContext()
 	return check(h.disconnect(h.card, leaveCard))
 }
 
-func (h *nativeHandle) abandon() {
+func (h *nativeHandle) releaseContext() {
 	if h.lock != nil {
 		h.lock.Close()
 	}

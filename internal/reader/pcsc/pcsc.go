@@ -12,7 +12,7 @@ type System interface {
 	Connect(name string, mode Mode) (Handle, error)
 }
 
-// Mode is a way to share a reader.
+// Mode says how a connection shares a reader with others.
 type Mode int
 
 const (

@@ -18,6 +18,10 @@ const (
 	cardLimit  = time.Minute
 	closeLimit = time.Second
 	noLimit    = 100 * 365 * 24 * time.Hour
+
+	// Open retries a reader that another program holds this often, and this far apart.
+	heldRetries = 5
+	heldGap     = 60 * time.Millisecond
 )
 
 // A ReaderError is ErrHung, ErrEscapesOff or ErrNoEscapes, with what its fix depends on.
@@ -37,8 +41,8 @@ func List(ctx context.Context, sys System) ([]string, error) {
 	return start(CallLimit, ErrHung, sys.Readers).wait(ctx)
 }
 
-// A place is a reader of one service.
-type place struct {
+// A readerID names a reader of one service.
+type readerID struct {
 	system System
 	name   string
 }
@@ -46,17 +50,17 @@ type place struct {
 // closing has the Ports that were closed during a call. Each holds its reader until that call returns.
 var closing = struct {
 	sync.Mutex
-	ports map[place]*call[[]byte]
-}{ports: map[place]*call[[]byte]{}}
+	ports map[readerID]*call[[]byte]
+}{ports: map[readerID]*call[[]byte]{}}
 
 // A Port is a Handle whose calls end in bounded time. It serves one goroutine at a time.
 type Port struct {
 	// Tap sees what passes through Send.
 	Tap trace.Tap
 
-	place
+	readerID
 	mode   Mode
-	handle Handle // nil while the reader is lent
+	handle Handle // nil after Disconnect, until the next call
 	os     string
 	limit  time.Duration
 	escape uint32 // the control code that Send uses; zero to transmit
@@ -67,7 +71,13 @@ type Port struct {
 // programs that only list readers hold each one briefly.
 func Open(ctx context.Context, sys System, name string, mode Mode) (*Port, error) {
 	p, err := open(ctx, sys, name, mode)
-	for tries := 0; tries < 5 && errors.Is(err, ErrSharingViolation) && pause.For(ctx, 60*time.Millisecond) == nil; tries++ {
+	for range heldRetries {
+		if !errors.Is(err, ErrSharingViolation) {
+			break
+		}
+		if pause.For(ctx, heldGap) != nil {
+			break
+		}
 		p, err = open(ctx, sys, name, mode)
 	}
 	return p, err
@@ -76,41 +86,43 @@ func Open(ctx context.Context, sys System, name string, mode Mode) (*Port, error
 func open(ctx context.Context, sys System, name string, mode Mode) (*Port, error) {
 	// Each new call to a hung reader would tie up one more of the service's threads.
 	closing.Lock()
-	earlier := closing.ports[place{sys, name}]
+	earlier := closing.ports[readerID{sys, name}]
 	closing.Unlock()
-	if err := earlier.outlast(ctx); err != nil {
+	if err := earlier.drain(ctx); err != nil {
 		return nil, err
 	}
 	c := start(CallLimit, ErrHung, func() (Handle, error) { return sys.Connect(name, mode) })
 	h, err := c.wait(ctx)
 	if err != nil {
 		go func() { // a connection that comes too late must not hold the reader
-			if <-c.done; c.err == nil {
+			<-c.done
+			if c.err == nil {
 				c.value.Close()
 			}
 		}()
 		return nil, err
 	}
-	p := &Port{place: place{sys, name}, mode: mode, handle: h, os: sys.OS(), limit: CallLimit}
+	p := &Port{readerID: readerID{sys, name}, mode: mode, handle: h, os: sys.OS(), limit: CallLimit}
 	if mode == Exclusive {
 		p.limit = cardLimit
 	}
 	return p, nil
 }
 
-// do first waits out any call that an earlier caller gave up on.
+// do runs a call on the handle, within the Port's usual limit.
 func (p *Port) do(ctx context.Context, f func() ([]byte, error)) ([]byte, error) {
 	return p.doWithin(ctx, p.limit, 0, f)
 }
 
+// doWithin first waits for any call that an earlier caller gave up on. The size of the command is for ReaderError.
 func (p *Port) doWithin(ctx context.Context, limit time.Duration, size int, f func() ([]byte, error)) ([]byte, error) {
-	if err := p.last.outlast(ctx); err != nil {
+	if err := p.last.drain(ctx); err != nil {
 		return nil, err
 	}
-	if err := p.takeBack(ctx); err != nil {
+	if err := p.reconnect(ctx); err != nil {
 		return nil, err
 	}
-	hung := &ReaderError{Reader: p.name, LibCCID: p.escape == libccidEscape || p.escape == 0 && p.os == "linux", Size: size, Err: ErrHung}
+	hung := &ReaderError{Reader: p.name, LibCCID: p.mayBeLibCCID(), Size: size, Err: ErrHung}
 	p.last = start(limit, hung, func() ([]byte, error) {
 		reply, err := f()
 		if p.unplugged(err) {
@@ -119,6 +131,14 @@ func (p *Port) doWithin(ctx context.Context, limit time.Duration, size int, f fu
 		return reply, err
 	})
 	return p.last.wait(ctx)
+}
+
+// mayBeLibCCID goes by the escape's control code. Without one, any driver on Linux may be libccid.
+func (p *Port) mayBeLibCCID() bool {
+	if p.escape == 0 {
+		return p.os == "linux"
+	}
+	return p.escape == libccidEscape
 }
 
 // unplugged reports whether a call failed because the reader has gone. The code that it gets
@@ -141,7 +161,7 @@ func (p *Port) Send(ctx context.Context, command []byte) ([]byte, error) {
 	return p.SendWithin(ctx, p.limit, command)
 }
 
-// Query is Send for a command that is safe to repeat. It outlasts one failure at CCID level.
+// Query is Send for a command that is safe to repeat. It retries once after a failure at CCID level.
 func (p *Port) Query(ctx context.Context, command []byte) ([]byte, error) {
 	reply, err := p.Send(ctx, command)
 	if errors.Is(err, ErrNotTransacted) {
@@ -183,11 +203,14 @@ func (p *Port) Reset(ctx context.Context) error {
 }
 
 // PowerCardOff does now what pcscd would do some seconds after it last powered a card. Other
-// services have no such habit, and their Handles no such method.
+// services do not power cards off, and their Handles lack the method.
 func (p *Port) PowerCardOff(ctx context.Context) {
-	_ = p.takeBack(ctx) // a failure shows in the next call
+	_ = p.reconnect(ctx) // a failure shows in the next call
 	if h, ok := p.handle.(interface{ powerCardOff(name string) }); ok {
-		_, _ = p.do(ctx, func() ([]byte, error) { h.powerCardOff(p.name); return nil, nil })
+		_, _ = p.do(ctx, func() ([]byte, error) {
+			h.powerCardOff(p.name)
+			return nil, nil
+		})
 	}
 }
 
@@ -199,7 +222,7 @@ func (p *Port) Lend() {
 	}
 }
 
-func (p *Port) takeBack(ctx context.Context) error {
+func (p *Port) reconnect(ctx context.Context) error {
 	if p.handle != nil {
 		return nil
 	}
@@ -222,15 +245,17 @@ func (p *Port) Close() error {
 		return nil
 	}
 	disconnect := func() ([]byte, error) { return nil, handle.Close() }
-	if last := p.last; !last.finished() {
-		closing.Lock()
-		defer closing.Unlock()
-		closing.ports[p.place] = start(min(time.Until(last.deadline), CallLimit), last.overdue, func() ([]byte, error) {
-			<-last.done
-			return disconnect()
-		})
-		return nil
+	last := p.last
+	if last.finished() {
+		_, err := start(closeLimit, ErrHung, disconnect).wait(context.Background())
+		return err
 	}
-	_, err := start(closeLimit, ErrHung, disconnect).wait(context.Background())
-	return err
+	closing.Lock()
+	defer closing.Unlock()
+	limit := min(time.Until(last.deadline), CallLimit)
+	closing.ports[p.readerID] = start(limit, last.overdue, func() ([]byte, error) {
+		<-last.done
+		return disconnect()
+	})
+	return nil
 }

@@ -17,7 +17,12 @@ const (
 	maxAPDU = firmwarePart + 6
 	// selectWait is how long a Target that is due to stop listening waits for the Select.
 	selectWait = time.Second
-	isoDEP     = 0x20 // in SEL_RES
+)
+
+// Bits of SEL_RES.
+const (
+	isoDEP = 0x20
+	nfcDEP = 0x40
 )
 
 // errAsCard means that a listen ended with the chip activated as a card.
@@ -25,21 +30,30 @@ var errAsCard = errors.New("activated as a card")
 
 // APDUInitiator makes one attempt at a link in APDUs, at 106.
 func (c *Chip) APDUInitiator(ctx context.Context, opts link.Options) (*link.Conn, error) {
-	if err := c.prepareInitiator(ctx, autoRATS, 0x0b); err != nil {
+	if err := c.prepareInitiator(ctx, autoRATS, usualATRTimeout); err != nil {
 		return nil, err
 	}
+	conn, err := c.linkToCard(ctx, opts)
+	if err != nil {
+		offErr := c.FieldOff(ctx)
+		return nil, cmp.Or(offErr, err)
+	}
+	return conn, nil
+}
+
+func (c *Chip) linkToCard(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	found, err := c.search(ctx, link.Rate106)
-	if err == nil && found.SelRes&isoDEP == 0 {
-		err = cmp.Or[error](found.Check(), &link.NotPeerError{What: "a device that offers only NFC-DEP"})
+	if err != nil {
+		return nil, err
 	}
-	var conn *link.Conn
-	if err == nil {
-		opts.FrameSize = min(opts.WithDefaults().FrameSize, maxAPDU)
-		if conn, err = isodep.Initiate(ctx, &firmware{Chip: c}, link.Rate106, opts); err == nil {
-			return conn, nil
+	if found.SelRes&isoDEP == 0 {
+		if err := found.Check(); err != nil {
+			return nil, err
 		}
+		return nil, &link.NotPeerError{What: "a device that offers only NFC-DEP"}
 	}
-	return nil, cmp.Or(c.FieldOff(ctx), err)
+	opts.FrameSize = min(opts.WithDefaults().FrameSize, maxAPDU)
+	return isodep.Initiate(ctx, &firmware{Chip: c}, link.Rate106, opts)
 }
 
 // Transmit implements isodep.Reader.
@@ -55,9 +69,10 @@ func (f *firmware) Transmit(ctx context.Context, command []byte) ([]byte, error)
 func (c *Chip) APDUTarget(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	return c.orAsCard(ctx, opts, func() (*link.Conn, error) {
 		nfcid2, err := dep.NewNFCID2(opts)
-		if err == nil {
-			_, _, err = c.listen(ctx, pose{card: true, until: opts.ListenUntil}, nfcid2)
+		if err != nil {
+			return nil, err
 		}
+		_, _, err = c.listen(ctx, listenMode{card: true, until: opts.ListenUntil}, nfcid2)
 		return nil, cmp.Or(err, link.ErrNobody)
 	})
 }
@@ -65,8 +80,10 @@ func (c *Chip) APDUTarget(ctx context.Context, opts link.Options) (*link.Conn, e
 // orAsCard makes an attempt, and takes over if that ends with the chip activated as a card. While the
 // reader that did so wants another link, there is no need to listen.
 func (c *Chip) orAsCard(ctx context.Context, opts link.Options, attempt func() (*link.Conn, error)) (*link.Conn, error) {
-	if c.card == nil || !c.card.Reselected() {
-		if conn, err := attempt(); !errors.Is(err, errAsCard) {
+	reselected := c.card != nil && c.card.Reselected()
+	if !reselected {
+		conn, err := attempt()
+		if !errors.Is(err, errAsCard) {
 			return conn, err
 		}
 		c.card = isodep.NewCard(cardRadio{&firmware{Chip: c}})

@@ -3,7 +3,6 @@ package pn532
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -55,6 +54,12 @@ const (
 	cfgSearchRetries = 0x05
 )
 
+// Values of cfgField.
+const (
+	switchOn  = 0x01
+	switchOff = 0x02
+)
+
 const (
 	// maxLR keeps a frame within what a reader passes in one command; 254 does not fit.
 	maxLR = 192
@@ -69,18 +74,24 @@ type Chip struct {
 
 	bus    Bus
 	card   *isodep.Card // of the last activation as one
-	faults int
-	// Glitches counts the replies that were unusable.
+	faults int          // the glitches since the last good reply
+	// Glitches counts all replies that were missing or unusable.
 	Glitches int
-	// dark is set while the field is known to be off, and tidy once the registers that only other programs set are clear.
-	dark, tidy bool
+	// fieldOff is set while the field is known to be off.
+	fieldOff bool
+	// registersReset is set once the registers that only other programs set are clear.
+	registersReset bool
 }
 
 func New(bus Bus) *Chip { return &Chip{bus: bus} }
 
-// WaitsForPeer reports whether the chip holds a command, from D4 on, until a peer speaks.
+// WaitsForPeer reports whether the chip holds a command, from D4 on, until a peer sends something.
 func WaitsForPeer(command []byte) bool {
-	return len(command) > 1 && (command[1] == tgInitAsTarget || command[1] == tgGetInitiatorCommand || command[1] == tgGetData)
+	if len(command) < 2 {
+		return false
+	}
+	code := command[1]
+	return code == tgInitAsTarget || code == tgGetInitiatorCommand || code == tgGetData
 }
 
 // command runs one command and returns the data of its reply.
@@ -93,31 +104,44 @@ func (c *Chip) command(ctx context.Context, code byte, args ...byte) ([]byte, er
 		c.faults = 0
 		return data, nil
 	case errors.Is(err, ErrNoReply) && WaitsForPeer(command):
-		return nil, cmp.Or(pause.For(ctx, 5*time.Millisecond), err) // in case it gave up at once
+		// No peer came. The pause keeps callers from spinning on a reader that gives up at once.
+		if err := pause.For(ctx, 5*time.Millisecond); err != nil {
+			return nil, err
+		}
+		return nil, err
 	case err == nil:
 		err = fmt.Errorf("%w: it belongs to another command than %02x", ErrGarbled, code)
-	case !glitch(err):
+	case !isGlitch(err):
 		return nil, err
 	}
 	c.Glitches++
-	if c.faults++; c.faults >= maxFaults {
+	c.faults++
+	if c.faults >= maxFaults {
 		return nil, fmt.Errorf("%w: %v", ErrFailing, err) //nolint:errorlint // no longer worth a retry
 	}
 	// A harmless command displaces whatever the chip still holds, which puts replies back in step.
-	if _, syncErr := c.bus.Command(ctx, []byte{0xd4, getFirmwareVersion}); syncErr != nil && !glitch(syncErr) {
+	_, syncErr := c.bus.Command(ctx, []byte{0xd4, getFirmwareVersion})
+	if syncErr != nil && !isGlitch(syncErr) {
 		return nil, syncErr
 	}
 	return nil, err
 }
 
-func glitch(err error) bool { return errors.Is(err, ErrNoReply) || errors.Is(err, ErrGarbled) }
+// isGlitch reports whether one reply was missing or unusable, so that the next command may work.
+func isGlitch(err error) bool { return errors.Is(err, ErrNoReply) || errors.Is(err, ErrGarbled) }
 
-// insist repeats a command that is safe to repeat, until it returns size bytes.
-func (c *Chip) insist(ctx context.Context, size int, code byte, args ...byte) ([]byte, error) {
+// retry repeats a command that is safe to repeat, until it returns size bytes.
+func (c *Chip) retry(ctx context.Context, size int, code byte, args ...byte) ([]byte, error) {
 	for range maxFaults {
 		data, err := c.command(ctx, code, args...)
-		if err == nil && len(data) == size || err != nil && !glitch(err) {
-			return data, err
+		if isGlitch(err) {
+			continue
+		}
+		if err != nil {
+			return nil, err
+		}
+		if len(data) == size {
+			return data, nil
 		}
 	}
 	return nil, fmt.Errorf("%w: no valid reply to command %02x", ErrFailing, code)
@@ -126,7 +150,7 @@ func (c *Chip) insist(ctx context.Context, size int, code byte, args ...byte) ([
 // set runs commands, each a code and its arguments, that return nothing.
 func (c *Chip) set(ctx context.Context, commands ...[]byte) error {
 	for _, command := range commands {
-		if _, err := c.insist(ctx, 0, command[0], command[1:]...); err != nil {
+		if _, err := c.retry(ctx, 0, command[0], command[1:]...); err != nil {
 			return err
 		}
 	}
@@ -135,7 +159,7 @@ func (c *Chip) set(ctx context.Context, commands ...[]byte) error {
 
 // Version names the chip and its firmware, such as "PN532 v1.4".
 func (c *Chip) Version(ctx context.Context) (string, error) {
-	v, err := c.insist(ctx, 4, getFirmwareVersion)
+	v, err := c.retry(ctx, 4, getFirmwareVersion)
 	if err != nil {
 		return "", err
 	}
@@ -144,10 +168,10 @@ func (c *Chip) Version(ctx context.Context) (string, error) {
 
 // FieldOff switches the chip's own field off.
 func (c *Chip) FieldOff(ctx context.Context) error {
-	if c.dark {
+	if c.fieldOff {
 		return nil
 	}
-	err := c.set(ctx, []byte{rfConfiguration, cfgField, 0x02})
-	c.dark = err == nil
+	err := c.set(ctx, []byte{rfConfiguration, cfgField, switchOff})
+	c.fieldOff = err == nil
 	return err
 }

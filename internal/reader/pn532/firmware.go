@@ -23,35 +23,55 @@ const (
 
 	firstTarget = 0x01
 	givesNFCID3 = 0x02
+
+	// leastWait is the least time after which an empty reply means that the reader's own timeout ran out.
+	leastWait = 50 * time.Millisecond
 )
 
 // FirmwareInitiator makes one attempt at a link whose DEP the chip runs. It stays at 106: above
 // that the chip may put another NFCID3 on the air than the one given, and the keys depend on it.
 func (c *Chip) FirmwareInitiator(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	id, err := opts.NewID()
-	if err == nil {
-		err = c.prepareInitiator(ctx, 0, 0x0f) // a raw Target is slow with ATR_RES
-	}
 	if err != nil {
 		return nil, err
 	}
-	reply, err := c.radio(ctx, inJumpForDEP, append([]byte{0, link.Rate106.Code(), givesNFCID3}, id[:]...)...)
+	if err := c.prepareInitiator(ctx, 0, longATRTimeout); err != nil {
+		return nil, err
+	}
+	conn, err := c.jumpForDEP(ctx, dep.ATR{ID: id, LR: firmwareLR}, opts)
 	if err == nil {
-		res := append([]byte{0xd5, 0x01}, reply.Data[min(1, len(reply.Data)):]...)
-		var peer dep.ATR
-		if peer, err = dep.ParseATR(res, link.Target); err == nil {
-			local := dep.ATR{ID: id, LR: firmwareLR}
-			opts.Tap.Sent(trace.Link, local.Marshal(link.Initiator))
-			opts.Tap.Received(trace.Link, res)
-			return link.NewInitiator(&firmware{Chip: c}, firmwareStatus(link.Initiator, local, peer, link.Rate106, opts), opts.Timeout), nil
-		}
+		return conn, nil
 	}
 	if errors.Is(err, dep.ErrTimeout) {
 		// The chip does not say what else is in the field.
 		found, searchErr := c.search(ctx, link.Rate106)
 		err = cmp.Or(searchErr, found.Check(), link.ErrNobody)
 	}
-	return nil, cmp.Or(c.FieldOff(ctx), lost(err))
+	offErr := c.FieldOff(ctx)
+	return nil, cmp.Or(offErr, asLoss(err))
+}
+
+// jumpForDEP has the chip find a Target and exchange the ATRs with it.
+func (c *Chip) jumpForDEP(ctx context.Context, local dep.ATR, opts link.Options) (*link.Conn, error) {
+	const passive = 0
+	args := append([]byte{passive, link.Rate106.Code(), givesNFCID3}, local.ID[:]...)
+	reply, err := c.radio(ctx, inJumpForDEP, args...)
+	if err != nil {
+		return nil, err
+	}
+	// The reply has the Target's number in place of the two command bytes of ATR_RES.
+	res := []byte{0xd5, 0x01}
+	if len(reply.Data) > 0 {
+		res = append(res, reply.Data[1:]...)
+	}
+	peer, err := dep.ParseATR(res, link.Target)
+	if err != nil {
+		return nil, err
+	}
+	opts.Tap.Sent(trace.Link, local.Marshal(link.Initiator))
+	opts.Tap.Received(trace.Link, res)
+	status := firmwareStatus(link.Initiator, local, peer, link.Rate106, opts)
+	return link.NewInitiator(&firmware{Chip: c}, status, opts.Timeout), nil
 }
 
 // FirmwareTarget makes one attempt at a link whose DEP the chip runs. Its NFCID3 is its NFCID2 and
@@ -69,7 +89,7 @@ func (c *Chip) firmwareTarget(ctx context.Context, opts link.Options) (*link.Con
 	if opts.MaxRate == link.Rate106 || opts.MaxRate == link.Rate212 {
 		nfcid2[1] = 0
 	}
-	req, rate, err := c.listen(ctx, poseFor(opts, true), nfcid2)
+	req, rate, err := c.listen(ctx, listenModeFor(opts, true), nfcid2)
 	if err != nil {
 		return nil, err
 	}
@@ -77,13 +97,15 @@ func (c *Chip) firmwareTarget(ctx context.Context, opts link.Options) (*link.Con
 	peer, _ := dep.ParseATR(req, link.Initiator) // listen has checked it
 	opts.Tap.Received(trace.Link, req)
 	opts.Tap.Sent(trace.Link, local.Marshal(link.Target))
-	return link.NewTarget(&firmware{Chip: c}, firmwareStatus(link.Target, local, peer, rate, opts), opts.Timeout), nil
+	status := firmwareStatus(link.Target, local, peer, rate, opts)
+	return link.NewTarget(&firmware{Chip: c}, status, opts.Timeout), nil
 }
 
 // firmwareStatus has parts of more than a frame, as the chip chains by itself. It does so without a
 // pause, so where the user or a host-run peer asks for small frames, each part is one frame.
 func firmwareStatus(role link.Role, local, peer dep.ATR, rate link.Rate, opts link.Options) *link.Status {
-	info, size := dep.Describe(role, local, peer, rate), opts.WithDefaults().FrameSize
+	info := dep.Describe(role, local, peer, rate)
+	size := opts.WithDefaults().FrameSize
 	if peer.Secure && peer.LR == firmwareLR {
 		size = firmwareLR
 	}
@@ -97,10 +119,10 @@ type firmware struct {
 	midChain bool
 }
 
-// lost ends the link on any fault: the chip has tried its own recovery, and a garbled reply takes
+// asLoss ends the link on any fault: the chip has tried its own recovery, and a garbled reply takes
 // data with it.
-func lost(err error) error {
-	if glitch(err) || errors.Is(err, dep.ErrTimeout) || errors.Is(err, dep.ErrDamaged) || errors.Is(err, dep.ErrProtocol) {
+func asLoss(err error) error {
+	if isGlitch(err) || errors.Is(err, dep.ErrTimeout) || errors.Is(err, dep.ErrDamaged) || errors.Is(err, dep.ErrProtocol) {
 		return fmt.Errorf("%w: %v", link.ErrLost, err) //nolint:errorlint // callers must see only the new kind
 	}
 	return err
@@ -115,7 +137,7 @@ func (f *firmware) Exchange(ctx context.Context, p link.Part) (link.Part, error)
 	if p.More {
 		answer = link.Part{}
 	}
-	return answer, lost(err)
+	return answer, asLoss(err)
 }
 
 func (f *firmware) Release(ctx context.Context) error {
@@ -123,16 +145,18 @@ func (f *firmware) Release(ctx context.Context) error {
 	return f.FieldOff(ctx)
 }
 
-// Request asks again when the reader has merely tired of waiting. An empty reply that comes at once,
-// or in the middle of a chain, may have taken the place of data.
+// Request asks again when only the reader's own timeout ran out. An empty reply that comes at once,
+// or in the middle of a chain, may have taken the place of data, and ends the link.
 func (f *firmware) Request(ctx context.Context) (link.Part, error) {
 	for {
 		start := time.Now()
 		p, err := f.radio(ctx, tgGetData)
-		if !errors.Is(err, ErrNoReply) || f.midChain || time.Since(start) < 50*time.Millisecond {
-			f.midChain = p.More
-			return p, lost(err)
+		timedOut := errors.Is(err, ErrNoReply) && time.Since(start) >= leastWait
+		if timedOut && !f.midChain {
+			continue
 		}
+		f.midChain = p.More
+		return p, asLoss(err)
 	}
 }
 
@@ -142,5 +166,5 @@ func (f *firmware) Respond(ctx context.Context, p link.Part) error {
 		code = tgSetMetaData
 	}
 	_, err := f.radio(ctx, code, p.Data...)
-	return lost(err)
+	return asLoss(err)
 }

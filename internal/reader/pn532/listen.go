@@ -1,7 +1,6 @@
 package pn532
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -21,57 +20,59 @@ const (
 
 // Bits of setParameters.
 const (
-	autoATRRes = 0x04
-	autoRATS   = 0x10
-	beACard    = 0x20
+	autoATRRes  = 0x04
+	autoRATS    = 0x10
+	emulateCard = 0x20
 )
 
-// A pose is what the chip offers while it listens.
-type pose struct {
+// A listenMode is what the chip offers while it listens.
+type listenMode struct {
 	dep, card bool
 	// firmware makes the chip answer ATR_REQ itself.
 	firmware bool
 	until    time.Time // as link.Options.ListenUntil
 }
 
-func poseFor(opts link.Options, firmware bool) pose {
-	return pose{dep: true, card: opts.AnyCarrier, firmware: firmware, until: opts.ListenUntil}
+func listenModeFor(opts link.Options, firmware bool) listenMode {
+	return listenMode{dep: true, card: opts.AnyCarrier, firmware: firmware, until: opts.ListenUntil}
 }
 
 // settings returns the chip's parameters, its mode, and its SENS_RES and SEL_RES.
-func (p pose) settings() (parameters, mode byte, sensRes []byte, selRes byte) {
-	if p.firmware {
+func (m listenMode) settings() (parameters, mode byte, sensRes []byte, selRes byte) {
+	if m.firmware {
 		parameters = autoATRRes
 	}
 	switch {
-	case !p.dep:
-		return beACard, passiveOnly | cardOnly, []byte{0x04, 0x00}, isoDEP
-	case p.card:
-		return parameters | beACard, passiveOnly, []byte{0x01, 0x01}, 0x40 | isoDEP
+	case !m.dep:
+		return emulateCard, passiveOnly | cardOnly, []byte{0x04, 0x00}, isoDEP
+	case m.card:
+		return parameters | emulateCard, passiveOnly, []byte{0x01, 0x01}, nfcDEP | isoDEP
 	}
-	return parameters, passiveOnly | depOnly, []byte{0x01, 0x01}, 0x40
+	return parameters, passiveOnly | depOnly, []byte{0x01, 0x01}, nfcDEP
 }
 
 // listen waits to be activated, for as long as the reader allows, and returns the ATR_REQ body. It
 // fails with errAsCard if RATS came in its place.
-func (c *Chip) listen(ctx context.Context, p pose, nfcid2 [8]byte) ([]byte, link.Rate, error) {
-	parameters, mode, sensRes, selRes := p.settings()
+func (c *Chip) listen(ctx context.Context, m listenMode, nfcid2 [8]byte) ([]byte, link.Rate, error) {
+	parameters, mode, sensRes, selRes := m.settings()
 	registers := append([]byte{
-		writeRegister, registerPage, regMode, chipStartByte,
-		registerPage, regTxMode, 0xb0, registerPage, regRxMode, 0xb0, registerPage, regBitFraming, 0,
+		writeRegister,
+		registerPage, regMode, chipStartByte,
+		registerPage, regTxMode, 0xb0,
+		registerPage, regRxMode, 0xb0,
+		registerPage, regBitFraming, 0,
 	}, plainFrames...)
-	err := c.FieldOff(ctx)
-	if err == nil {
-		err = c.set(ctx, []byte{setParameters, parameters}, registers)
+	if err := c.FieldOff(ctx); err != nil {
+		return nil, 0, err
 	}
-	if err != nil {
+	if err := c.set(ctx, []byte{setParameters, parameters}, registers); err != nil {
 		return nil, 0, err
 	}
 
 	limited := ctx
-	if c.CanAbort && !p.until.IsZero() {
+	if c.CanAbort && !m.until.IsZero() {
 		var cancel context.CancelFunc
-		limited, cancel = context.WithDeadline(ctx, p.until)
+		limited, cancel = context.WithDeadline(ctx, m.until)
 		defer cancel()
 	}
 	id := dep.IDFromNFCID2(nfcid2)
@@ -84,10 +85,12 @@ func (c *Chip) listen(ctx context.Context, p pose, nfcid2 [8]byte) ([]byte, link
 	case errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil:
 		return nil, 0, link.ErrNobody
 	case errors.Is(err, ErrGarbled):
-		return nil, 0, recast(err, link.ErrLost)
-	case err != nil || len(reply) == 0:
-		return nil, 0, recast(cmp.Or(err, ErrNoReply), link.ErrNobody)
-	case p.card && reply[0]&activatedAsCard != 0:
+		return nil, 0, glitchAs(err, link.ErrLost)
+	case err != nil:
+		return nil, 0, glitchAs(err, link.ErrNobody)
+	case len(reply) == 0:
+		return nil, 0, glitchAs(ErrNoReply, link.ErrNobody)
+	case m.card && reply[0]&activatedAsCard != 0:
 		return nil, 0, errAsCard
 	}
 	rate, known := link.RateOf(reply[0] >> 4 & 7)

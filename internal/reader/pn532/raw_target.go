@@ -18,7 +18,7 @@ func (c *Chip) RawTarget(ctx context.Context, opts link.Options) (*link.Conn, er
 	return c.orAsCard(ctx, opts, func() (*link.Conn, error) {
 		small := opts
 		small.FrameSize = min(opts.WithDefaults().FrameSize, maxLR)
-		return dep.Accept(ctx, &listener{Chip: c, pose: poseFor(opts, false)}, rawWT, small)
+		return dep.Accept(ctx, &listener{Chip: c, mode: listenModeFor(opts, false)}, rawWT, small)
 	})
 }
 
@@ -32,14 +32,14 @@ func unwrapEither(frame []byte) ([]byte, error) {
 
 type listener struct {
 	*Chip
-	pose pose
+	mode listenMode
 	rate link.Rate
 	// exchanging is set at the first DEP_REQ. Until then the chip adds F0 by itself.
 	exchanging bool
 }
 
 func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, _ link.Rate) (body []byte, rate link.Rate, err error) {
-	body, l.rate, err = l.listen(ctx, l.pose, nfcid2)
+	body, l.rate, err = l.listen(ctx, l.mode, nfcid2)
 	return body, l.rate, err
 }
 
@@ -56,7 +56,8 @@ func (l *listener) Answer(ctx context.Context, body []byte, next link.Rate) erro
 	}
 	// If the answer may not have gone out, the Initiator will ask again.
 	_, err := l.radio(ctx, tgResponseToInitiator, frame...)
-	if err != nil && !glitch(err) && !errors.Is(err, dep.ErrDamaged) && !errors.Is(err, dep.ErrTimeout) {
+	recoverable := isGlitch(err) || errors.Is(err, dep.ErrDamaged) || errors.Is(err, dep.ErrTimeout)
+	if err != nil && !recoverable {
 		return err
 	}
 	if next == 0 {
@@ -68,17 +69,18 @@ func (l *listener) Answer(ctx context.Context, body []byte, next link.Rate) erro
 
 func (l *listener) Hear(ctx context.Context) ([]byte, error) {
 	reply, err := l.radio(ctx, tgGetInitiatorCommand)
-	if glitch(err) && !l.exchanging {
-		return nil, recast(err, link.ErrLost) // what a reader that cannot pass raw frames may do
+	if isGlitch(err) && !l.exchanging {
+		return nil, glitchAs(err, link.ErrLost) // what a reader that cannot pass raw frames may do
 	}
 	if err != nil {
-		return nil, recast(err, dep.ErrTimeout)
+		return nil, glitchAs(err, dep.ErrTimeout)
 	}
 	body, err := unwrapEither(reply.Data)
 	if dep.IsPollF(body) {
 		return nil, fmt.Errorf("%w: discovery began again", link.ErrLost)
 	}
-	if !l.exchanging && bytes.HasPrefix(body, []byte{0xd4, 0x06}) {
+	isDEPReq := bytes.HasPrefix(body, []byte{0xd4, 0x06})
+	if isDEPReq && !l.exchanging {
 		l.exchanging = true
 		err = l.set(ctx, []byte{writeRegister, registerPage, regMode, hostStartByte})
 	}

@@ -8,7 +8,7 @@ import (
 	"nfcsec/internal/link"
 )
 
-func TestAFrameOfAnyLengthIsUnwrappedWithOrWithoutItsStartByte(t *testing.T) {
+func TestUnwrapEitherTakesAnyLengthWithOrWithoutTheStartByte(t *testing.T) {
 	for size := 2; size <= 254; size++ {
 		body := append([]byte{0xd4}, bytes.Repeat([]byte{0xf0}, size-1)...)
 		for _, rate := range []link.Rate{link.Rate106, link.Rate424} {

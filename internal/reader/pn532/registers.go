@@ -48,7 +48,7 @@ func (c *Chip) edit(ctx context.Context, edits ...edit) error {
 	for _, e := range edits {
 		addresses = append(addresses, registerPage, e.register)
 	}
-	old, err := c.insist(ctx, len(edits), readRegister, addresses...)
+	old, err := c.retry(ctx, len(edits), readRegister, addresses...)
 	if err != nil {
 		return err
 	}

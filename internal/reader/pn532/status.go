@@ -65,10 +65,11 @@ func (c *Chip) radio(ctx context.Context, code byte, args ...byte) (link.Part, e
 	return link.Part{Data: reply[1:], More: reply[0]&statusMore != 0}, nil
 }
 
-// recast turns a glitch of the reader into the fault of the air that has the same remedy.
-func recast(err, as error) error {
-	if glitch(err) {
-		return fmt.Errorf("%w: %v", as, err) //nolint:errorlint // callers must see only the new kind
+// glitchAs turns a glitch of the reader into the fault of the air that has the same remedy. Other
+// errors pass unchanged.
+func glitchAs(err, kind error) error {
+	if isGlitch(err) {
+		return fmt.Errorf("%w: %v", kind, err) //nolint:errorlint // callers must see only the new kind
 	}
 	return err
 }

@@ -13,13 +13,15 @@ func (c claim) exclusive() bool {
 }
 
 // confirm reads the speed back. A driver that lacks one takes another without an error, and a chip
-// that was sent ahead would then be out of reach.
+// that had already changed speed would then be out of reach.
 func (c claim) confirm(baud int) error {
 	settings, err := unix.IoctlGetTermios(c.fd, unix.TCGETS2)
 	if err != nil {
 		return err
 	}
-	if got := int(settings.Ospeed); max(got-baud, baud-got) > baud*3/100 {
+	got := int(settings.Ospeed)
+	tolerance := baud * 3 / 100
+	if max(got-baud, baud-got) > tolerance {
 		return fmt.Errorf("the port took %d baud for %d", got, baud)
 	}
 	return nil

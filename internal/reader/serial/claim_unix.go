@@ -15,9 +15,11 @@ import (
 type claim struct{ fd int }
 
 func claimPort(name string) (claim, error) {
-	if info, err := os.Stat(name); err != nil {
+	info, err := os.Stat(name)
+	if err != nil {
 		return claim{}, err
-	} else if info.Mode()&fs.ModeCharDevice == 0 {
+	}
+	if info.Mode()&fs.ModeCharDevice == 0 {
 		return claim{}, unix.ENOTTY
 	}
 	fd, err := unix.Open(name, unix.O_RDWR|unix.O_NOCTTY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
@@ -25,7 +27,8 @@ func claimPort(name string) (claim, error) {
 		return claim{}, err
 	}
 	c := claim{fd}
-	if errors.Is(unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) || c.exclusive() {
+	lockErr := unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB)
+	if errors.Is(lockErr, unix.EWOULDBLOCK) || c.exclusive() {
 		c.release()
 		return claim{}, unix.EBUSY
 	}

@@ -15,6 +15,9 @@ var (
 	startCode = []byte{0x00, 0xff}
 	ackFrame  = []byte{0, 0, 0xff, 0, 0xff, 0}
 	nackFrame = []byte{0, 0, 0xff, 0xff, 0, 0}
+	// These take the place of the length and its checksum.
+	ackMark      = []byte{0x00, 0xff}
+	extendedMark = []byte{0xff, 0xff}
 )
 
 func checksum(data []byte) (sum byte) {
@@ -25,9 +28,11 @@ func checksum(data []byte) (sum byte) {
 }
 
 func encode(data []byte) []byte {
-	head, length := []byte{0, 0, 0xff}, []byte{byte(len(data))}
+	head := []byte{0, 0, 0xff}
+	length := []byte{byte(len(data))}
 	if len(data) > 0xff {
-		head, length = append(head, 0xff, 0xff), []byte{byte(len(data) >> 8), byte(len(data))}
+		head = append(head, extendedMark...)
+		length = []byte{byte(len(data) >> 8), byte(len(data))}
 	}
 	return slices.Concat(head, length, []byte{checksum(length)}, data, []byte{checksum(data), 0})
 }
@@ -63,6 +68,34 @@ func (d *decoder) skip(n int) {
 	d.pending = d.pending[n:]
 }
 
+// A header is what follows a start code.
+type header struct {
+	length []byte // with its checksum
+	size   int    // of the data, as length gives it
+}
+
+// cutHeader returns the header and the bytes after it, unless the header is still incomplete.
+func cutHeader(b []byte) (h header, body []byte, complete bool) {
+	if extended, ok := bytes.CutPrefix(b, extendedMark); ok {
+		if len(extended) < 3 {
+			return header{}, nil, false
+		}
+		size := int(extended[0])<<8 | int(extended[1])
+		return header{length: extended[:3], size: size}, extended[3:], true
+	}
+	if len(b) < 2 {
+		return header{}, nil, false
+	}
+	return header{length: b[:2], size: int(b[0])}, b[2:], true
+}
+
+func (h header) valid() bool {
+	if h.size > maxData {
+		return false
+	}
+	return h.size > 0 && checksum(h.length) == 0
+}
+
 // next returns nothing if it needs more bytes. Less than a frame is then pending.
 func (d *decoder) next() frame {
 	for {
@@ -72,29 +105,25 @@ func (d *decoder) next() frame {
 			return frame{}
 		}
 		d.skip(start)
-		rest := d.pending[len(startCode):]
-		extended := bytes.HasPrefix(rest, []byte{0xff, 0xff})
-		if len(rest) < 2 || extended && len(rest) < 5 {
-			return frame{}
-		}
-		size, length, body := int(rest[0]), rest[:2], rest[2:]
-		if extended {
-			size, length, body = int(rest[2])<<8|int(rest[3]), rest[2:5], rest[5:]
-		}
+		h, body, complete := cutHeader(d.pending[len(startCode):])
 		switch {
-		case bytes.Equal(length, []byte{0, 0xff}):
+		case !complete:
+			return frame{}
+		case bytes.Equal(h.length, ackMark):
 			d.pending = body
 			return frame{kind: ack}
-		case checksum(length) != 0 || size == 0 || size > maxData:
+		case !h.valid():
 			d.skip(len(startCode))
 			continue
-		case len(body) <= size:
+		case len(body) <= h.size:
 			return frame{}
 		}
-		if d.pending = body[size+1:]; checksum(body[:size+1]) != 0 {
+		withChecksum := body[:h.size+1]
+		d.pending = body[len(withChecksum):]
+		if checksum(withChecksum) != 0 {
 			return frame{kind: damaged}
 		}
-		return frame{whole, body[:size:size]}
+		return frame{kind: whole, data: slices.Clip(body[:h.size])}
 	}
 }
 

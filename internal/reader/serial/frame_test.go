@@ -15,7 +15,7 @@ import (
 )
 
 // The short frames are as nfcpy spells them.
-func TestKnownFrames(t *testing.T) {
+func TestFramesMatchKnownAnswers(t *testing.T) {
 	zeros := func(n int) string { return strings.Repeat("00", n) }
 	for data, want := range map[string]string{
 		"d402":              "0000ff02fed4022a00",
@@ -79,16 +79,16 @@ func FuzzSerialFrames(f *testing.F) {
 	})
 }
 
-// babbler is a device that says the same for ever.
-type babbler struct {
+// repeatingPort is a device that says the same for ever.
+type repeatingPort struct {
 	data []byte
 	gap  time.Duration
 }
 
-func (babbler) Send([]byte) error  { return nil }
-func (babbler) SetSpeed(int) error { return nil }
-func (babbler) Close() error       { return nil }
-func (b babbler) Receive(time.Duration) ([]byte, error) {
+func (repeatingPort) Send([]byte) error  { return nil }
+func (repeatingPort) SetSpeed(int) error { return nil }
+func (repeatingPort) Close() error       { return nil }
+func (b repeatingPort) Receive(time.Duration) ([]byte, error) {
 	time.Sleep(b.gap)
 	return b.data, nil
 }
@@ -97,7 +97,7 @@ func FuzzSerialDevice(f *testing.F) {
 	addSeeds(f)
 	f.Fuzz(func(t *testing.T, data []byte, gap uint8) {
 		synctest.Test(t, func(t *testing.T) {
-			bus := &Bus{line: line{port: babbler{data, time.Duration(gap%20+1) * time.Millisecond}, speed: 921600}, wanted: automatic}
+			bus := &Bus{line: line{port: repeatingPort{data, time.Duration(gap%20+1) * time.Millisecond}, speed: 921600}, wanted: automatic}
 			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 			defer cancel()
 			start := time.Now()
@@ -106,7 +106,8 @@ func FuzzSerialDevice(f *testing.F) {
 			if !bytes.HasPrefix(reply, []byte{0xd5, 0x8d}) && !slices.ContainsFunc(known, func(kind error) bool { return errors.Is(err, kind) }) {
 				t.Errorf("% x, %v", reply, err)
 			}
-			if bus.Close(); time.Since(start) > time.Minute {
+			bus.Close()
+			if time.Since(start) > time.Minute {
 				t.Errorf("it took %v", time.Since(start))
 			}
 		})

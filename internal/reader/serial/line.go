@@ -20,9 +20,11 @@ const (
 	settleTime = 10 * time.Millisecond
 	// pollTime is how often a wait looks at its context.
 	pollTime = 20 * time.Millisecond
+	// usbPacket is how many bytes an adapter may collect before it passes them on.
+	usbPacket = 64
 )
 
-// The ways in which one exchange fails while the port works.
+// These say how one exchange failed while the port works.
 var (
 	errNoACK    = errors.New("it did not take the command")
 	errOverdue  = errors.New("it took the command and sent no reply")
@@ -73,25 +75,32 @@ func (l *line) sendCommand(command []byte) {
 
 // sendACK ends a running command, or confirms a change of speed.
 func (l *line) sendACK() {
-	if l.send(ackFrame); l.err == nil {
+	l.send(ackFrame)
+	if l.err == nil {
 		time.Sleep(time.Until(l.after(settleTime)))
 	}
 }
 
 // setSpeed reports whether the port has that speed.
 func (l *line) setSpeed(baud int) bool {
-	if baud != l.speed && l.port.SetSpeed(baud) == nil {
-		l.speed = baud
+	if baud == l.speed {
+		return true
 	}
-	return baud == l.speed
+	if err := l.port.SetSpeed(baud); err != nil {
+		return false
+	}
+	l.speed = baud
+	return true
 }
 
 // next returns nothing at the deadline, or when ctx ends.
 func (l *line) next(ctx context.Context, deadline time.Time) frame {
 	lastByte := time.Now()
-	for late := false; ; {
+	late := false
+	for {
 		if f := l.in.next(); f.kind != nothing {
-			if l.in.junk = 0; f.kind == whole {
+			l.in.junk = 0
+			if f.kind == whole {
 				l.tap.Received(trace.Reader, f.data)
 			}
 			return f
@@ -105,12 +114,16 @@ func (l *line) next(ctx context.Context, deadline time.Time) frame {
 		data, err := l.port.Receive(min(deadline.Sub(now), pollTime))
 		l.check(err)
 		if len(data) > 0 {
-			l.in.pending, lastByte = append(l.in.pending, data...), time.Now()
+			lastByte = time.Now()
+			l.in.pending = append(l.in.pending, data...)
 			l.heard += len(data) - bytes.Count(data, []byte{0})
 		}
-		if k := l.in.leftover(); k != nothing && now.Sub(lastByte) > maxPause+l.timeOf(64) || l.in.junk > maxFrame {
+		leftover := l.in.leftover()
+		stalled := leftover != nothing && now.Sub(lastByte) > maxPause+l.timeOf(usbPacket)
+		tooMuchJunk := l.in.junk > maxFrame
+		if stalled || tooMuchJunk {
 			l.in = decoder{}
-			return frame{kind: k}
+			return frame{kind: leftover}
 		}
 	}
 }
@@ -125,8 +138,9 @@ type limits struct {
 func (l *line) exchange(ctx context.Context, command []byte, limit limits) ([]byte, error) {
 	l.in = decoder{}
 	l.sendCommand(command)
-	failure, deadline := errNoACK, l.after(limit.ack)
-	for strays := 0; strays < maxStrays; strays++ {
+	failure := errNoACK // what it means if nothing comes by the deadline
+	deadline := l.after(limit.ack)
+	for range maxStrays {
 		switch f := l.next(ctx, deadline); {
 		case f.kind == nothing:
 			return nil, failure
@@ -134,20 +148,25 @@ func (l *line) exchange(ctx context.Context, command []byte, limit limits) ([]by
 			return nil, errNoise
 		case f.answers(command):
 			return f.data, nil
-		case bytes.Equal(f.data, []byte{0x7f}):
+		case bytes.Equal(f.data, []byte{errorFrame}):
 			return nil, errRejected
 		case f.kind == damaged && limit.repeats == 0:
 			return nil, errDamaged
 		case f.kind == damaged:
 			limit.repeats--
 			l.send(nackFrame)
-			failure, deadline = errNoise, l.after(limit.ack+l.timeOf(maxFrame))
+			failure = errNoise
+			deadline = l.after(limit.ack + l.timeOf(maxFrame))
 		case f.kind == ack && failure == errNoACK: //nolint:errorlint // never wrapped
-			failure, deadline = errOverdue, l.after(limit.reply+l.timeOf(maxFrame))
+			failure = errOverdue
+			deadline = l.after(limit.reply + l.timeOf(maxFrame))
 		}
 	}
 	return nil, errNoise
 }
+
+// errorFrame is the data of the frame with which the chip rejects a command.
+const errorFrame = 0x7f
 
 // maxStrays bounds the frames that are passed over, such as late answers to the search for the chip.
 const maxStrays = 64
@@ -155,15 +174,15 @@ const maxStrays = 64
 // abortHeard is what an abort adds to heard when all is well: an ACK, and a version in its frame.
 const abortHeard = 2 + 10
 
-// An aftermath is what an abort found.
-type aftermath struct {
+// An abortResult is what an abort found.
+type abortResult struct {
 	reply []byte // it was already on its way
 	alive bool
 }
 
 // abort ends a command. No reply tells that it has ended, so a harmless command follows: however slow
 // the adapter is, all that the chip had sent arrives before the reply to that one.
-func (l *line) abort(command []byte) (a aftermath) {
+func (l *line) abort(command []byte) (a abortResult) {
 	for range 2 {
 		l.sendACK()
 		l.sendCommand(getFirmwareVersion)
@@ -173,7 +192,8 @@ func (l *line) abort(command []byte) (a aftermath) {
 			if f.answers(command) {
 				a.reply = f.data
 			}
-			if a.alive = f.answers(getFirmwareVersion); a.alive {
+			if f.answers(getFirmwareVersion) {
+				a.alive = true
 				return a
 			}
 			if f.kind == nothing {

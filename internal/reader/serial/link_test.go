@@ -24,8 +24,8 @@ var (
 	targets    = map[string]route{"raw": (*pn532.Chip).RawTarget, "firmware": (*pn532.Chip).FirmwareTarget}
 )
 
-// join links the Initiator on the first bus with the Target on the second, and returns what parts them.
-func join(t *testing.T, buses [2]*Bus, initiator, target route, tap trace.Tap) (ends [2]*link.Conn, part func()) {
+// join links the Initiator on the first bus with the Target on the second, and returns a function that closes both ends.
+func join(t *testing.T, buses [2]*Bus, initiator, target route, tap trace.Tap) (ends [2]*link.Conn, closeEnds func()) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
@@ -45,8 +45,8 @@ func join(t *testing.T, buses [2]*Bus, initiator, target route, tap trace.Tap) (
 	return ends, func() { ends[0].Close(); ends[1].Close() }
 }
 
-// cross sends a PDU from one end, and returns when it has arrived.
-func cross(t *testing.T, ends [2]*link.Conn, from, size int) {
+// mustCarry sends a PDU from one end, and returns when it has arrived.
+func mustCarry(t *testing.T, ends [2]*link.Conn, from, size int) {
 	t.Helper()
 	pdu := make([]byte, size)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(pdu)
@@ -70,19 +70,19 @@ func twoBoards(t *testing.T, baud int, troubles board.Troubles) (boards [2]*boar
 	return boards, buses
 }
 
-func TestEveryRouteMeetsEveryOther(t *testing.T) {
+func TestLinkBetweenEveryPairOfRoutes(t *testing.T) {
 	for i, initiator := range initiators {
 		for j, target := range targets {
 			inBubble(t, i+" to "+j, func(t *testing.T) {
 				boards, buses := twoBoards(t, 0, board.Troubles{Latency: 16 * time.Millisecond})
-				ends, part := join(t, buses, initiator, target, nil)
+				ends, closeEnds := join(t, buses, initiator, target, nil)
 				for _, size := range []int{1, 189, 240, 3000} {
-					cross(t, ends, 0, size)
-					cross(t, ends, 1, size)
+					mustCarry(t, ends, 0, size)
+					mustCarry(t, ends, 1, size)
 				}
 				time.Sleep(3 * replyWait) // an idle link stays up
-				cross(t, ends, 0, 500)
-				part()
+				mustCarry(t, ends, 0, 500)
+				closeEnds()
 				mustRestore(t, buses[0], boards[0])
 				mustRestore(t, buses[1], boards[1])
 			})
@@ -91,24 +91,25 @@ func TestEveryRouteMeetsEveryOther(t *testing.T) {
 }
 
 // https://github.com/nfc-tools/libnfc/issues/352 and https://github.com/rednblkx/HomeKey-ESP32/issues/63
-func TestAWeakAntennaLinksAtALowerRate(t *testing.T) {
+func TestLinkWithAWeakAntennaHasALowerRate(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		_, buses := twoBoards(t, 0, board.Troubles{WeakAntenna: true})
-		ends, part := join(t, buses, initiators["raw"], targets["raw"], nil)
-		defer part()
-		if cross(t, ends, 0, 1000); ends[0].Info().Rate != link.Rate106 {
+		ends, closeEnds := join(t, buses, initiators["raw"], targets["raw"], nil)
+		defer closeEnds()
+		mustCarry(t, ends, 0, 1000)
+		if ends[0].Info().Rate != link.Rate106 {
 			t.Errorf("the rate is %d", ends[0].Info().Rate)
 		}
 	})
 }
 
-func TestALinkOutlivesDamageOnTheLine(t *testing.T) {
+func TestLinkSurvivesDamagedSerialBytes(t *testing.T) {
 	for seed := range uint64(4) {
 		inBubble(t, fmt.Sprint(seed), func(t *testing.T) {
 			boards, buses := twoBoards(t, 0, board.Troubles{})
-			ends, part := join(t, buses, initiators["raw"], targets["raw"], nil)
-			defer part()
-			cross(t, ends, 0, 1)
+			ends, closeEnds := join(t, buses, initiators["raw"], targets["raw"], nil)
+			defer closeEnds()
+			mustCarry(t, ends, 0, 1)
 			for i, b := range boards {
 				random := rand.New(rand.NewPCG(seed, uint64(i)))
 				b.SetTroubles(board.Troubles{Spoil: func(_ bool, data []byte) []byte {
@@ -118,8 +119,8 @@ func TestALinkOutlivesDamageOnTheLine(t *testing.T) {
 					return data
 				}})
 			}
-			cross(t, ends, 0, 10000)
-			cross(t, ends, 1, 10000)
+			mustCarry(t, ends, 0, 10000)
+			mustCarry(t, ends, 1, 10000)
 		})
 	}
 }
@@ -142,9 +143,9 @@ func TestGoodputNearTheCeiling(t *testing.T) {
 			inBubble(t, fmt.Sprint(baud, " from the ", role), func(t *testing.T) {
 				_, buses := twoBoards(t, baud, board.Troubles{})
 				start, air := time.Now(), time.Duration(0)
-				ends, part := join(t, buses, initiators["raw"], targets["raw"], func(e trace.Event) { air += airTime(len(e.Data)) })
-				defer part()
-				cross(t, ends, from, size)
+				ends, closeEnds := join(t, buses, initiators["raw"], targets["raw"], func(e trace.Event) { air += airTime(len(e.Data)) })
+				defer closeEnds()
+				mustCarry(t, ends, from, size)
 				goodput := size / (time.Since(start) + air).Seconds()
 				t.Logf("%.1f kB/s, %.1f%% of the ceiling", goodput/1000, 100*goodput/ceiling)
 				if goodput < 0.9*ceiling || goodput > ceiling {

@@ -36,10 +36,12 @@ func openNative(name string) (Port, error) {
 
 func (n *native) open() error {
 	port, err := serial.Open(n.name, &serial.Mode{BaudRate: n.speed})
-	if err == nil {
-		n.port, n.wait = port, 0
+	if err != nil {
+		return err
 	}
-	return err
+	n.port = port
+	n.wait = 0
+	return nil
 }
 
 // explain sorts the failures to open a port.
@@ -74,7 +76,8 @@ func (n *native) Send(data []byte) error {
 
 func (n *native) Receive(wait time.Duration) ([]byte, error) {
 	// Windows counts in milliseconds, and gives zero another meaning.
-	if wait = max(wait, time.Millisecond); wait != n.wait {
+	wait = max(wait, time.Millisecond)
+	if wait != n.wait {
 		if err := n.port.SetReadTimeout(wait); err != nil {
 			return nil, err
 		}
@@ -92,7 +95,9 @@ func (n *native) SetSpeed(baud int) error {
 	err := n.set(baud)
 	if err == nil {
 		n.speed = baud
-	} else if n.set(n.speed) != nil { // on Windows, a refusal closes the port
+		return nil
+	}
+	if restoreErr := n.set(n.speed); restoreErr != nil { // on Windows, a refusal closes the port
 		n.port.Close()
 		err = errors.Join(err, n.open())
 	}

@@ -34,7 +34,7 @@ func openPTY(t *testing.T, path string, baud int) *Bus {
 	return bus
 }
 
-func TestALinkOverTwoPTYs(t *testing.T) {
+func TestPTYsCarryALink(t *testing.T) {
 	field := sim.NewField()
 	boards := [2]*board.Board{board.New(field, board.Troubles{LeftAt: 460800}), board.New(field, board.Troubles{})}
 	var buses [2]*Bus
@@ -46,15 +46,15 @@ func TestALinkOverTwoPTYs(t *testing.T) {
 			t.Errorf("the chip is at %d baud", speed)
 		}
 	}
-	ends, part := join(t, buses, initiators["raw"], targets["raw"], nil)
-	cross(t, ends, 0, 3000)
-	cross(t, ends, 1, 3000)
-	part()
+	ends, closeEnds := join(t, buses, initiators["raw"], targets["raw"], nil)
+	mustCarry(t, ends, 0, 3000)
+	mustCarry(t, ends, 1, 3000)
+	closeEnds()
 	mustRestore(t, buses[0], boards[0])
 	mustRestore(t, buses[1], boards[1])
 }
 
-func TestUnpluggingAPTY(t *testing.T) {
+func TestPTYUnplugged(t *testing.T) {
 	b, path := board.New(sim.NewField(), board.Troubles{}), filepath.Join(t.TempDir(), "tty")
 	unplug := plug(t, b, path)
 	bus := openPTY(t, path, 0)
@@ -70,7 +70,7 @@ func TestUnpluggingAPTY(t *testing.T) {
 	mustEcho(t, openPTY(t, path, 0))
 }
 
-func TestWhatIsNoSerialPortIsLeftAlone(t *testing.T) {
+func TestOpenRefusesWhatIsNoSerialPort(t *testing.T) {
 	dir := t.TempDir()
 	file, pipe := filepath.Join(dir, "file"), filepath.Join(dir, "pipe")
 	if err := errors.Join(os.WriteFile(file, nil, 0o600), unix.Mkfifo(pipe, 0o600)); err != nil {
@@ -83,7 +83,7 @@ func TestWhatIsNoSerialPortIsLeftAlone(t *testing.T) {
 	}
 }
 
-func TestABusyPortIsLeftAlone(t *testing.T) {
+func TestOpenLeavesABusyPortAlone(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "tty")
 	plug(t, board.New(sim.NewField(), board.Troubles{}), path)
 	mustBeBusy := func(holder string) {
@@ -114,7 +114,7 @@ func TestABusyPortIsLeftAlone(t *testing.T) {
 	mustBeBusy("a terminal program")
 }
 
-func TestAPortWithoutPermission(t *testing.T) {
+func TestOpenWithoutPermission(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "tty")
 	plug(t, board.New(sim.NewField(), board.Troubles{}), path)
 	if err := os.Chmod(path, 0); err != nil {

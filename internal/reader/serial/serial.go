@@ -23,7 +23,7 @@ var (
 	ErrBusy       = errors.New("another program has the serial port")
 	ErrSilent     = errors.New("nothing answers on the serial port, at any speed")
 	ErrNoise      = errors.New("the serial port carries noise in place of a PN532's answers")
-	// ErrSpeed means that the speed asked for does not work, or that a change of speed lost the chip.
+	// ErrSpeed means that the speed asked for does not work, or that a change of speed unreachable the chip.
 	ErrSpeed     = errors.New("the serial line does not work at that speed")
 	ErrUnplugged = errors.New("the serial port is gone")
 )
@@ -54,26 +54,28 @@ type Options struct {
 // Bus is a pn532.Bus. It serves one goroutine at a time.
 type Bus struct {
 	line
-	wanted []int // the speeds to try, the best first
-	lost   error // why the chip is out of reach, which is final
+	wanted      []int // the speeds to try, the best first
+	unreachable error // why the chip is out of reach, which is final
 }
 
 // Open opens the named port and no other, wakes the chip, and settles on a speed.
 func Open(ctx context.Context, name string, opts Options) (*Bus, error) {
-	b := &Bus{line: line{tap: opts.Tap, speed: DefaultSpeed}, wanted: automatic, lost: ErrSilent}
+	b := &Bus{line: line{tap: opts.Tap, speed: DefaultSpeed}, wanted: automatic, unreachable: ErrSilent}
 	if opts.Baud != 0 {
-		// Twice, as the command that changes the speed can be lost like any other.
-		if b.wanted = []int{opts.Baud, opts.Baud}; !slices.Contains(Speeds, opts.Baud) {
+		if !slices.Contains(Speeds, opts.Baud) {
 			return nil, fmt.Errorf("%w: a PN532 has no speed of %d baud", ErrSpeed, opts.Baud)
 		}
+		// Twice, as the command that changes the speed can be lost like any other.
+		b.wanted = []int{opts.Baud, opts.Baud}
 	}
 	if opts.OpenPort == nil {
 		opts.OpenPort = openNative
 	}
-	var err error
-	if b.port, err = opts.OpenPort(name); err != nil {
+	port, err := opts.OpenPort(name)
+	if err != nil {
 		return nil, err
 	}
+	b.port = port
 	if err := b.connect(ctx, firstWait); err != nil {
 		b.Close()
 		return nil, err
@@ -86,9 +88,10 @@ func (b *Bus) Baud() int { return b.speed }
 
 // Close switches the field off, and leaves the chip powered down at DefaultSpeed.
 func (b *Bus) Close() error {
-	err := b.restore()
-	b.lost = fs.ErrClosed
-	return cmp.Or(err, b.port.Close())
+	restoreErr := b.restore()
+	b.unreachable = fs.ErrClosed
+	closeErr := b.port.Close()
+	return cmp.Or(restoreErr, closeErr)
 }
 
 const (
@@ -109,19 +112,21 @@ func (b *Bus) Command(ctx context.Context, command []byte) ([]byte, error) {
 	if len(command) < 2 || len(command) > maxData {
 		return nil, fmt.Errorf("a command of %d bytes does not fit a PN532", len(command))
 	}
-	if err := cmp.Or(b.err, b.lost); err != nil {
+	if err := cmp.Or(b.err, b.unreachable); err != nil {
 		return nil, err
 	}
 	limit := limits{ack: ackWait, reply: replyWait, repeats: retries}
 	if slices.Contains(chains, command[1]) {
 		limit.reply = forEver
 	}
-	for resent := 0; ctx.Err() == nil; {
+	resent := 0
+	for ctx.Err() == nil {
 		before := b.heard
 		reply, err := b.exchange(ctx, command, limit)
 		if err == nil {
 			return reply, nil
-		} else if errors.Is(err, errRejected) {
+		}
+		if errors.Is(err, errRejected) {
 			return nil, fmt.Errorf("%w: %w", pn532.ErrGarbled, err)
 		}
 		after := b.abort(command)
@@ -133,19 +138,30 @@ func (b *Bus) Command(ctx context.Context, command []byte) ([]byte, error) {
 		case b.err != nil:
 			return nil, b.err
 		case !after.alive:
-			return nil, cmp.Or(b.connect(ctx, 0), fmt.Errorf("%w: it had to be found again", pn532.ErrNoReply))
+			return nil, b.reconnect(ctx, fmt.Errorf("%w: it had to be found again", pn532.ErrNoReply))
 		case ctx.Err() != nil:
+			return nil, ctx.Err()
 		case errors.Is(err, errOverdue) && pn532.WaitsForPeer(command):
 			// It begins afresh. The abort was to tell a chip that waits from one that has lost power.
+			continue
 		case errors.Is(err, errOverdue):
 			return nil, fmt.Errorf("%w: %w", pn532.ErrNoReply, err)
 		case untaken && resent < retries:
 			resent++
 		case untaken || errors.Is(err, errDamaged): // short frames pass and long ones do not
-			return nil, cmp.Or(b.connect(ctx, 0), fmt.Errorf("%w: %w", pn532.ErrGarbled, err))
+			return nil, b.reconnect(ctx, fmt.Errorf("%w: %w", pn532.ErrGarbled, err))
 		default:
 			return nil, fmt.Errorf("%w: %w", pn532.ErrGarbled, errNoise)
 		}
 	}
 	return nil, ctx.Err()
+}
+
+// reconnect finds the chip and a speed again after a command failed. It returns that command's
+// failure, unless the chip is now out of reach.
+func (b *Bus) reconnect(ctx context.Context, failure error) error {
+	if err := b.connect(ctx, 0); err != nil {
+		return err
+	}
+	return failure
 }

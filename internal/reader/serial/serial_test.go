@@ -62,7 +62,7 @@ func mustRestore(t *testing.T, bus *Bus, b *board.Board) {
 }
 
 // The names are those of reports at github.com/nfcpy/nfcpy and github.com/nfc-tools/libnfc.
-func TestWhatUsersReport(t *testing.T) {
+func TestOpenUnderReportedFaults(t *testing.T) {
 	const second = time.Second
 	for name, c := range map[string]struct {
 		troubles   board.Troubles
@@ -115,7 +115,7 @@ func TestWhatUsersReport(t *testing.T) {
 	}
 }
 
-func TestAChipIsFoundWhereACrashLeftIt(t *testing.T) {
+func TestOpenFindsAChipWhereACrashLeftIt(t *testing.T) {
 	for _, baud := range Speeds {
 		inBubble(t, fmt.Sprint(baud), func(t *testing.T) {
 			b := newBoard(t, sim.NewField(), board.Troubles{})
@@ -134,7 +134,7 @@ func TestAChipIsFoundWhereACrashLeftIt(t *testing.T) {
 	}
 }
 
-func TestAnInterruptAtAnyMomentRestoresTheSpeed(t *testing.T) {
+func TestInterruptAtAnyMomentRestoresTheSpeed(t *testing.T) {
 	for at := time.Duration(0); at < 700*time.Millisecond; at += at/8 + time.Millisecond {
 		synctest.Test(t, func(t *testing.T) {
 			b := newBoard(t, sim.NewField(), board.Troubles{OneWayAbove: 460800})
@@ -153,7 +153,7 @@ func TestAnInterruptAtAnyMomentRestoresTheSpeed(t *testing.T) {
 	}
 }
 
-func TestAWaitLastsAsLongAsItsContext(t *testing.T) {
+func TestCommandWaitsAsLongAsItsContext(t *testing.T) {
 	for _, span := range []time.Duration{time.Microsecond, 300 * time.Millisecond, time.Minute} {
 		inBubble(t, span.String(), func(t *testing.T) {
 			bus := mustOpen(t, newBoard(t, sim.NewField(), board.Troubles{}), 0)
@@ -164,14 +164,15 @@ func TestAWaitLastsAsLongAsItsContext(t *testing.T) {
 				t.Errorf("%v after %v", err, time.Since(start))
 			}
 			start = time.Now()
-			if mustEcho(t, bus); time.Since(start) > 5*time.Millisecond {
+			mustEcho(t, bus)
+			if time.Since(start) > 5*time.Millisecond {
 				t.Error("the chip was not ready for the next command")
 			}
 		})
 	}
 }
 
-func TestAReplyOnItsWayOutlivesAnAbort(t *testing.T) {
+func TestAbortKeepsAReplyInTransit(t *testing.T) {
 	for at := time.Millisecond; at < 250*time.Millisecond; at += 7 * time.Millisecond {
 		synctest.Test(t, func(t *testing.T) {
 			b := newBoard(t, sim.NewField(), board.Troubles{})
@@ -212,7 +213,7 @@ func flip(i int) func([]byte) []byte {
 
 func drop([]byte) []byte { return nil }
 
-func TestOneMishapOnTheLine(t *testing.T) {
+func TestCommandAfterOneSerialFault(t *testing.T) {
 	size := len(encode(echo))
 	for name, c := range map[string]struct {
 		troubles board.Troubles
@@ -237,7 +238,9 @@ func TestOneMishapOnTheLine(t *testing.T) {
 				if e.Layer == trace.Reader && e.Out && bytes.Equal(e.Data, echo) {
 					sent++
 				}
-				received = received || e.Layer == trace.Reader && !e.Out && bytes.Equal(e.Data, echoBack)
+				if e.Layer == trace.Reader && !e.Out && bytes.Equal(e.Data, echoBack) {
+					received = true
+				}
 			}})
 			b.SetTroubles(c.troubles)
 			reply, err := bus.Command(t.Context(), echo)
@@ -249,7 +252,7 @@ func TestOneMishapOnTheLine(t *testing.T) {
 	}
 }
 
-func TestACommandThatTheChipTookLateIsNotRepeated(t *testing.T) {
+func TestCommandThatTheChipTookLateIsNotRepeated(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBoard(t, sim.NewField(), board.Troubles{})
 		bus := mustOpen(t, b, 0)
@@ -261,9 +264,9 @@ func TestACommandThatTheChipTookLateIsNotRepeated(t *testing.T) {
 	})
 }
 
-func TestTroubleWhileListening(t *testing.T) {
+func TestCommandThatListensNoticesFaults(t *testing.T) {
 	for name, c := range map[string]struct {
-		strike func(*board.Board)
+		cause  func(*board.Board)
 		err    error
 		within time.Duration
 	}{
@@ -274,10 +277,10 @@ func TestTroubleWhileListening(t *testing.T) {
 	} {
 		inBubble(t, name, func(t *testing.T) {
 			b := newBoard(t, sim.NewField(), board.Troubles{})
-			bus, struck := mustOpen(t, b, 0), time.Now().Add(time.Second)
-			time.AfterFunc(time.Second, func() { c.strike(b) })
-			if _, err := bus.Command(t.Context(), listen); !errors.Is(err, c.err) || time.Since(struck) > c.within {
-				t.Fatalf("%v after %v", err, time.Since(struck))
+			bus, faultAt := mustOpen(t, b, 0), time.Now().Add(time.Second)
+			time.AfterFunc(time.Second, func() { c.cause(b) })
+			if _, err := bus.Command(t.Context(), listen); !errors.Is(err, c.err) || time.Since(faultAt) > c.within {
+				t.Fatalf("%v after %v", err, time.Since(faultAt))
 			}
 			if !slices.Contains(Faults, c.err) {
 				mustEcho(t, bus)
@@ -292,7 +295,7 @@ func TestTroubleWhileListening(t *testing.T) {
 	}
 }
 
-func TestShortSpansStillNoticeADeadChip(t *testing.T) {
+func TestCommandWithAShortDeadlineNoticesADeadChip(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBoard(t, sim.NewField(), board.Troubles{})
 		bus := mustOpen(t, b, 0)
@@ -305,7 +308,7 @@ func TestShortSpansStillNoticeADeadChip(t *testing.T) {
 	})
 }
 
-func TestALineThatTurnsBadIsSlowedDown(t *testing.T) {
+func TestSpeedDropsWhenTheLineTurnsBad(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBoard(t, sim.NewField(), board.Troubles{})
 		bus := mustOpen(t, b, 0)

@@ -27,6 +27,8 @@ const (
 	firstWait = 1500 * time.Millisecond
 	probeWait = 120 * time.Millisecond
 	wakeTime  = 2 * time.Millisecond
+	// maxStrayBytes is what opening a port can cause by itself. More counts as noise.
+	maxStrayBytes = 3
 )
 
 var (
@@ -45,7 +47,8 @@ func (l *line) ask(command []byte, wait time.Duration) []byte {
 // probe reports whether the chip is at the line's speed, be it asleep or in the middle of a command.
 func (l *line) probe() bool {
 	l.sendACK()
-	l.send(append([]byte{0x55, 0x55}, make([]byte, wakeTime/l.timeOf(1))...))
+	padding := make([]byte, wakeTime/l.timeOf(1))
+	l.send(append([]byte{0x55, 0x55}, padding...)) // wakes the chip
 	return l.ask(samConfiguration, probeWait) != nil
 }
 
@@ -56,18 +59,28 @@ func (l *line) echoes(tries int) bool {
 		command = append(command, byte(i))
 	}
 	for range tries {
-		if reply := l.ask(command, ackWait); reply != nil && bytes.Equal(reply[2:], command[2:]) {
+		reply := l.ask(command, ackWait)
+		if reply != nil && bytes.Equal(reply[2:], command[2:]) {
 			return true
 		}
 	}
 	return false
 }
 
-// move takes both ends to a speed, unless the port lacks it. It goes on without the chip's reply, as
+// changeSpeed takes both ends to a speed, unless the port lacks it. It goes on without the chip's reply, as
 // the line may work one way only.
-func (l *line) move(baud int) bool {
-	if old := l.speed; baud != old && l.setSpeed(baud) && l.setSpeed(old) {
-		l.ask([]byte{0xd4, 0x10, byte(slices.Index(Speeds, baud))}, ackWait)
+func (l *line) changeSpeed(baud int) bool {
+	old := l.speed
+	if baud == old {
+		return true
+	}
+	// The port tries the speed first, so that the chip never goes where the port cannot follow.
+	if !l.setSpeed(baud) {
+		return false
+	}
+	if l.setSpeed(old) {
+		setSerialBaudRate := []byte{0xd4, 0x10, byte(slices.Index(Speeds, baud))}
+		l.ask(setSerialBaudRate, ackWait)
 		l.sendACK()
 		l.setSpeed(baud)
 	}
@@ -83,45 +96,51 @@ func interrupted(ctx context.Context) error {
 	return nil
 }
 
-// find leaves the line at the chip's speed. It stays at the present one for patience first.
-func (b *Bus) find(ctx context.Context, patience time.Duration) error {
+// find leaves the line at the chip's speed. It first tries the present speed for extraWait.
+func (b *Bus) find(ctx context.Context, extraWait time.Duration) error {
 	before := b.heard
-	first := slices.Repeat([]int{b.speed}, 1+int(patience/probeWait))
+	first := slices.Repeat([]int{b.speed}, 1+int(extraWait/probeWait))
 	for _, baud := range slices.Concat(first, likeliest, likeliest) {
 		if err := cmp.Or(b.err, interrupted(ctx)); err != nil {
 			return err
 		}
-		if b.setSpeed(baud) && b.probe() {
-			b.lost = nil
+		if !b.setSpeed(baud) {
+			continue
+		}
+		if b.probe() {
+			b.unreachable = nil
 			return nil
 		}
 	}
-	b.lost = ErrSilent
-	if b.heard-before > 3 { // opening a port can make a stray byte
-		b.lost = ErrNoise
+	b.unreachable = ErrSilent
+	if b.heard-before > maxStrayBytes {
+		b.unreachable = ErrNoise
 	}
-	return cmp.Or(b.err, b.lost)
+	return cmp.Or(b.err, b.unreachable)
 }
 
-// retreat takes the chip back to DefaultSpeed, over a line that may be bad.
-func (b *Bus) retreat(ctx context.Context) error {
+// restoreSpeed takes the chip back to DefaultSpeed, over a line that may be bad.
+func (b *Bus) restoreSpeed(ctx context.Context) error {
 	for range 1 + retries {
-		b.move(DefaultSpeed)
-		if err := b.find(ctx, 0); err != nil || b.speed == DefaultSpeed {
+		b.changeSpeed(DefaultSpeed)
+		if err := b.find(ctx, 0); err != nil {
 			return err
+		}
+		if b.speed == DefaultSpeed {
+			return nil
 		}
 	}
 	return fmt.Errorf("%w: the chip stays at %d baud", ErrSpeed, b.speed)
 }
 
 // connect finds the chip, and takes it to the best speed that passes an echo.
-func (b *Bus) connect(ctx context.Context, patience time.Duration) error {
-	if err := b.find(ctx, patience); err != nil {
+func (b *Bus) connect(ctx context.Context, extraWait time.Duration) error {
+	if err := b.find(ctx, extraWait); err != nil {
 		return err
 	}
 	var failure error
 	for _, baud := range b.wanted {
-		if !b.move(baud) {
+		if !b.changeSpeed(baud) {
 			failure = fmt.Errorf("%w: the port cannot be set to %d baud", ErrSpeed, baud)
 			continue
 		}
@@ -136,11 +155,11 @@ func (b *Bus) connect(ctx context.Context, patience time.Duration) error {
 			return cmp.Or(b.err, fmt.Errorf("%w: long frames arrive damaged at %d baud", ErrNoise, baud))
 		}
 		failure = fmt.Errorf("%w: long frames do not cross it at %d baud", ErrSpeed, baud)
-		if err := b.retreat(ctx); err != nil {
-			if b.lost != nil {
-				b.lost = fmt.Errorf("%w: the chip has not answered since it changed to %d baud", ErrSpeed, baud)
+		if err := b.restoreSpeed(ctx); err != nil {
+			if b.unreachable != nil {
+				b.unreachable = fmt.Errorf("%w: the chip has not answered since it changed to %d baud", ErrSpeed, baud)
 			}
-			return cmp.Or(b.err, b.lost, err)
+			return cmp.Or(b.err, b.unreachable, err)
 		}
 	}
 	return cmp.Or(b.err, failure)
@@ -148,15 +167,18 @@ func (b *Bus) connect(ctx context.Context, patience time.Duration) error {
 
 // restore does nothing for a chip that is known to be out of reach. Unplugging resets it anyway.
 func (b *Bus) restore() error {
-	if b.lost != nil || b.err != nil {
+	if b.unreachable != nil || b.err != nil {
 		return nil //nolint:nilerr // the caller has been told
 	}
 	for range 1 + retries {
-		if err := b.retreat(context.Background()); err != nil {
+		if err := b.restoreSpeed(context.Background()); err != nil {
 			return err
 		}
 		// A board that is left with its field on heats up.
-		if b.ask(fieldOff, ackWait) != nil && b.ask(powerDown, ackWait) != nil {
+		if b.ask(fieldOff, ackWait) == nil {
+			continue
+		}
+		if b.ask(powerDown, ackWait) != nil {
 			return nil
 		}
 	}

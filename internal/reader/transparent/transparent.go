@@ -1,7 +1,7 @@
 // Package transparent runs NFC-DEP in the transparent session of PC/SC part 3, which the ACR1252U,
 // the ACR1552U and Sony's RC-S300 offer.
 //
-// The session cannot listen, so there is no Target. No way to choose 424 is known.
+// The session cannot listen, so there is no Target. No command that chooses 424 is known.
 package transparent
 
 import (
@@ -49,6 +49,17 @@ const (
 	maxFaults = 8
 )
 
+// The statuses in the object tagOutcome.
+const (
+	statusOK            = 0x9000
+	statusNoInformation = 0x6300
+	statusReaderSilent  = 0x6400
+	statusCardSilent    = 0x6401
+)
+
+// frameErrors are the bits of tagErrors for CRC, collision, parity and framing.
+const frameErrors = 0x0f
+
 var (
 	// ErrRefused means that the reader turned down a command of the session.
 	ErrRefused = errors.New("the reader refused a transparent-session command")
@@ -69,40 +80,56 @@ func Recognise(reply []byte) bool {
 }
 
 // answer is the objects of a reply.
-type answer struct{ data, protocol []byte }
+type answer struct {
+	data, protocol []byte
+	outcome        []byte // the number of the object that failed, and its status
+	frameStatus    []byte
+}
 
+// parse reads a reply, and turns the outcome that it reports into an error.
 func parse(reply []byte) (answer, error) {
-	objects, ok := bytes.CutSuffix(reply, []byte{0x90, 0x00})
 	var a answer
-	var outcome, faults []byte
-	for s := cryptobyte.String(objects); ok && !s.Empty(); {
-		var tag ber.Tag
-		var value []byte
-		switch tag, value, ok = ber.Read(&s); tag {
+	objects, ok := bytes.CutSuffix(reply, []byte{0x90, 0x00})
+	if !ok {
+		return a, errGarbled
+	}
+	rest := cryptobyte.String(objects)
+	for !rest.Empty() {
+		tag, value, ok := ber.Read(&rest)
+		if !ok {
+			return a, errGarbled
+		}
+		switch tag {
 		case tagOutcome:
-			outcome = value
+			a.outcome = value
 		case tagErrors:
-			faults = value
+			a.frameStatus = value
 		case tagData:
 			a.data = value
 		case tagProtocol:
 			a.protocol = value
 		}
 	}
-	if !ok || len(outcome) != 3 {
-		return a, errGarbled
+	return a, a.err()
+}
+
+func (a answer) err() error {
+	if len(a.outcome) != 3 {
+		return errGarbled
 	}
-	switch status := binary.BigEndian.Uint16(outcome[1:]); {
-	case len(faults) > 0 && faults[0]&0x0f != 0:
-		return a, dep.ErrDamaged
-	case status == 0x6401, status == 0x6300:
-		return a, dep.ErrTimeout
-	case status == 0x6400:
-		return a, errGarbled
-	case status != 0x9000:
-		return a, fmt.Errorf("%w: object %d has status %04X", ErrRefused, outcome[0], status)
+	if len(a.frameStatus) > 0 && a.frameStatus[0]&frameErrors != 0 {
+		return dep.ErrDamaged
 	}
-	return a, nil
+	switch status := binary.BigEndian.Uint16(a.outcome[1:]); status {
+	case statusOK:
+		return nil
+	case statusCardSilent, statusNoInformation:
+		return dep.ErrTimeout
+	case statusReaderSilent:
+		return errGarbled
+	default:
+		return fmt.Errorf("%w: object %d has status %04X", ErrRefused, a.outcome[0], status)
+	}
 }
 
 // Session is a dep.Poller.
@@ -122,7 +149,8 @@ func (s *Session) End(ctx context.Context) error { return s.manage(ctx, tagEnd) 
 
 // Initiator makes one attempt at a link.
 func (s *Session) Initiator(ctx context.Context, opts link.Options) (*link.Conn, error) {
-	opts.FrameSize, opts.MaxRate = min(cmp.Or(opts.FrameSize, maxLR), maxLR), min(cmp.Or(opts.MaxRate, link.Rate212), link.Rate212)
+	opts.FrameSize = min(cmp.Or(opts.FrameSize, maxLR), maxLR)
+	opts.MaxRate = min(cmp.Or(opts.MaxRate, link.Rate212), link.Rate212)
 	return dep.Initiate(ctx, s, opts)
 }
 
@@ -137,17 +165,22 @@ func (s *Session) run(ctx context.Context, function byte, objects []byte) (answe
 		s.faults = 0
 		return a, err
 	}
-	if s.faults++; s.faults >= maxFaults {
+	s.faults++
+	if s.faults >= maxFaults {
 		return a, fmt.Errorf("%w: %w", pcsc.ErrHung, err)
 	}
 	return a, dep.ErrTimeout
 }
 
-func mishap(err error) bool { return errors.Is(err, dep.ErrTimeout) || errors.Is(err, dep.ErrDamaged) }
+// isAirFault reports whether a frame was lost or damaged, so that the next may cross.
+func isAirFault(err error) bool {
+	return errors.Is(err, dep.ErrTimeout) || errors.Is(err, dep.ErrDamaged)
+}
 
 func (s *Session) manage(ctx context.Context, tag ber.Tag) error {
 	for range maxFaults {
-		if _, err := s.run(ctx, manage, ber.Append(nil, tag)); !mishap(err) {
+		_, err := s.run(ctx, manage, ber.Append(nil, tag))
+		if !isAirFault(err) {
 			return err
 		}
 	}
@@ -158,31 +191,45 @@ func (s *Session) Poll(ctx context.Context, rate link.Rate) (dep.Found, error) {
 	s.rate = rate
 	found, err := s.search(ctx)
 	// Some readers refuse to poll for NFC-F, and may still find the peer at 106.
-	if mishap(err) || errors.Is(err, ErrRefused) && rate != link.Rate106 {
+	refusesNFCF := errors.Is(err, ErrRefused) && rate != link.Rate106
+	if isAirFault(err) || refusesNFCF {
 		err = link.ErrNobody
 	}
 	return found, err
 }
 
 func (s *Session) search(ctx context.Context) (dep.Found, error) {
-	found := dep.Found{Rate: s.rate}
-	if err := cmp.Or(s.manage(ctx, tagFieldOn), pause.For(ctx, pollWait)); err != nil {
-		return found, err
+	onErr := s.manage(ctx, tagFieldOn)
+	pauseErr := pause.For(ctx, pollWait)
+	if err := cmp.Or(onErr, pauseErr); err != nil {
+		return dep.Found{Rate: s.rate}, err
 	}
 	if s.rate == link.Rate106 {
-		a, err := s.run(ctx, switchProtocol, ber.Append(nil, tagProtocol, 0x00, 0x03)) // NFC-A, up to layer 3
-		// Only Sony's readers report SEL_RES.
-		if found.Untold = len(a.protocol) != 1; !found.Untold {
-			found.SelRes = a.protocol[0]
-		}
-		return found, err
+		return s.searchNFCA(ctx)
 	}
+	return s.searchNFCF(ctx)
+}
+
+func (s *Session) searchNFCA(ctx context.Context) (dep.Found, error) {
+	a, err := s.run(ctx, switchProtocol, ber.Append(nil, tagProtocol, 0x00, 0x03)) // NFC-A, up to layer 3
+	if len(a.protocol) != 1 {                                                      // only Sony's readers report SEL_RES
+		return dep.Found{Rate: s.rate, Untold: true}, err
+	}
+	return dep.Found{Rate: s.rate, SelRes: a.protocol[0]}, err
+}
+
+func (s *Session) searchNFCF(ctx context.Context) (dep.Found, error) {
+	const responseCode, leastSize = 0x01, 17 // of SENSF_RES
+	found := dep.Found{Rate: s.rate}
 	if _, err := s.run(ctx, switchProtocol, ber.Append(nil, tagProtocol, 0x03, 0x00)); err != nil { // NFC-F framing
 		return found, err
 	}
 	res, err := s.Exchange(ctx, dep.PollF(), pollWait)
-	if err != nil || len(res) < 17 || res[0] != 0x01 {
-		return found, cmp.Or(err, dep.ErrDamaged)
+	if err != nil {
+		return found, err
+	}
+	if len(res) < leastSize || res[0] != responseCode {
+		return found, dep.ErrDamaged
 	}
 	found.NFCID2 = [8]byte(res[1:])
 	return found, nil
@@ -190,10 +237,14 @@ func (s *Session) search(ctx context.Context) (dep.Found, error) {
 
 func (s *Session) Exchange(ctx context.Context, body []byte, wait time.Duration) ([]byte, error) {
 	timer := binary.LittleEndian.AppendUint32(nil, uint32(min(wait, maxWait).Microseconds()))
-	a, err := s.run(ctx, exchange, ber.Append(ber.Append(nil, tagTimer, timer...), tagExchange, dep.Wrap(body, s.rate)...))
+	objects := ber.Append(nil, tagTimer, timer...)
+	objects = ber.Append(objects, tagExchange, dep.Wrap(body, s.rate)...)
+	a, err := s.run(ctx, exchange, objects)
 	if errors.Is(err, dep.ErrTimeout) {
-		// A Target may be owed more time than one call can take. It repeats a missed answer when asked.
-		err = cmp.Or(pause.For(ctx, wait-maxWait), err)
+		// A Target may have the right to more time than one call can take. It repeats a missed answer when asked.
+		if err := pause.For(ctx, wait-maxWait); err != nil {
+			return nil, err
+		}
 	}
 	if errors.Is(err, ErrRefused) { // it may be this frame that the reader cannot take
 		err = fmt.Errorf("%w: %v", dep.ErrTimeout, err) //nolint:errorlint // callers must see only the new kind

@@ -1,7 +1,6 @@
 package udp
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,7 +13,12 @@ import (
 	"nfcsec/internal/trace"
 )
 
-const discoveryWait = 250 * time.Millisecond
+const (
+	discoveryWait = 250 * time.Millisecond
+
+	anticollisionBits = 0x1f // in the first byte of SENS_RES
+	cascadeBit        = 0x04 // in SEL_RES: the NFCID1 goes on at the next level
+)
 
 // Initiator makes one attempt at a link.
 func (a *Air) Initiator(ctx context.Context, opts link.Options) (*link.Conn, error) {
@@ -24,17 +28,19 @@ func (a *Air) Initiator(ctx context.Context, opts link.Options) (*link.Conn, err
 
 type poller struct {
 	*Air
-	heard bool
+	heard bool // whether a Target has answered, and so should be told when the field goes off
 }
 
 // Poll uses a new socket, which late answers to earlier attempts cannot reach.
 func (p *poller) Poll(ctx context.Context, rate link.Rate) (dep.Found, error) {
 	p.Close()
 	var err error
-	if p.conn, err = net.DialUDP("udp", nil, p.address); err != nil {
+	p.conn, err = net.DialUDP("udp", nil, p.address)
+	if err != nil {
 		return dep.Found{}, fmt.Errorf("%w: %w", ErrSocket, err)
 	}
-	p.rate, p.heard = rate, false
+	p.rate = rate
+	p.heard = false
 	if rate == link.Rate106 {
 		return p.selectA(ctx)
 	}
@@ -51,18 +57,25 @@ func (p *poller) selectA(ctx context.Context) (dep.Found, error) {
 	if err != nil {
 		return found, err
 	}
-	if found.SensRes = [2]byte(res); res[0]&0x1f == 0 {
+	found.SensRes = [2]byte(res)
+	if res[0]&anticollisionBits == 0 {
 		return found, nil // a Type 1 tag has no anticollision
 	}
 	for level := range byte(3) {
-		id, err := p.discover(ctx, 5, selectCode+2*level, sddReq)
-		if err != nil || bcc(id) != 0 {
-			return found, cmp.Or(err, link.ErrNobody)
-		}
-		if res, err = p.discover(ctx, 1, append([]byte{selectCode + 2*level, selReq}, id...)...); err != nil {
+		code := selectCode + 2*level
+		id, err := p.discover(ctx, 5, code, sddReq)
+		if err != nil {
 			return found, err
 		}
-		if found.SelRes = res[0]; found.SelRes&0x04 == 0 {
+		if bcc(id) != 0 {
+			return found, link.ErrNobody
+		}
+		res, err = p.discover(ctx, 1, append([]byte{code, selReq}, id...)...)
+		if err != nil {
+			return found, err
+		}
+		found.SelRes = res[0]
+		if found.SelRes&cascadeBit == 0 {
 			return found, nil
 		}
 	}
@@ -72,7 +85,8 @@ func (p *poller) selectA(ctx context.Context) (dep.Found, error) {
 // discover sends a frame and waits for an answer of the given size.
 func (p *poller) discover(ctx context.Context, size int, frame ...byte) ([]byte, error) {
 	p.write(frame, netip.AddrPort{})
-	for deadline := time.Now().Add(discoveryWait); ; {
+	deadline := time.Now().Add(discoveryWait)
+	for {
 		res, err := p.next(ctx, deadline)
 		if errors.Is(err, dep.ErrTimeout) || errors.Is(err, dep.ErrDamaged) || errors.Is(err, link.ErrLost) {
 			return nil, link.ErrNobody
@@ -87,9 +101,12 @@ func (p *poller) discover(ctx context.Context, size int, frame ...byte) ([]byte,
 func (p *poller) next(ctx context.Context, deadline time.Time) ([]byte, error) {
 	for {
 		d, err := p.read(ctx, deadline)
-		if err != nil || d.err != nil || d.rate == p.rate {
-			p.heard = p.heard || err == nil
-			return d.frame, cmp.Or(err, d.err)
+		if err != nil {
+			return nil, err
+		}
+		if d.err != nil || d.rate == p.rate {
+			p.heard = true
+			return d.frame, d.err
 		}
 	}
 }

@@ -17,18 +17,21 @@ import (
 
 const (
 	listenWait = time.Minute
-	// abandoned is how long a link must be quiet before another Initiator's discovery ends it.
+	// abandonedAfter is how long a link must be quiet before another Initiator's discovery ends it.
 	// A process that is killed sends no RFOFF.
-	abandoned = 500 * time.Millisecond
+	abandonedAfter = 500 * time.Millisecond
 )
 
 // Target makes one attempt at a link. The port stays bound between attempts.
 func (a *Air) Target(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	if a.conn == nil {
 		var err error
-		if a.conn, err = net.ListenUDP("udp", a.address); err != nil && !opts.ListenUntil.IsZero() {
+		a.conn, err = net.ListenUDP("udp", a.address)
+		alternatesRoles := !opts.ListenUntil.IsZero()
+		if err != nil && alternatesRoles {
 			return nil, link.ErrNobody // the peer has the address, and this end will poll it next
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, fmt.Errorf("%w: %w", ErrSocket, err)
 		}
 	}
@@ -47,7 +50,8 @@ func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, limit link.Rate) 
 		d, err := l.take(ctx, l.until)
 		if errors.Is(err, dep.ErrTimeout) {
 			return nil, 0, link.ErrNobody
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, 0, err
 		}
 		if d.rate == 0 || d.rate > limit {
@@ -56,8 +60,12 @@ func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, limit link.Rate) 
 		l.rate = d.rate
 		if answer := discoveryAnswer(d, nfcid2); answer != nil {
 			l.write(answer, d.from)
-		} else if body, err := dep.Unwrap(d.frame, d.rate); err == nil && dep.IsATRReq(body) {
-			l.peer, l.lastHeard = d.from, time.Now()
+			continue
+		}
+		body, err := dep.Unwrap(d.frame, d.rate)
+		if err == nil && dep.IsATRReq(body) {
+			l.peer = d.from
+			l.lastHeard = time.Now()
 			return body, d.rate, nil
 		}
 	}
@@ -74,23 +82,32 @@ func (l *listener) take(ctx context.Context, until time.Time) (datagram, error) 
 
 // discoveryAnswer returns nil for a frame that is not part of discovery.
 func discoveryAnswer(d datagram, nfcid2 [8]byte) []byte {
+	if d.rate == link.Rate106 {
+		return answerNFCA(d.frame, nfcid2)
+	}
+	body, _ := dep.Unwrap(d.frame, d.rate)
+	if !dep.IsPollF(body) {
+		return nil
+	}
+	answer := slices.Concat([]byte{0x01}, nfcid2[:], make([]byte, 8))
+	if body[3] == 1 { // the request code asks for the system code
+		answer = append(answer, 0xff, 0xff)
+	}
+	return dep.Wrap(answer, d.rate)
+}
+
+// answerNFCA takes the last three bytes of NFCID2 as a random NFCID1.
+func answerNFCA(frame []byte, nfcid2 [8]byte) []byte {
 	id := append([]byte{0x08}, nfcid2[5:]...)
 	id = append(id, bcc(id))
-	is := func(frame ...byte) bool { return bytes.Equal(d.frame, frame) }
-	switch body, _ := dep.Unwrap(d.frame, d.rate); {
-	case d.rate != link.Rate106 && dep.IsPollF(body):
-		answer := slices.Concat([]byte{0x01}, nfcid2[:], make([]byte, 8))
-		if body[3] == 1 { // the request code asks for the system code
-			answer = append(answer, 0xff, 0xff)
-		}
-		return dep.Wrap(answer, d.rate)
-	case d.rate != link.Rate106:
+	is := func(want ...byte) bool { return bytes.Equal(frame, want) }
+	switch {
 	case is(sensReq), is(allReq):
-		return []byte{0x01, 0x01}
+		return []byte{0x01, 0x01} // SENS_RES
 	case is(selectCode, sddReq):
 		return id
 	case is(append([]byte{selectCode, selReq}, id...)...):
-		return []byte{0x40}
+		return []byte{0x40} // SEL_RES, which offers NFC-DEP
 	}
 	return nil
 }
@@ -104,11 +121,13 @@ func (l *listener) Answer(_ context.Context, body []byte, next link.Rate) error 
 func (l *listener) Hear(ctx context.Context) ([]byte, error) {
 	for {
 		d, err := l.take(ctx, time.Time{})
-		fromPeer := d.from == l.peer
-		switch {
-		case err != nil:
+		if err != nil {
 			return nil, err
-		case d.rate != 0 && isPoll(d) && (fromPeer || time.Since(l.lastHeard) > abandoned):
+		}
+		fromPeer := d.from == l.peer
+		mayEndLink := fromPeer || time.Since(l.lastHeard) > abandonedAfter
+		switch {
+		case mayEndLink && d.rate != 0 && isPoll(d):
 			l.unanswered = &d
 			return nil, fmt.Errorf("%w: discovery began again", link.ErrLost)
 		case fromPeer && d.err != nil:

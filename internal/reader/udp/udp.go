@@ -66,7 +66,9 @@ func (a *Air) Close() error {
 // write sends a frame; to is zero on the Initiator's connected socket. Like a radio, it does not
 // know whether anyone hears.
 func (a *Air) write(frame []byte, to netip.AddrPort) {
-	a.out = hex.AppendEncode(append(append(a.out[:0], tags[a.rate]...), ' '), frame)
+	a.out = append(a.out[:0], tags[a.rate]...)
+	a.out = append(a.out, ' ')
+	a.out = hex.AppendEncode(a.out, frame)
 	a.tap.Sent(trace.Reader, a.out)
 	if to.IsValid() {
 		_, _ = a.conn.WriteToUDPAddrPort(a.out, to)
@@ -120,10 +122,12 @@ func parse(b []byte) datagram {
 			d.rate = rate
 		}
 	}
-	var err error
-	if d.frame, err = hex.AppendDecode(nil, bytes.TrimSpace(b[space:])); err != nil {
-		d.frame, d.err = nil, dep.ErrDamaged
+	frame, err := hex.AppendDecode(nil, bytes.TrimSpace(b[space:]))
+	if err != nil {
+		d.err = dep.ErrDamaged
+		return d
 	}
+	d.frame = frame
 	return d
 }
 

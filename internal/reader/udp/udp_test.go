@@ -41,7 +41,8 @@ func (p *peer) play(steps ...string) {
 		}
 		_ = p.conn.SetReadDeadline(time.Now().Add(10 * time.Second))
 		n, from, _ := p.conn.ReadFrom(buffer)
-		if p.to = from; !regexp.MustCompile("^" + step[2:] + "$").Match(buffer[:n]) {
+		p.to = from
+		if !regexp.MustCompile("^" + step[2:] + "$").Match(buffer[:n]) {
 			p.t.Errorf("got %q, want %s", buffer[:n], step)
 			return
 		}
@@ -110,12 +111,13 @@ func TestTarget(t *testing.T) {
 	second.play("> 424F 05d40600ee", "> RFOFF") // a third party cannot speak on a link, or end it
 	first.play("> 106A f005d40600ee", "> 424F 06d406006869", "< 424F 06d507006869", "> RFOFF",
 		"> 212F 0600ffff0100", "< 212F 140101fe0101010101010{16}ffff", "> 212F 11d40001fe010101010101535400000030", "< 212F "+atrRes[2:])
-	time.Sleep(abandoned + 100*time.Millisecond) // as if the first had been killed
+	time.Sleep(abandonedAfter + 100*time.Millisecond) // as if the first had been killed
 	second.play("> 106A 26", "< 106A 0101")
 	cancel()
 	count := 0
 	for err := range ended {
-		if count++; !errors.Is(err, link.ErrLost) {
+		count++
+		if !errors.Is(err, link.ErrLost) {
 			t.Error(err)
 		}
 	}
