@@ -7,8 +7,11 @@ import (
 	"nfcsec/internal/trace"
 )
 
-// maxFetches bounds the GET RESPONSE commands for one answer.
-const maxFetches = 1024
+// The limits on one answer that comes in parts.
+const (
+	maxFetches = 1024
+	maxAnswer  = MaxNe + 64 // secure messaging adds a little to the longest answer
+)
 
 // A Transmitter sends one command and returns the card's response to just that.
 type Transmitter interface {
@@ -47,25 +50,34 @@ func Exchange(ctx context.Context, t Transmitter, c Command) (Response, error) {
 	return Fetch(ctx, t, c.CLA, r)
 }
 
+// transmitExact sends a command once more if the card asks for another Le with 6Cxx.
 func transmitExact(ctx context.Context, t Transmitter, c Command) (Response, error) {
 	r, err := t.Transmit(ctx, c)
-	understood := c.Raw == nil || c.Ne > 0
-	if err == nil && r.Status.Exact() > 0 && understood && !c.authenticates() {
-		c.Ne, c.Extended, c.Raw = r.Status.Exact(), false, nil
-		return t.Transmit(ctx, c)
+	if err != nil {
+		return Response{}, err
 	}
-	return r, err
+	exact := r.Status.Exact()
+	canSetLe := c.Raw == nil || c.Ne > 0
+	if exact == 0 || !canSetLe || c.authenticates() {
+		return r, nil
+	}
+	c.Ne = exact
+	c.Extended = false
+	c.Raw = nil
+	return t.Transmit(ctx, c)
 }
 
 // Fetch completes a response that ends in 61xx, on the logical channel of class cla.
 func Fetch(ctx context.Context, t Transmitter, cla byte, r Response) (Response, error) {
 	for fetches := 0; r.Status.Remaining() > 0; fetches++ {
-		next, err := transmitExact(ctx, t, Command{CLA: plainClass(cla), INS: 0xc0, Ne: r.Status.Remaining()})
+		getResponse := Command{CLA: plainClass(cla), INS: GetResponse, Ne: r.Status.Remaining()}
+		next, err := transmitExact(ctx, t, getResponse)
 		if err != nil {
 			return Response{}, err
 		}
-		// Secure messaging adds a little to the longest answer.
-		if r.Data, r.Status = append(r.Data, next.Data...), next.Status; fetches == maxFetches || len(r.Data) > MaxNe+64 {
+		r.Data = append(r.Data, next.Data...)
+		r.Status = next.Status
+		if fetches == maxFetches || len(r.Data) > maxAnswer {
 			return Response{}, fmt.Errorf("%w: it never ends; the limit is %d bytes in %d parts", ErrResponse, MaxNe, maxFetches)
 		}
 	}

@@ -11,8 +11,12 @@ import (
 	"nfcsec/internal/text"
 )
 
-// MaxScript is the size of the largest script, in bytes.
-const MaxScript = 4 << 20
+const (
+	// MaxScript is the size of the largest script, in bytes.
+	MaxScript = 4 << 20
+	// maxJoinedLine bounds the work of joining lines that end in a backslash.
+	maxJoinedLine = 4 * MaxNe
+)
 
 // Step is one line of a script: a command, or a reset.
 type Step struct {
@@ -25,8 +29,12 @@ type Step struct {
 
 // Accepts reports whether the step allows a status.
 func (s Step) Accepts(status Status) bool {
-	return len(s.Expected) == 0 || slices.ContainsFunc(s.Expected, func(pattern string) bool {
-		matches, _ := path.Match(pattern, fmt.Sprintf("%04X", uint16(status)))
+	if len(s.Expected) == 0 {
+		return true
+	}
+	digits := fmt.Sprintf("%04X", uint16(status))
+	return slices.ContainsFunc(s.Expected, func(pattern string) bool {
+		matches, _ := path.Match(pattern, digits)
 		return matches
 	})
 }
@@ -35,7 +43,8 @@ var (
 	expectation   = regexp.MustCompile(`(?i)=>|->|=|expect`)
 	statusPattern = regexp.MustCompile(`^[0-9A-F?]{4}$`)
 	comment       = regexp.MustCompile(`#.*|//.*|/\*(?s:.*?)(\*/|$)`)
-	// scriptor finds its words anywhere in a line. After a digit, a command would be lost to them.
+	// scriptor finds these words anywhere in a line. Here they do not count after a digit, so that
+	// a command on the same line is never dropped.
 	exit  = regexp.MustCompile(`(?i)^[^\d/]*exit`)
 	reset = regexp.MustCompile(`(?i)^[^\d/]*reset|^power(up|down) *;?$`)
 )
@@ -45,18 +54,22 @@ var (
 // statuses that it must get. Commands are read by ParseWritten.
 func ParseScript(script string, unchecked bool) ([]Step, error) {
 	var steps []Step
-	var held text.Line
-	for _, line := range text.Lines(uncommented(script)) {
-		if held.Number != 0 {
-			line, held = text.Line{Number: held.Number, Text: held.Text + " " + line.Text}, text.Line{}
+	var unfinished text.Line // the lines so far of a command that continues
+	for _, line := range text.Lines(removeComments(script)) {
+		if unfinished.Number != 0 {
+			line = text.Line{Number: unfinished.Number, Text: unfinished.Text + " " + line.Text}
+			unfinished = text.Line{}
 		}
-		if start, goesOn := strings.CutSuffix(line.Text, `\`); goesOn && len(start) < 4*MaxNe {
-			held = text.Line{Number: line.Number, Text: start}
+		start, continues := strings.CutSuffix(line.Text, `\`)
+		withinLimit := len(start) < maxJoinedLine
+		if continues && withinLimit {
+			unfinished = text.Line{Number: line.Number, Text: start}
 			continue
 		}
 		if exit.MatchString(line.Text) {
 			break
-		} else if reset.MatchString(line.Text) {
+		}
+		if reset.MatchString(line.Text) {
 			line.Text = "reset"
 		}
 		step, err := ParseStep(line.Text, unchecked)
@@ -66,16 +79,17 @@ func ParseScript(script string, unchecked bool) ([]Step, error) {
 		step.Line = line.Number
 		steps = append(steps, step)
 	}
-	if held.Number != 0 {
-		return nil, fmt.Errorf(`line %d: it ends in \, and nothing follows`, held.Number)
+	if unfinished.Number != 0 {
+		return nil, fmt.Errorf(`line %d: it ends in \, and nothing follows`, unfinished.Number)
 	}
 	return steps, nil
 }
 
-// uncommented keeps the line breaks, so that lines keep their numbers.
-func uncommented(script string) string {
+// removeComments keeps the line breaks, so that lines keep their numbers.
+func removeComments(script string) string {
 	return comment.ReplaceAllStringFunc(script, func(c string) string {
-		// One that is left open matches too, or each would be searched to the end. It stays, to be refused.
+		// The pattern also matches a /* that is never closed, or each one would cost a search to the
+		// end of the script. Such a comment stays in the text, where ParseStep refuses it.
 		if strings.HasPrefix(c, "/*") && !strings.HasSuffix(c, "*/") {
 			return c
 		}
@@ -83,31 +97,52 @@ func uncommented(script string) string {
 	})
 }
 
-func unclosed(s string) string {
+func trimSemicolon(s string) string {
 	return strings.TrimSpace(strings.TrimSuffix(strings.TrimSpace(s), ";"))
 }
 
 // ParseStep reads one whole line.
 func ParseStep(line string, unchecked bool) (Step, error) {
-	if line = unclosed(uncommented(line)); strings.EqualFold(line, "reset") {
+	line = trimSemicolon(removeComments(line))
+	if strings.EqualFold(line, "reset") {
 		return Step{Reset: true}, nil
 	}
 	parts := expectation.Split(line, 2)
-	if parts[0] = unclosed(parts[0]); strings.Contains(parts[0], ";") {
-		return Step{}, errors.New("a ; may only close a command; give each command a line, and begin a comment with # or //")
-	}
-	b, err := text.Hex(parts[0])
+	command, err := parseHexCommand(trimSemicolon(parts[0]), unchecked)
 	if err != nil {
 		return Step{}, err
 	}
-	var step Step
-	if step.Command, err = ParseWritten(b, unchecked); err != nil || len(parts) == 1 {
-		return step, err
+	if len(parts) == 1 {
+		return Step{Command: command}, nil
 	}
-	statuses := strings.Join(strings.Fields(strings.ToUpper(parts[1])), "")
-	step.Expected = strings.Split(strings.NewReplacer("X", "?", "|", ",", ":", "").Replace(statuses), ",")
-	if slices.ContainsFunc(step.Expected, func(s string) bool { return !statusPattern.MatchString(s) }) {
-		return Step{}, errors.New("an expected status is four hex digits, with X for any, such as = 9000 or = 62XX, 9000")
+	expected, err := parseExpected(parts[1])
+	if err != nil {
+		return Step{}, err
 	}
-	return step, nil
+	return Step{Command: command, Expected: expected}, nil
+}
+
+func parseHexCommand(s string, unchecked bool) (Command, error) {
+	if strings.Contains(s, ";") {
+		return Command{}, errors.New("a ; may only close a command; give each command a line, and begin a comment with # or //")
+	}
+	b, err := text.Hex(s)
+	if err != nil {
+		return Command{}, err
+	}
+	return ParseWritten(b, unchecked)
+}
+
+// parseExpected reads a list of statuses, and returns them as Step.Expected holds them.
+func parseExpected(list string) ([]string, error) {
+	list = strings.ToUpper(list)
+	list = strings.Join(strings.Fields(list), "")
+	list = strings.NewReplacer("X", "?", "|", ",", ":", "").Replace(list)
+	patterns := strings.Split(list, ",")
+	for _, pattern := range patterns {
+		if !statusPattern.MatchString(pattern) {
+			return nil, errors.New("an expected status is four hex digits, with X for any, such as = 9000 or = 62XX, 9000")
+		}
+	}
+	return patterns, nil
 }

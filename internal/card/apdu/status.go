@@ -8,11 +8,26 @@ import (
 // Status is SW1 SW2.
 type Status uint16
 
+// The statuses that nfcsec or its model of a card acts on.
 const (
-	OK          Status = 0x9000
-	EndOfFile   Status = 0x6282
-	WrongLength Status = 0x6700
-	WrongOffset Status = 0x6b00
+	OK                      Status = 0x9000
+	EndOfFile               Status = 0x6282
+	Deactivated             Status = 0x6283
+	AuthenticationFailed    Status = 0x6300
+	WrongLength             Status = 0x6700
+	AccessDenied            Status = 0x6982
+	Blocked                 Status = 0x6983
+	ConditionsNotMet        Status = 0x6985
+	NoFileSelected          Status = 0x6986
+	ProtectionMissing       Status = 0x6987
+	ProtectionWrong         Status = 0x6988
+	WrongData               Status = 0x6a80
+	FunctionNotSupported    Status = 0x6a81
+	NotFound                Status = 0x6a82
+	KeyNotFound             Status = 0x6a88
+	WrongOffset             Status = 0x6b00
+	InstructionNotSupported Status = 0x6d00
+	ClassNotSupported       Status = 0x6e00
 )
 
 var meanings = map[Status]string{
@@ -48,19 +63,27 @@ var meanings = map[Status]string{
 	0x6f00: "the card failed, and does not say why",
 }
 
+// families explain the other statuses by SW1 alone.
 var families = map[byte]string{
-	0x62: "warning, memory unchanged", 0x63: "warning, memory changed", 0x64: "error, memory unchanged", 0x65: "error, memory changed",
-	0x66: "security error", 0x68: "the class is not supported", 0x69: "not allowed", 0x6a: "wrong parameters",
+	0x62: "warning, memory unchanged",
+	0x63: "warning, memory changed",
+	0x64: "error, memory unchanged",
+	0x65: "error, memory changed",
+	0x66: "security error",
+	0x68: "the class is not supported",
+	0x69: "not allowed",
+	0x6a: "wrong parameters",
 }
 
-func (s Status) sw1() byte { return byte(s >> 8) }
+// SW1 is the first byte, which names the family of the status.
+func (s Status) SW1() byte { return byte(s >> 8) }
 
 // count reads SW2 as a length, in which zero means 256.
 func (s Status) count() int { return cmp.Or(int(s&0xff), 256) }
 
 // Remaining returns the length in 61xx, or else zero.
 func (s Status) Remaining() int {
-	if s.sw1() == 0x61 {
+	if s.SW1() == 0x61 {
 		return s.count()
 	}
 	return 0
@@ -68,25 +91,32 @@ func (s Status) Remaining() int {
 
 // Exact returns the length in 6Cxx, or else zero.
 func (s Status) Exact() int {
-	if s.sw1() == 0x6c {
+	if s.SW1() == 0x6c {
 		return s.count()
 	}
 	return 0
 }
 
 // TriesLeft reads the counter in 63Cx.
-func (s Status) TriesLeft() (tries int, ok bool) { return int(s & 0x0f), s&0xfff0 == 0x63c0 }
+func (s Status) TriesLeft() (tries int, ok bool) {
+	if s&0xfff0 != 0x63c0 {
+		return 0, false
+	}
+	return int(s & 0x0f), true
+}
 
+// Meaning explains the status in words.
 func (s Status) Meaning() string {
-	switch tries, counted := s.TriesLeft(); {
+	tries, hasCounter := s.TriesLeft()
+	switch {
 	case s.Remaining() > 0:
 		return fmt.Sprintf("%d more bytes are ready", s.count())
 	case s.Exact() > 0:
 		return fmt.Sprintf("wrong Le: ask for %d bytes", s.count())
-	case counted:
+	case hasCounter:
 		return fmt.Sprintf("verification failed, with %d tries left", tries)
 	}
-	return cmp.Or(meanings[s], families[s.sw1()], "a status of the card's own")
+	return cmp.Or(meanings[s], families[s.SW1()], "a status of the card's own")
 }
 
 func (s Status) String() string { return fmt.Sprintf("%04X (%s)", uint16(s), s.Meaning()) }

@@ -19,16 +19,25 @@ func (c *Card) Transmit(ctx context.Context, command apdu.Command) (apdu.Respons
 	if err != nil {
 		return apdu.Response{}, err
 	}
-	r, err := c.Plain.Transmit(ctx, protected)
-	// 61xx after whole objects is the card's own status, and is followed under protection.
-	if _, whole := parseObjects(r.Data); err == nil && !whole {
-		r, err = apdu.Fetch(ctx, c.Plain, protected.CLA, r)
-	}
+	r, err := c.transmitProtected(ctx, protected)
 	if err != nil {
 		c.Channel.Close()
 		return apdu.Response{}, err
 	}
 	return c.Channel.Unprotect(r)
+}
+
+// transmitProtected returns the whole protected response, which may come in parts.
+func (c *Card) transmitProtected(ctx context.Context, protected apdu.Command) (apdu.Response, error) {
+	r, err := c.Plain.Transmit(ctx, protected)
+	if err != nil {
+		return apdu.Response{}, err
+	}
+	// 61xx after whole objects is the card's own status, and is followed under protection.
+	if _, whole := parseObjects(r.Data); whole {
+		return r, nil
+	}
+	return apdu.Fetch(ctx, c.Plain, protected.CLA, r)
 }
 
 // Restart replaces the channel with a new one, or fails with ErrClosed if there is no way to.
@@ -38,8 +47,9 @@ func (c *Card) Restart(ctx context.Context) error {
 		return ErrClosed
 	}
 	channel, err := c.Renew(ctx)
-	if err == nil {
-		c.Channel = channel
+	if err != nil {
+		return err
 	}
-	return err
+	c.Channel = channel
+	return nil
 }

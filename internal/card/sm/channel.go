@@ -20,7 +20,7 @@ const (
 	tagLe       ber.Tag = 0x97
 	tagStatus   ber.Tag = 0x99
 
-	isPadded = 0x01 // begins DO 87
+	paddingIndicator = 0x01 // begins DO 87
 )
 
 var (
@@ -51,20 +51,23 @@ func NewChannel(k Keys, ssc []byte) (*Channel, error) {
 	if len(ssc) != k.BlockSize() {
 		return nil, fmt.Errorf("the counter has %d bytes, and %s needs %d", len(ssc), k.Cipher, k.BlockSize())
 	}
-	return &Channel{keys: Keys{k.Cipher, bytes.Clone(k.Enc), bytes.Clone(k.MAC)}, ssc: bytes.Clone(ssc)}, nil
+	keys := Keys{Cipher: k.Cipher, Enc: bytes.Clone(k.Enc), MAC: bytes.Clone(k.MAC)}
+	return &Channel{keys: keys, ssc: bytes.Clone(ssc)}, nil
 }
 
 // SSC returns the counter as the last message left it.
 func (c *Channel) SSC() []byte { return bytes.Clone(c.ssc) }
 
+// Close wipes the keys.
 func (c *Channel) Close() {
 	c.keys.Clear()
 	c.ssc = nil
 }
 
-func (c *Channel) count() {
+func (c *Channel) incrementSSC() {
 	for i := len(c.ssc) - 1; i >= 0; i-- {
-		if c.ssc[i]++; c.ssc[i] != 0 {
+		c.ssc[i]++
+		if c.ssc[i] != 0 {
 			return
 		}
 	}
@@ -82,6 +85,7 @@ func Protectable(plain apdu.Command) error {
 	return err
 }
 
+// Protect encrypts a command's data, and adds a MAC over the whole command.
 func (c *Channel) Protect(plain apdu.Command) (apdu.Command, error) {
 	if c.ssc == nil {
 		return apdu.Command{}, ErrClosed
@@ -89,50 +93,72 @@ func (c *Channel) Protect(plain apdu.Command) (apdu.Command, error) {
 	if err := Protectable(plain); err != nil {
 		return apdu.Command{}, err
 	}
-	c.count()
-	class, _ := apdu.ProtectedClass(plain.CLA)
-	p := apdu.Command{CLA: class, INS: plain.INS, P1: plain.P1, P2: plain.P2, Ne: 256}
-	if len(plain.Data) > 0 {
-		cryptogram := c.keys.Encrypt(c.ssc, c.keys.Pad(plain.Data))
-		if plain.INS&1 == 1 {
-			p.Data = ber.Append(nil, tagOddData, cryptogram...)
-		} else {
-			p.Data = ber.Append(nil, tagEvenData, append([]byte{isPadded}, cryptogram...)...)
-		}
-	}
-	if plain.Ne > 256 {
-		p.Data = ber.Append(p.Data, tagLe, byte(plain.Ne>>8), byte(plain.Ne))
-	} else if plain.Ne > 0 {
-		p.Data = ber.Append(p.Data, tagLe, byte(plain.Ne))
-	}
-	p.Data = ber.Append(p.Data, tagMAC, c.keys.Sum(c.ssc, c.keys.Pad(p.Header()), p.Data)...)
-	if len(p.Data) > 255 || plain.Ne > 256 {
+	c.incrementSSC()
+	class, _ := apdu.ProtectedClass(plain.CLA) // Protectable has checked it
+	p := apdu.Command{CLA: class, INS: plain.INS, P1: plain.P1, P2: plain.P2, Ne: apdu.MaxShortNe}
+	objects := append(c.dataObject(plain), leObject(plain.Ne)...)
+	mac := c.keys.Sum(c.ssc, c.keys.Pad(p.Header()), objects)
+	p.Data = ber.Append(objects, tagMAC, mac...)
+	if len(p.Data) > apdu.MaxShortData || plain.Ne > apdu.MaxShortNe {
 		p.Ne = apdu.MaxNe
 	}
 	return p, nil
 }
 
-// objects is a protected response, parsed and not yet verified.
-type objects struct {
-	dataTag           ber.Tag
+// dataObject returns DO 85 or DO 87, or nothing for a command without data.
+func (c *Channel) dataObject(plain apdu.Command) []byte {
+	if len(plain.Data) == 0 {
+		return nil
+	}
+	cryptogram := c.keys.Encrypt(c.ssc, c.keys.Pad(plain.Data))
+	if plain.HasOddINS() {
+		return ber.Append(nil, tagOddData, cryptogram...)
+	}
+	value := append([]byte{paddingIndicator}, cryptogram...)
+	return ber.Append(nil, tagEvenData, value...)
+}
+
+// leObject returns DO 97, or nothing for a command without Le.
+func leObject(ne int) []byte {
+	switch {
+	case ne > apdu.MaxShortNe:
+		return ber.Append(nil, tagLe, byte(ne>>8), byte(ne))
+	case ne > 0:
+		return ber.Append(nil, tagLe, byte(ne))
+	}
+	return nil
+}
+
+// responseObjects is a protected response, parsed and not yet verified.
+type responseObjects struct {
+	dataTag           ber.Tag // zero if there is no data
 	data, status, mac []byte
-	signed            []byte // all before DO 8E, as received
+	authenticated     []byte // all before DO 8E, as received
 }
 
 // parseObjects takes [DO 85 or 87], DO 99 and DO 8E, in that order and with nothing more.
-func parseObjects(b []byte) (o objects, ok bool) {
+func parseObjects(b []byte) (responseObjects, bool) {
+	var o responseObjects
 	s := cryptobyte.String(b)
 	tag, value, ok := ber.Read(&s)
-	if ok && (tag == tagOddData || tag == tagEvenData) {
-		o.dataTag, o.data = tag, value
+	isData := tag == tagOddData || tag == tagEvenData
+	if ok && isData {
+		o.dataTag = tag
+		o.data = value
 		tag, value, ok = ber.Read(&s)
 	}
 	if !ok || tag != tagStatus || len(value) != 2 {
-		return o, false
+		return responseObjects{}, false
 	}
-	o.status, o.signed = value, b[:len(b)-len(s)]
-	tag, o.mac, ok = ber.Read(&s)
-	return o, ok && tag == tagMAC && len(o.mac) == macSize && s.Empty()
+	o.status = value
+	o.authenticated = b[:len(b)-len(s)]
+
+	tag, value, ok = ber.Read(&s)
+	if !ok || tag != tagMAC || len(value) != macSize {
+		return responseObjects{}, false
+	}
+	o.mac = value
+	return o, s.Empty()
 }
 
 // Unprotect returns the data and status that the MAC covers, and ignores the outer status.
@@ -145,30 +171,46 @@ func (c *Channel) Unprotect(r apdu.Response) (apdu.Response, error) {
 	return plain, nil
 }
 
-func (c *Channel) unprotect(r apdu.Response) (plain apdu.Response, err error) {
+func (c *Channel) unprotect(r apdu.Response) (apdu.Response, error) {
+	if c.ssc == nil {
+		return apdu.Response{}, ErrClosed
+	}
+	c.incrementSSC()
+	if len(r.Data) == 0 {
+		return apdu.Response{}, &UnprotectedError{r.Status}
+	}
 	o, ok := parseObjects(r.Data)
-	switch c.count(); {
-	case c.ssc == nil:
-		return plain, ErrClosed
-	case len(r.Data) == 0:
-		return plain, &UnprotectedError{r.Status}
-	case !ok:
-		return plain, fmt.Errorf("%w: it is not an optional DO 87 or 85, then DO 99 and DO 8E", ErrMalformed)
-	case subtle.ConstantTimeCompare(o.mac, c.keys.Sum(c.ssc, o.signed)) != 1:
-		return plain, ErrMAC
+	if !ok {
+		return apdu.Response{}, fmt.Errorf("%w: it is not an optional DO 87 or 85, then DO 99 and DO 8E", ErrMalformed)
 	}
-	plain.Status = apdu.Status(binary.BigEndian.Uint16(o.status))
+	wantMAC := c.keys.Sum(c.ssc, o.authenticated)
+	if subtle.ConstantTimeCompare(o.mac, wantMAC) != 1 {
+		return apdu.Response{}, ErrMAC
+	}
+	data, err := c.decrypt(o)
+	if err != nil {
+		return apdu.Response{}, err
+	}
+	return apdu.Response{Data: data, Status: apdu.Status(binary.BigEndian.Uint16(o.status))}, nil
+}
+
+// decrypt returns the data of a response whose MAC has been verified.
+func (c *Channel) decrypt(o responseObjects) ([]byte, error) {
 	if o.dataTag == 0 {
-		return plain, nil
+		return nil, nil
 	}
+	cryptogram := o.data
+	wellFormed := true
 	if o.dataTag == tagEvenData {
-		o.data, ok = bytes.CutPrefix(o.data, []byte{isPadded})
+		cryptogram, wellFormed = bytes.CutPrefix(o.data, []byte{paddingIndicator})
 	}
-	if !ok || len(o.data) == 0 || len(o.data)%c.keys.BlockSize() != 0 {
-		return plain, fmt.Errorf("%w: DO %X does not hold whole blocks, or lacks its 01", ErrMalformed, uint32(o.dataTag))
+	wholeBlocks := len(cryptogram) > 0 && len(cryptogram)%c.keys.BlockSize() == 0
+	if !wellFormed || !wholeBlocks {
+		return nil, fmt.Errorf("%w: DO %X does not hold whole blocks, or lacks its 01", ErrMalformed, uint32(o.dataTag))
 	}
-	if plain.Data, ok = c.keys.Unpad(c.keys.Decrypt(c.ssc, o.data)); !ok {
-		return plain, ErrPadding
+	data, ok := c.keys.Unpad(c.keys.Decrypt(c.ssc, cryptogram))
+	if !ok {
+		return nil, ErrPadding
 	}
-	return plain, nil
+	return data, nil
 }

@@ -19,7 +19,17 @@ import (
 	"nfcsec/internal/text"
 )
 
-const macSize = 8
+const (
+	macSize       = 8
+	minSecretSize = 16
+)
+
+// The counters of ICAO's key derivation function, one for each use of a key.
+const (
+	kdfEncryption = 1
+	kdfMAC        = 2
+	kdfPassword   = 3
+)
 
 // Cipher is a cipher and, for key derivation, its key size.
 type Cipher string
@@ -64,34 +74,47 @@ func (c Cipher) Name() string {
 func kdf(c Cipher, secret []byte, counter byte) []byte {
 	input := slices.Concat(secret, []byte{0, 0, 0, counter})
 	defer clear(input)
-	short, long := sha1.Sum(input), sha256.Sum256(input)
-	if keySizes[c] > 16 {
-		return long[:keySizes[c]]
+	if c.KeySize() > 16 {
+		digest := sha256.Sum256(input)
+		return digest[:c.KeySize()]
 	}
+	digest := sha1.Sum(input)
+	key := digest[:16]
 	if c == TripleDES {
-		for i, b := range short {
-			short[i] ^= byte(bits.OnesCount8(b)+1) & 1 // odd parity, as keys are printed
-		}
+		setOddParity(key)
 	}
-	return short[:16]
+	return key
+}
+
+// setOddParity sets the low bit of each byte as printed DES keys have it. DES ignores that bit.
+func setOddParity(key []byte) {
+	for i, b := range key {
+		isEven := byte(bits.OnesCount8(b)+1) & 1
+		key[i] ^= isEven
+	}
 }
 
 // Derive makes the keys of a channel.
 func Derive(c Cipher, secret []byte) Keys {
-	return Keys{Cipher: c, Enc: kdf(c, secret, 1), MAC: kdf(c, secret, 2)}
+	return Keys{Cipher: c, Enc: kdf(c, secret, kdfEncryption), MAC: kdf(c, secret, kdfMAC)}
 }
 
-// DerivePassword makes the key that hides PACE's nonce. It has no MAC key.
-func DerivePassword(c Cipher, password []byte) Keys { return Keys{Cipher: c, Enc: kdf(c, password, 3)} }
+// DerivePassword makes the key that encrypts PACE's nonce. It has no MAC key.
+func DerivePassword(c Cipher, password []byte) Keys {
+	return Keys{Cipher: c, Enc: kdf(c, password, kdfPassword)}
+}
 
 // ParseSecret derives keys from a shared secret in hex.
 func ParseSecret(c Cipher, content string) (Keys, error) {
 	secret, err := text.HexFile(content)
 	defer clear(secret)
-	if err == nil && len(secret) < 16 {
-		err = fmt.Errorf("the secret has %d bytes, and needs at least 16", len(secret))
+	if err != nil {
+		return Keys{}, err
 	}
-	return Derive(c, secret), err
+	if len(secret) < minSecretSize {
+		return Keys{}, fmt.Errorf("the secret has %d bytes, and needs at least %d", len(secret), minSecretSize)
+	}
+	return Derive(c, secret), nil
 }
 
 // ParseKeys reads two lines of hex: the encryption key, then the MAC key.
@@ -100,23 +123,31 @@ func ParseKeys(c Cipher, content string) (Keys, error) {
 	if len(lines) != 2 {
 		return Keys{}, fmt.Errorf("it must have two lines of hex, the encryption key and the MAC key, and has %d", len(lines))
 	}
-	var pair [2][]byte
-	for i, line := range lines {
-		key, err := text.Hex(line.Text)
-		if err != nil {
-			return Keys{}, fmt.Errorf("line %d is %w", line.Number, err)
-		}
-		want := keySizes[c]
-		if c == AES && i == 0 && (len(key) == 24 || len(key) == 32) {
-			want = len(key)
-		} else if i == 1 {
-			want = len(pair[0])
-		}
-		if pair[i] = key; len(key) != want {
-			return Keys{}, fmt.Errorf("line %d has %d bytes, and this %s key needs %d", line.Number, len(key), c, want)
-		}
+	sizes := []int{c.KeySize()}
+	if c == AES {
+		sizes = append(sizes, AES192.KeySize(), AES256.KeySize())
 	}
-	return Keys{Cipher: c, Enc: pair[0], MAC: pair[1]}, nil
+	enc, err := parseKey(c, lines[0], sizes...)
+	if err != nil {
+		return Keys{}, err
+	}
+	mac, err := parseKey(c, lines[1], len(enc))
+	if err != nil {
+		return Keys{}, err
+	}
+	return Keys{Cipher: c, Enc: enc, MAC: mac}, nil
+}
+
+// parseKey reads a key that has one of the sizes. Its error names the first of them.
+func parseKey(c Cipher, line text.Line, sizes ...int) ([]byte, error) {
+	key, err := text.Hex(line.Text)
+	if err != nil {
+		return nil, fmt.Errorf("line %d is %w", line.Number, err)
+	}
+	if !slices.Contains(sizes, len(key)) {
+		return nil, fmt.Errorf("line %d has %d bytes, and this %s key needs %d", line.Number, len(key), c, sizes[0])
+	}
+	return key, nil
 }
 
 // BlockSize is also the size of the send sequence counter.
@@ -138,10 +169,12 @@ func (k Keys) block(key []byte) (b cipher.Block) {
 }
 
 func (k Keys) cbc(mode func(cipher.Block, []byte) cipher.BlockMode, ssc, blocks []byte) []byte {
-	block, iv, out := k.block(k.Enc), make([]byte, k.BlockSize()), make([]byte, len(blocks))
+	block := k.block(k.Enc)
+	iv := make([]byte, k.BlockSize())
 	if k.Cipher != TripleDES && ssc != nil {
 		block.Encrypt(iv, ssc)
 	}
+	out := make([]byte, len(blocks))
 	mode(block, iv).CryptBlocks(out, blocks)
 	return out
 }
@@ -162,14 +195,18 @@ func (k Keys) Sum(parts ...[]byte) []byte {
 
 // Token is the MAC as PACE takes it, where CMAC has only its own padding.
 func (k Keys) Token(data []byte) []byte {
-	if k.Cipher != TripleDES {
-		sum := aesmac.CMAC(k.block(k.MAC)).Sum(data)
-		return sum[:macSize]
+	if k.Cipher == TripleDES {
+		return k.retailMAC(k.Pad(data))
 	}
-	padded := k.Pad(data)
-	// Single DES up to the last block, which gets all three passes.
+	sum := aesmac.CMAC(k.block(k.MAC)).Sum(data)
+	return sum[:macSize]
+}
+
+// retailMAC is CBC with single DES up to the last block, which gets all three passes.
+func (k Keys) retailMAC(padded []byte) []byte {
 	single, _ := des.NewCipher(k.MAC[:8])
-	state, last := make([]byte, des.BlockSize), len(padded)-des.BlockSize
+	state := make([]byte, des.BlockSize)
+	last := len(padded) - des.BlockSize
 	for block := range slices.Chunk(padded[:last], des.BlockSize) {
 		subtle.XORBytes(state, state, block)
 		single.Encrypt(state, state)
@@ -179,15 +216,19 @@ func (k Keys) Token(data []byte) []byte {
 	return state
 }
 
-// Pad is padding method 2.
+// Pad is padding method 2 of ISO/IEC 9797-1: the byte 80, then zeros up to a whole block.
 func (k Keys) Pad(data []byte) []byte {
-	return slices.Concat(data, []byte{0x80}, make([]byte, k.BlockSize()-1-len(data)%k.BlockSize()))
+	padding := make([]byte, k.BlockSize()-len(data)%k.BlockSize())
+	padding[0] = 0x80
+	return slices.Concat(data, padding)
 }
 
 // Unpad need not take constant time, as it only ever sees data whose MAC is good.
 func (k Keys) Unpad(padded []byte) ([]byte, bool) {
-	data, ok := bytes.CutSuffix(bytes.TrimRight(padded, "\x00"), []byte{0x80})
-	return data, ok && len(padded)-len(data) <= k.BlockSize()
+	withoutZeros := bytes.TrimRight(padded, "\x00")
+	data, hasMarker := bytes.CutSuffix(withoutZeros, []byte{0x80})
+	withinLastBlock := len(padded)-len(data) <= k.BlockSize()
+	return data, hasMarker && withinLastBlock
 }
 
 // Clear wipes the keys, as far as Go allows.

@@ -14,7 +14,7 @@ import (
 // No error about an MRZ quotes it.
 var (
 	ErrMRZ = errors.New("invalid MRZ")
-	// ErrZoneKind is for a zone that may well be correct, and has no keys for us.
+	// ErrZoneKind is for a zone that may be correct, but is not of a kind that gives keys.
 	ErrZoneKind = errors.New("this kind of machine-readable zone is not supported")
 )
 
@@ -30,32 +30,47 @@ var (
 	information = regexp.MustCompile(`^([A-Z0-9<]{9,23}\d)([0-9<]{6}\d)(\d{7})$`)
 	// threeFields ends in two words that are meant as dates, however they are written.
 	threeFields = regexp.MustCompile(`^(?s)(.+?)[\pZ\s,;]+([0-9<./-]{6,10})[\pZ\s,;]+([0-9<./-]{6,10})[,;]?$`)
-	spacing     = strings.NewReplacer("«", "<<", "‹", "<") // what word processors make of <<
+	guillemets  = strings.NewReplacer("«", "<<", "‹", "<") // what word processors make of <<
 )
 
-func clean(s string) string {
-	return spacing.Replace(strings.ToUpper(strings.Join(strings.Fields(s), "")))
+// normalize removes spaces, and turns the rest into the characters that a zone has.
+func normalize(s string) string {
+	s = strings.Join(strings.Fields(s), "")
+	return guillemets.Replace(strings.ToUpper(s))
 }
 
 // CheckDigit computes the check digit of a field.
 func CheckDigit(field string) byte {
+	const alphabet = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ"
+	weights := [3]int{7, 3, 1}
 	sum := 0
 	for i, c := range field {
-		sum += max(strings.IndexRune("0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ", c), 0) * [3]int{7, 3, 1}[i%3]
+		value := max(strings.IndexRune(alphabet, c), 0) // < counts as 0
+		sum += value * weights[i%3]
 	}
 	return '0' + byte(sum%10)
 }
+
+const (
+	numberSize    = 9  // a shorter number is filled with <, and a longer one overflows
+	maxNumberSize = 23 // with all of a TD1's overflow
+	dateSize      = 6
+	maxZoneLines  = 3
+)
 
 var fieldNames = [3]string{"document number", "date of birth", "date of expiry"}
 
 // NewMRZ takes the three fields as typed, without check digits.
 func NewMRZ(number, birth, expiry string) (MRZ, error) {
-	date := func(s string) string { return isoDate.ReplaceAllString(clean(s), "$1$2$3") }
-	return newMRZ(clean(number), date(birth), date(expiry), realDate)
+	return newMRZ(normalize(number), normalizeDate(birth), normalizeDate(expiry), realDate)
 }
 
+// normalizeDate also turns YYYY-MM-DD into YYMMDD.
+func normalizeDate(s string) string { return isoDate.ReplaceAllString(normalize(s), "$1$2$3") }
+
 func newMRZ(number, birth, expiry string, isDate *regexp.Regexp) (MRZ, error) {
-	if number = strings.TrimRight(number, "<"); number == "" || len(number) > 23 || notMRZ.MatchString(number) {
+	number = strings.TrimRight(number, "<")
+	if number == "" || len(number) > maxNumberSize || notMRZ.MatchString(number) {
 		return MRZ{}, fmt.Errorf("%w: the document number must be 1 to 23 letters and digits", ErrMRZ)
 	}
 	for i, date := range []string{birth, expiry} {
@@ -66,19 +81,38 @@ func newMRZ(number, birth, expiry string, isDate *regexp.Regexp) (MRZ, error) {
 	return MRZ{number, birth, expiry}, nil
 }
 
-// zone is where a format has its fields, as offsets into the lines that hold them, joined.
+// span is a range of characters, from start up to but not including end.
+type span struct{ start, end int }
+
+func (r span) of(s string) string { return s[r.start:r.end] }
+
+// zone is the layout of a format. Offsets count from the first data line, with the lines joined.
 type zone struct {
-	lines, width          int
-	first, count          int // the lines with the fields; the other has the holder's name
-	number, birth, expiry int // each is followed by its check digit
-	overflow              [2]int
-	composite             [][2]int // its check digit follows the last range
+	lines, width int
+	// The data lines hold the fields. The one other line holds the holder's name.
+	firstDataLine, dataLines int
+	// These are the offsets of the fields. Each is followed by its check digit.
+	number, birth, expiry int
+	overflow              span    // holds the rest of a long number
+	composite             [3]span // what the last check digit covers; that digit follows them
 }
 
 var zones = []zone{
-	{3, 30, 0, 2, 5, 30, 38, [2]int{15, 30}, [][2]int{{5, 37}, {38, 45}, {48, 59}}}, // TD1
-	{2, 36, 1, 1, 0, 13, 21, [2]int{28, 35}, [][2]int{{0, 10}, {13, 20}, {21, 35}}}, // TD2
-	{2, 44, 1, 1, 0, 13, 21, [2]int{}, [][2]int{{0, 10}, {13, 20}, {21, 43}}},       // TD3
+	{ // TD1
+		lines: 3, width: 30, firstDataLine: 0, dataLines: 2,
+		number: 5, birth: 30, expiry: 38, overflow: span{15, 30},
+		composite: [3]span{{5, 37}, {38, 45}, {48, 59}},
+	},
+	{ // TD2
+		lines: 2, width: 36, firstDataLine: 1, dataLines: 1,
+		number: 0, birth: 13, expiry: 21, overflow: span{28, 35},
+		composite: [3]span{{0, 10}, {13, 20}, {21, 35}},
+	},
+	{ // TD3
+		lines: 2, width: 44, firstDataLine: 1, dataLines: 1,
+		number: 0, birth: 13, expiry: 21,
+		composite: [3]span{{0, 10}, {13, 20}, {21, 43}},
+	},
 }
 
 // otherZones are known by their lines, joined. None has the fields of a travel document's chip.
@@ -99,94 +133,154 @@ var nameLine = regexp.MustCompile(`^([A-Z<]{36}|[A-Z<]{44})$`)
 // ParseMRZ reads a TD1, TD2 or TD3 zone, in lines or as one, with or without the line of the name.
 // It also takes just the three fields, with or without check digits. It verifies those it is given.
 func ParseMRZ(content string) (MRZ, error) {
-	lines := text.Lines(content)
-	var written, cleaned []string
-	var widths []int
-	for _, line := range lines[:min(len(lines), 4)] {
-		written, cleaned = append(written, line.Text), append(cleaned, clean(line.Text))
-		widths = append(widths, len(clean(line.Text)))
-	}
-	joined := strings.Join(cleaned, "")
+	in := newZoneText(content)
 	for _, other := range otherZones {
-		if other.pattern.MatchString(joined) {
+		if other.pattern.MatchString(in.joined) {
 			return MRZ{}, fmt.Errorf("%w: it is that of %s", ErrZoneKind, other.name)
 		}
 	}
-	if nameLine.MatchString(joined) {
+	if nameLine.MatchString(in.joined) {
 		return MRZ{}, fmt.Errorf("%w: this is the line with the name, and the keys come from the one below it", ErrMRZ)
 	}
-	has := func(count, width int) bool {
-		return !notMRZ.MatchString(joined) && (slices.Equal(widths, []int{count * width}) || slices.Equal(widths, slices.Repeat([]int{width}, count)))
-	}
 	for _, z := range zones {
-		if has(z.lines, z.width) {
-			return z.read(joined[z.first*z.width:], false)
-		} else if has(z.count, z.width) {
-			return z.read(joined, z.count == 1)
+		if in.hasShape(z.lines, z.width) {
+			return z.read(in.joined[z.firstDataLine*z.width:], false)
+		}
+		if in.hasShape(z.dataLines, z.width) {
+			// Without the line of the name, a visa's one data line looks like a passport's.
+			mayBeVisa := z.dataLines == 1
+			return z.read(in.joined, mayBeVisa)
 		}
 	}
-	typed, info := threeFields.FindStringSubmatch(strings.Join(written, "\n")), information.FindStringSubmatch(joined)
-	switch {
-	case len(lines) > 3:
-	case info != nil && (typed == nil || len(typed[2]) == 7) && len(joined) != 30: // 30 is half a TD1
-		return checked(info[1], info[2], info[3])
-	case typed != nil:
-		return NewMRZ(typed[1], typed[2], typed[3])
-	}
-	for i, line := range cleaned {
-		if at := notMRZ.FindStringIndex(line); at != nil {
-			return MRZ{}, fmt.Errorf("%w: character %d of line %d is not a letter, a digit or <", ErrMRZ, at[0]+1, lines[i].Number)
-		}
-	}
-	return MRZ{}, fmt.Errorf("%w: its lines have %v characters; it must have 3 lines of 30 (TD1), 2 of 36 (TD2) or 2 of 44 (TD3), "+
-		"with or without the line of the name, or else the number, date of birth and date of expiry", ErrMRZ, widths)
+	return in.readThreeFields()
 }
 
-// read takes the lines with the fields. A visa's second line looks like a passport's, if it is alone.
-func (z zone) read(s string, alone bool) (MRZ, error) {
-	number := s[z.number:][:10]
-	if rest, _, _ := strings.Cut(s[z.overflow[0]:z.overflow[1]], "<"); number[9] == '<' && rest != "" {
-		// Older Belgian and Portuguese cards count the < that stands between the two parts.
-		older := verifies(number + rest)
-		if number = number[:9] + rest; older {
-			number = withCheckDigit(number[:len(number)-1])
+// zoneText is the content of an MRZ file, in the forms that the parser needs.
+type zoneText struct {
+	lines   []text.Line
+	widths  []int  // of the normalized lines
+	written string // the lines as the user wrote them
+	joined  string // the normalized lines, as one
+}
+
+func newZoneText(content string) zoneText {
+	lines := text.Lines(content)
+	// One line too many is enough to refuse the rest.
+	in := zoneText{lines: lines[:min(len(lines), maxZoneLines+1)]}
+	var written []string
+	for _, line := range in.lines {
+		normalized := normalize(line.Text)
+		written = append(written, line.Text)
+		in.widths = append(in.widths, len(normalized))
+		in.joined += normalized
+	}
+	in.written = strings.Join(written, "\n")
+	return in
+}
+
+// hasShape reports whether the text is so many lines of a zone, either apart or as one.
+func (in zoneText) hasShape(lines, width int) bool {
+	if notMRZ.MatchString(in.joined) {
+		return false
+	}
+	apart := slices.Equal(in.widths, slices.Repeat([]int{width}, lines))
+	asOne := slices.Equal(in.widths, []int{lines * width})
+	return apart || asOne
+}
+
+// readThreeFields reads the number and the two dates, with or without their check digits.
+func (in zoneText) readThreeFields() (MRZ, error) {
+	if len(in.lines) > maxZoneLines {
+		return MRZ{}, in.shapeError()
+	}
+	typed := threeFields.FindStringSubmatch(in.written)
+	info := information.FindStringSubmatch(in.joined)
+	typedWithoutCheckDigits := typed != nil && len(typed[2]) != dateSize+1
+	isLineOfTD1 := len(in.joined) == 30
+	if info != nil && !typedWithoutCheckDigits && !isLineOfTD1 {
+		return verifyFields(info[1], info[2], info[3])
+	}
+	if typed != nil {
+		return NewMRZ(typed[1], typed[2], typed[3])
+	}
+	return MRZ{}, in.shapeError()
+}
+
+// shapeError says why the text is in none of the forms.
+func (in zoneText) shapeError() error {
+	for _, line := range in.lines {
+		if at := notMRZ.FindStringIndex(normalize(line.Text)); at != nil {
+			return fmt.Errorf("%w: character %d of line %d is not a letter, a digit or <", ErrMRZ, at[0]+1, line.Number)
 		}
 	}
-	m, err := checked(number, s[z.birth:][:7], s[z.expiry:][:7])
-	composite := ""
+	return fmt.Errorf("%w: its lines have %v characters; it must have 3 lines of 30 (TD1), 2 of 36 (TD2) or 2 of 44 (TD3), "+
+		"with or without the line of the name, or else the number, date of birth and date of expiry", ErrMRZ, in.widths)
+}
+
+// read takes the zone from its first data line on.
+func (z zone) read(s string, mayBeVisa bool) (MRZ, error) {
+	birth := s[z.birth:][:dateSize+1]
+	expiry := s[z.expiry:][:dateSize+1]
+	m, err := verifyFields(z.documentNumber(s), birth, expiry)
+	if err != nil {
+		return MRZ{}, err
+	}
+	if z.compositeVerifies(s) {
+		return m, nil
+	}
+	exception := ""
+	if mayBeVisa {
+		exception = ", unless this is the line of a visa, which has none and is not supported"
+	}
+	return MRZ{}, fmt.Errorf("%w: the check digit of the whole zone (the composite) is wrong%s", ErrMRZ, exception)
+}
+
+// documentNumber returns the whole number with its check digit. A long number has < in place of
+// that digit, and continues in the overflow field.
+func (z zone) documentNumber(s string) string {
+	field := s[z.number:][:numberSize+1]
+	rest, _, _ := strings.Cut(z.overflow.of(s), "<")
+	isLong := field[numberSize] == '<' && rest != ""
+	if !isLong {
+		return field
+	}
+	number := field[:numberSize] + rest
+	// Older Belgian and Portuguese cards count the < that stands between the two parts.
+	countsSeparator := verifies(field + rest)
+	if countsSeparator {
+		return withCheckDigit(withoutCheckDigit(number))
+	}
+	return number
+}
+
+func (z zone) compositeVerifies(s string) bool {
+	covered := ""
 	for _, r := range z.composite {
-		composite += s[r[0]:r[1]]
+		covered += r.of(s)
 	}
-	if err == nil && !verifies(composite+s[z.composite[2][1]:][:1]) {
-		doubt := ""
-		if alone {
-			doubt = ", unless this is the line of a visa, which has none and is not supported"
-		}
-		return MRZ{}, fmt.Errorf("%w: the check digit of the whole zone (the composite) is wrong%s", ErrMRZ, doubt)
-	}
-	return m, err
+	return s[z.composite[2].end] == CheckDigit(covered)
 }
 
 func withCheckDigit(field string) string { return field + string(CheckDigit(field)) }
 
-func verifies(field string) bool { return field == withCheckDigit(field[:len(field)-1]) }
+func withoutCheckDigit(field string) string { return field[:len(field)-1] }
 
-// checked takes the three fields, each with its check digit.
-func checked(number, birth, expiry string) (MRZ, error) {
+func verifies(field string) bool { return field == withCheckDigit(withoutCheckDigit(field)) }
+
+// verifyFields takes the three fields, each with its check digit.
+func verifyFields(number, birth, expiry string) (MRZ, error) {
 	for i, field := range []string{number, birth, expiry} {
 		if !verifies(field) {
 			return MRZ{}, fmt.Errorf("%w: the check digit of the %s is wrong", ErrMRZ, fieldNames[i])
 		}
 	}
-	return newMRZ(number[:len(number)-1], birth[:6], expiry[:6], anyDate)
+	return newMRZ(withoutCheckDigit(number), withoutCheckDigit(birth), withoutCheckDigit(expiry), anyDate)
 }
 
 // Information is ICAO's MRZ_information.
-func (m MRZ) Information() (info string) {
-	for _, field := range []string{m.Number + strings.Repeat("<", max(9-len(m.Number), 0)), m.Birth, m.Expiry} {
-		info += withCheckDigit(field)
-	}
-	return info
+func (m MRZ) Information() string {
+	filler := strings.Repeat("<", max(numberSize-len(m.Number), 0))
+	return withCheckDigit(m.Number+filler) + withCheckDigit(m.Birth) + withCheckDigit(m.Expiry)
 }
 
 // Password is what PACE takes from an MRZ.
