@@ -48,10 +48,11 @@ func (a Access) Open(ctx context.Context, plain apdu.Transmitter) (*Session, err
 	if a.Password.Kind.Repeatable() {
 		s.Renew = s.open
 	}
-	var err error
-	if s.Channel, err = s.open(ctx); err != nil {
+	channel, err := s.open(ctx)
+	if err != nil {
 		return nil, err
 	}
+	s.Channel = channel
 	if !a.ChipAuth {
 		return s, nil
 	}
@@ -61,60 +62,112 @@ func (a Access) Open(ctx context.Context, plain apdu.Transmitter) (*Session, err
 		return nil, err
 	}
 	s.ChipKey = &key
-	if s.Channel, err = key.Authenticate(ctx, plain, s.Channel, a.Rand); err != nil {
+	s.Channel, err = key.Authenticate(ctx, plain, s.Channel, a.Rand)
+	if err != nil {
 		return nil, err
 	}
 	return s, nil
 }
 
-// open settles the method the first time, so that a restart never falls from PACE to BAC.
-func (s *Session) open(ctx context.Context) (channel *sm.Channel, err error) {
-	if s.Method != BAC {
-		if s.Suite, err = findSuite(ctx, s.Plain); errors.Is(err, ErrNotOffered) && s.Method != PACE {
-			s.Method = BAC
-		} else if s.Method = PACE; err != nil {
-			return nil, err
-		}
+// open starts a channel: the first one, and each one after a restart.
+func (s *Session) open(ctx context.Context) (*sm.Channel, error) {
+	if err := s.chooseMethod(ctx); err != nil {
+		return nil, err
 	}
-	if s.Method == BAC {
-		s.Passport = true
-		channel, err = sm.BAC(ctx, s.Plain, s.access.Password.mrz, s.access.Rand)
-	} else if channel, err = Run(ctx, s.Plain, s.Suite, s.access.Password, s.access.Rand); err == nil {
-		err = s.selectPassport(ctx, channel)
+	channel, err := s.authenticate(ctx)
+	if err != nil {
+		return nil, err
 	}
-	if err != nil || s.ChipKey == nil {
-		return channel, err
+	if s.ChipKey == nil {
+		return channel, nil
 	}
 	return s.ChipKey.Authenticate(ctx, s.Plain, channel, s.access.Rand)
+}
+
+// chooseMethod replaces Auto with PACE or BAC, so that a restart never falls back from PACE to BAC.
+func (s *Session) chooseMethod(ctx context.Context) error {
+	if s.Method == BAC {
+		return nil
+	}
+	suite, err := findSuite(ctx, s.Plain)
+	if errors.Is(err, ErrNotOffered) && s.Method != PACE {
+		s.Method = BAC
+		return nil
+	}
+	s.Method = PACE
+	s.Suite = suite
+	return err
+}
+
+func (s *Session) authenticate(ctx context.Context) (*sm.Channel, error) {
+	if s.Method == BAC {
+		s.Passport = true
+		return sm.BAC(ctx, s.Plain, s.access.Password.mrz, s.access.Rand)
+	}
+	channel, err := Run(ctx, s.Plain, s.Suite, s.access.Password, s.access.Rand)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.selectPassport(ctx, channel); err != nil {
+		channel.Close()
+		return nil, err
+	}
+	return channel, nil
 }
 
 // selectPassport leaves the card as BAC would. A CAN or PIN also opens cards that are no passports.
 func (s *Session) selectPassport(ctx context.Context, channel *sm.Channel) error {
 	r, err := apdu.Exchange(ctx, &sm.Card{Plain: s.Plain, Channel: channel}, sm.SelectPassport())
-	if s.Passport = r.Status == apdu.OK; err == nil && !s.Passport && s.access.Password.Kind == MRZ {
-		channel.Close()
+	if err != nil {
+		return err
+	}
+	s.Passport = r.Status == apdu.OK
+	if !s.Passport && s.access.Password.Kind == MRZ {
 		return fmt.Errorf("%w: status %v", sm.ErrNoApplication, r.Status)
 	}
-	return err
+	return nil
 }
 
-// findSuite reads EF.CardAccess from the master file. Most chips start there, and the others differ
-// in how it is selected; some say 9000 and stay where they are.
+// masterFileSelects are the commands that select the master file. Chips differ in which they take,
+// and some answer 9000 and stay where they are.
+var masterFileSelects = []apdu.Command{
+	{INS: apdu.Select, P2: 0x0c},
+	{INS: apdu.Select, P2: 0x0c, Data: []byte{0x3f, 0x00}},
+}
+
+// findSuite reads EF.CardAccess from the master file, where most chips start.
 func findSuite(ctx context.Context, card apdu.Transmitter) (Suite, error) {
-	for _, selectMaster := range []*apdu.Command{nil, {INS: 0xa4, P2: 0x0c}, {INS: 0xa4, P2: 0x0c, Data: []byte{0x3f, 0x00}}} {
-		if selectMaster != nil {
-			if _, err := apdu.Exchange(ctx, card, *selectMaster); err != nil {
-				return Suite{}, err
-			}
+	cardAccess, err := readCardAccess(ctx, card)
+	for _, selectMaster := range masterFileSelects {
+		if !errors.Is(err, ErrNotOffered) {
+			break
 		}
-		f, err := (&sm.FileReader{Card: card}).Read(ctx, [2]byte{0x01, 0x1c})
-		if err != nil && !errors.Is(err, sm.ErrFile) {
+		if _, err := apdu.Exchange(ctx, card, selectMaster); err != nil {
 			return Suite{}, err
 		}
-		// Within the passport application, another file has this identifier.
-		if err == nil && f.Data[0] == byte(tagSet) {
-			return Choose(f.Data)
-		}
+		cardAccess, err = readCardAccess(ctx, card)
 	}
-	return Suite{}, ErrNotOffered
+	if err != nil {
+		return Suite{}, err
+	}
+	return Choose(cardAccess)
+}
+
+var cardAccessID = [2]byte{0x01, 0x1c}
+
+// readCardAccess returns ErrNotOffered if the current directory has no EF.CardAccess.
+func readCardAccess(ctx context.Context, card apdu.Transmitter) ([]byte, error) {
+	reader := sm.FileReader{Card: card}
+	f, err := reader.Read(ctx, cardAccessID)
+	if errors.Is(err, sm.ErrFile) {
+		return nil, ErrNotOffered
+	}
+	if err != nil {
+		return nil, err
+	}
+	// Within the passport application, another file has this identifier.
+	if f.Data[0] != byte(tagSet) {
+		return nil, ErrNotOffered
+	}
+	return f.Data, nil
 }

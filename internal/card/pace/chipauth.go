@@ -16,12 +16,13 @@ var (
 	ErrChipAuth   = errors.New("the chip failed Chip Authentication")
 )
 
-var dg14 = [2]byte{0x01, 0x0e}
+var dg14ID = [2]byte{0x01, 0x0e}
 
 func readChipKey(ctx context.Context, card *sm.Card) (ChipKey, error) {
-	f, err := (&sm.FileReader{Card: card}).Read(ctx, dg14)
+	reader := sm.FileReader{Card: card}
+	f, err := reader.Read(ctx, dg14ID)
 	if errors.Is(err, sm.ErrFile) {
-		err = fmt.Errorf("%w: %w", ErrNoChipAuth, err)
+		return ChipKey{}, fmt.Errorf("%w: %w", ErrNoChipAuth, err)
 	}
 	if err != nil {
 		return ChipKey{}, err
@@ -38,11 +39,13 @@ func (k ChipKey) Authenticate(ctx context.Context, plain apdu.Transmitter, old *
 		return nil, err
 	}
 	defer keys.Clear()
+	card := &sm.Card{Plain: extendedChecker{plain}, Channel: old}
 	for _, c := range k.commands(public) {
-		r, err := apdu.Exchange(ctx, &sm.Card{Plain: longKeys{plain}, Channel: old}, c)
+		r, err := apdu.Exchange(ctx, card, c)
 		if err != nil {
 			return nil, err
-		} else if r.Status != apdu.OK {
+		}
+		if r.Status != apdu.OK {
 			return nil, fmt.Errorf("%w: status %v", ErrChipAuth, r.Status)
 		}
 	}
@@ -50,43 +53,59 @@ func (k ChipKey) Authenticate(ctx context.Context, plain apdu.Transmitter, old *
 	if err != nil {
 		return nil, err
 	}
-	// Any answer with a good MAC will do. This command changes nothing, as DG14 was just read.
-	_, err = (&sm.Card{Plain: plain, Channel: channel}).Transmit(ctx, sm.SelectFile(dg14))
-	if _, bare := errors.AsType[*sm.UnprotectedError](err); bare || errors.Is(err, sm.ErrMAC) {
-		err = fmt.Errorf("%w: it does not hold the key in its DG14: %w", ErrChipAuth, err)
-	}
-	if err != nil {
+	if err := confirmKeys(ctx, &sm.Card{Plain: plain, Channel: channel}); err != nil {
 		return nil, err
 	}
 	return channel, nil
 }
 
-// agree knows the chip's key beforehand, so it can draw until the secret is not ambiguous.
-func (k ChipKey) agree(random io.Reader) (public []byte, keys sm.Keys, err error) {
+// confirmKeys sends one command under the new keys. Any answer with a good MAC shows that the chip
+// has them. The command changes nothing, as DG14 was just read.
+func confirmKeys(ctx context.Context, card *sm.Card) error {
+	_, err := card.Transmit(ctx, sm.SelectFile(dg14ID))
+	_, unprotected := errors.AsType[*sm.UnprotectedError](err)
+	if unprotected || errors.Is(err, sm.ErrMAC) {
+		return fmt.Errorf("%w: it does not hold the key in its DG14: %w", ErrChipAuth, err)
+	}
+	return err
+}
+
+// agree draws our key pair and derives the new keys. The chip's key is known beforehand, so it can
+// draw again until the secret is not ambiguous.
+func (k ChipKey) agree(random io.Reader) ([]byte, sm.Keys, error) {
 	for {
 		private, err := k.Group.GenerateKey(random)
 		if err != nil {
-			return nil, keys, err
+			return nil, sm.Keys{}, err
 		}
-		public = k.Group.Marshal(k.Group.Multiply(private, k.Group.Base))
-		keys, err = deriveKeys(k.Group, k.Cipher, k.Group.Multiply(private, k.public))
-		if clear(private); err == nil {
-			return public, keys, nil
+		public := k.Group.Multiply(private, k.Group.Base)
+		shared := k.Group.Multiply(private, k.public)
+		clear(private)
+		keys, err := deriveKeys(k.Group, k.Cipher, shared)
+		if errors.Is(err, ErrAmbiguous) {
+			continue
 		}
+		return k.Group.Marshal(public), keys, err
 	}
 }
 
+// commands send our public key: in MSE:Set KAT with 3DES, and otherwise after MSE:Set AT.
 func (k ChipKey) commands(public []byte) []apdu.Command {
-	var id []byte
-	if k.id >= 0 {
-		id = ber.Append(nil, 0x84, ber.Uint(k.id)...)
+	const (
+		tagKeyInMSE          = 0x91
+		tagKeyInAuthenticate = 0x80
+	)
+	var keyID []byte
+	if k.id != absent {
+		keyID = object(tagKeyReference, ber.Uint(k.id))
 	}
 	if k.Cipher == sm.TripleDES {
-		return []apdu.Command{{INS: 0x22, P1: 0x41, P2: 0xa6, Data: append(ber.Append(nil, 0x91, public...), id...)}}
+		data := append(object(tagKeyInMSE, public), keyID...)
+		setKAT := apdu.Command{INS: apdu.ManageSecurity, P1: 0x41, P2: 0xa6, Data: data}
+		return []apdu.Command{setKAT}
 	}
-	oid := append([]byte(oidPrefix), arcChipAuth, 1+bit(k.Group.IsCurve()), cipherArc(k.Cipher))
-	return []apdu.Command{
-		{INS: 0x22, P1: 0x41, P2: 0xa4, Data: append(ber.Append(nil, 0x80, oid...), id...)},
-		generalAuthenticate(0x80, public),
-	}
+	oid := append([]byte(oidPrefix), arcChipAuth, agreementArc(k.Group), cipherArc(k.Cipher))
+	data := append(object(tagProtocol, oid), keyID...)
+	setAT := apdu.Command{INS: apdu.ManageSecurity, P1: 0x41, P2: 0xa4, Data: data}
+	return []apdu.Command{setAT, generalAuthenticate(tagKeyInAuthenticate, public)}
 }

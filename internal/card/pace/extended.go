@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"nfcsec/internal/card/apdu"
 )
@@ -11,18 +12,25 @@ import (
 // ErrExtended means that a key too long for a short APDU did not get through.
 var ErrExtended = errors.New("this card's DH keys need extended APDUs, and one did not get through")
 
-// longKeys tells the failure of an extended APDU from the card's verdict on the key in it.
-// Readers without them fail in the driver, stay silent, or make up a status.
-type longKeys struct{ apdu.Transmitter }
+// extendedChecker returns ErrExtended where an extended APDU fails on its way, so that the failure is
+// not taken for the card's refusal of the key in it. A reader without extended APDUs fails in the
+// driver, stays silent, or makes up a status.
+type extendedChecker struct{ apdu.Transmitter }
 
-func (t longKeys) Transmit(ctx context.Context, c apdu.Command) (apdu.Response, error) {
+func (t extendedChecker) Transmit(ctx context.Context, c apdu.Command) (apdu.Response, error) {
 	r, err := t.Transmitter.Transmit(ctx, c)
-	switch {
-	case !c.IsExtended() || ctx.Err() != nil:
-	case err != nil:
-		err = fmt.Errorf("%w: %w", ErrExtended, err)
-	case len(r.Data) == 0 && (r.Status == apdu.WrongLength || r.Status == 0x6300 || r.Status == 0x6a81):
-		err = fmt.Errorf("%w: status %04X", ErrExtended, uint16(r.Status))
+	interrupted := ctx.Err() != nil
+	if !c.IsExtended() || interrupted {
+		return r, err
 	}
-	return r, err
+	if err != nil {
+		return r, fmt.Errorf("%w: %w", ErrExtended, err)
+	}
+	if len(r.Data) == 0 && slices.Contains(readerRefusals, r.Status) {
+		return r, fmt.Errorf("%w: status %04X", ErrExtended, uint16(r.Status))
+	}
+	return r, nil
 }
+
+// readerRefusals are the statuses that readers make up for an APDU that they cannot send.
+var readerRefusals = []apdu.Status{apdu.WrongLength, apdu.AuthenticationFailed, apdu.FunctionNotSupported}

@@ -2,13 +2,11 @@ package pace
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 
 	"nfcsec/internal/ber"
-	"nfcsec/internal/card/pace/group"
 	"nfcsec/internal/card/sm"
 )
 
@@ -44,27 +42,51 @@ func cipherOf(arc byte) (sm.Cipher, error) {
 	return ciphers[arc-1], nil
 }
 
-// info is a SecurityInfo: the arcs of its OID after the prefix, and what follows the OID.
-type info struct {
-	arcs []byte
-	data []ber.Object
+// securityInfo is one entry in a card's list of protocols and keys.
+type securityInfo struct {
+	arcs []byte       // of its OID, after the prefix
+	data []ber.Object // what follows the OID
 }
 
-func (i info) is(arc byte, arcs int) bool { return len(i.arcs) == arcs && i.arcs[0] == arc }
+func (i securityInfo) isPACE() bool     { return len(i.arcs) == 3 && i.arcs[0] == arcPACE }
+func (i securityInfo) isChipAuth() bool { return len(i.arcs) == 3 && i.arcs[0] == arcChipAuth }
 
-// number is the INTEGER at an index of the data, or -1 if there is none that we could know.
-func (i info) number(index int) int {
+func (i securityInfo) isChipKey() bool {
+	return len(i.arcs) == 2 && i.arcs[0] == arcChipKey && len(i.data) > 0
+}
+
+// variantArc tells DH from ECDH, and for PACE also names the mapping.
+func (i securityInfo) variantArc() byte { return i.arcs[1] }
+func (i securityInfo) cipherArc() byte  { return i.arcs[2] }
+
+func (i securityInfo) version() int { return i.number(0) }
+
+// id is that of the group for PACE, and that of the key for Chip Authentication.
+func (i securityInfo) id() int { return i.number(1) }
+
+func (i securityInfo) number(index int) int {
 	if index >= len(i.data) {
-		return -1
+		return absent
 	}
 	return integer(i.data[index])
 }
 
-func integer(o ber.Object) (n int) {
-	if o.Tag != tagInteger || len(o.Value) == 0 || len(unsigned(o.Value)) > 3 {
-		return -1
+const (
+	// absent stands for a number that is missing, or that is too large to mean anything to us.
+	absent         = -1
+	maxIntegerSize = 3
+)
+
+func integer(o ber.Object) int {
+	if o.Tag != tagInteger || len(o.Value) == 0 {
+		return absent
 	}
-	for _, b := range o.Value {
+	digits := unsigned(o.Value)
+	if len(digits) > maxIntegerSize {
+		return absent
+	}
+	n := 0
+	for _, b := range digits {
 		n = n<<8 | int(b)
 	}
 	return n
@@ -73,92 +95,21 @@ func integer(o ber.Object) (n int) {
 func unsigned(b []byte) []byte { return bytes.TrimLeft(b, "\x00") }
 
 // parseInfos reads a SET of SecurityInfos, and leaves out those that are not BSI's.
-func parseInfos(set []byte) (infos []info, err error) {
+func parseInfos(set []byte) ([]securityInfo, error) {
 	entries, ok := ber.Inside(set, tagSet)
 	if !ok {
 		return nil, fmt.Errorf("%w: its list of protocols is malformed", ErrUnsupported)
 	}
+	var infos []securityInfo
 	for _, entry := range entries {
 		fields, _ := ber.Split(entry.Value)
 		if entry.Tag != tagSequence || len(fields) == 0 || fields[0].Tag != tagOID {
 			continue
 		}
-		if arcs, ours := bytes.CutPrefix(fields[0].Value, []byte(oidPrefix)); ours {
-			infos = append(infos, info{arcs, fields[1:]})
+		arcs, isBSI := bytes.CutPrefix(fields[0].Value, []byte(oidPrefix))
+		if isBSI {
+			infos = append(infos, securityInfo{arcs: arcs, data: fields[1:]})
 		}
 	}
 	return infos, nil
-}
-
-// Suite is one way to run PACE.
-type Suite struct {
-	Integrated bool // the mapping; otherwise it is the generic one
-	Group      *group.Group
-	Cipher     sm.Cipher
-}
-
-func (s Suite) String() string {
-	mapping := "generic"
-	if s.Integrated {
-		mapping = "integrated"
-	}
-	return fmt.Sprintf("%s mapping, %s, %s", mapping, s.Group.Name, s.Cipher.Name())
-}
-
-func bit(b bool) byte {
-	if b {
-		return 1
-	}
-	return 0
-}
-
-// mappingArc is 1 and 2 for the generic mapping with DH and ECDH, and 3 and 4 for the integrated.
-func (s Suite) mappingArc() byte { return 1 + bit(s.Group.IsCurve()) + 2*bit(s.Integrated) }
-
-func (s Suite) oid() []byte {
-	return append([]byte(oidPrefix), arcPACE, s.mappingArc(), cipherArc(s.Cipher))
-}
-
-func (i info) suite() (s Suite, err error) {
-	mapping, version, id := i.arcs[1], i.number(0), i.number(1)
-	s = Suite{Integrated: mapping > 2, Group: group.ByID(id)}
-	s.Cipher, err = cipherOf(i.arcs[2])
-	var problem string
-	switch {
-	case mapping < 1 || mapping > 4:
-		problem = fmt.Sprintf("mapping %d, which is neither the generic nor the integrated one", mapping)
-	case version != 2:
-		problem = fmt.Sprintf("version %d, and not 2", version)
-	case id < 0:
-		problem = "a group of its own"
-	case s.Group == nil:
-		problem = fmt.Sprintf("the unknown group %d", id)
-	case s.mappingArc() != mapping, s.Integrated && !s.Group.HasIntegratedMapping():
-		problem = fmt.Sprintf("mapping %d, which does not go with %s", mapping, s.Group.Name)
-	default:
-		return s, err
-	}
-	return s, fmt.Errorf("%w: it offers PACE with %s", ErrUnsupported, problem)
-}
-
-// Choose picks from EF.CardAccess the generic mapping before the integrated, then the longer key,
-// and then a curve, which any reader can carry. Without any offer of PACE it returns ErrNotOffered.
-func Choose(cardAccess []byte) (Suite, error) {
-	infos, refusal := parseInfos(cardAccess)
-	var usable []Suite
-	for _, i := range infos {
-		if !i.is(arcPACE, 3) {
-			continue
-		}
-		if s, err := i.suite(); err == nil {
-			usable = append(usable, s)
-		} else {
-			refusal = cmp.Or(refusal, err)
-		}
-	}
-	if len(usable) == 0 {
-		return Suite{}, cmp.Or(refusal, ErrNotOffered)
-	}
-	rank := func(s Suite) []byte { return []byte{bit(!s.Integrated), cipherArc(s.Cipher), bit(s.Group.IsCurve())} }
-	return slices.MaxFunc(usable, func(a, b Suite) int { return bytes.Compare(rank(a), rank(b)) }), nil
 }

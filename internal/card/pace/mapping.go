@@ -15,7 +15,7 @@ func (h *handshake) mapGeneric(ctx context.Context, nonce []byte) (group.Element
 	if err != nil {
 		return group.Element{}, err
 	}
-	return mapped(h.Group.MapGeneric(nonce, a.shared))
+	return explainMappingError(h.Group.MapGeneric(nonce, a.shared))
 }
 
 func (h *handshake) mapIntegrated(ctx context.Context, nonce []byte) (group.Element, error) {
@@ -26,14 +26,14 @@ func (h *handshake) mapIntegrated(ctx context.Context, nonce []byte) (group.Elem
 	if _, err := h.exchange(ctx, mapStep, ours); err != nil {
 		return group.Element{}, err
 	}
-	return mapped(IntegratedGenerator(h.Group, h.Cipher, nonce, ours))
+	return explainMappingError(IntegratedGenerator(h.Group, h.Cipher, nonce, ours))
 }
 
-func mapped(generator group.Element, err error) (group.Element, error) {
+func explainMappingError(generator group.Element, err error) (group.Element, error) {
 	if err != nil {
-		err = fmt.Errorf("%w: the card's nonce gives no generator: %w", ErrFailed, err)
+		return group.Element{}, fmt.Errorf("%w: the card's nonce gives no generator: %w", ErrFailed, err)
 	}
-	return generator, err
+	return generator, nil
 }
 
 // prfConstants are ICAO's c0 and c1, by the size of the card's nonce.
@@ -43,19 +43,23 @@ var prfConstants = map[int][2]string{
 }
 
 // IntegratedGenerator maps the card's nonce and the reader's, which is a key for the cipher.
-func IntegratedGenerator(g *group.Group, c sm.Cipher, cards, readers []byte) (group.Element, error) {
-	constants, known := prfConstants[len(cards)]
-	if !known || len(cards) < c.KeySize() {
-		return group.Element{}, fmt.Errorf("%d bytes do not suit the integrated mapping with %s", len(cards), c.Name())
+func IntegratedGenerator(g *group.Group, c sm.Cipher, cardNonce, readerNonce []byte) (group.Element, error) {
+	constants, known := prfConstants[len(cardNonce)]
+	if !known || len(cardNonce) < c.KeySize() {
+		return group.Element{}, fmt.Errorf("%d bytes do not suit the integrated mapping with %s", len(cardNonce), c.Name())
 	}
 	c0, _ := hex.DecodeString(constants[0])
 	c1, _ := hex.DecodeString(constants[1])
 	encrypt := func(key, blocks []byte) []byte {
 		return sm.Keys{Cipher: c, Enc: key[:c.KeySize()]}.Encrypt(nil, blocks)
 	}
+	// With 64 bits more than the prime, the number is close to uniform once it is reduced.
+	wantBits := g.FieldBits() + 64
 	var number []byte
-	for key := encrypt(readers, cards); 8*len(number) < g.FieldBits()+64; key = encrypt(key, c0) {
+	key := encrypt(readerNonce, cardNonce)
+	for 8*len(number) < wantBits {
 		number = append(number, encrypt(key, c1)...)
+		key = encrypt(key, c0)
 	}
 	defer clear(number)
 	return g.MapIntegrated(number)

@@ -34,24 +34,44 @@ var (
 var wrongPassword = map[Kind]error{MRZ: sm.ErrWrongMRZ, CAN: ErrWrongCAN, PIN: ErrWrongPIN}
 
 const (
+	// These are in MSE:Set AT.
+	tagProtocol          ber.Tag = 0x80
+	tagPasswordReference ber.Tag = 0x83
+	tagKeyReference      ber.Tag = 0x84 // for PACE, the ID of the group
+
+	// tagAuthentication wraps the data of GENERAL AUTHENTICATE and of its answer.
 	tagAuthentication ber.Tag = 0x7c
 
+	// These are in the input of a token.
+	tagPublicKey ber.Tag = 0x7f49
+	tagDHKey     ber.Tag = 0x84
+	tagPoint     ber.Tag = 0x86
+)
+
+func object(tag ber.Tag, parts ...[]byte) []byte {
+	return ber.Append(nil, tag, slices.Concat(parts...)...)
+}
+
+const (
+	// chained is the class of a command that is not the last of its chain.
 	chained = 0x10
 	// maxRuns leaves less than one chance in 10^10 that every secret is ambiguous.
 	maxRuns = 5
 )
 
-// Run authenticates with a password, which the card gets to judge once.
+// Run authenticates with a password, which the card verifies at most once.
 func Run(ctx context.Context, card apdu.Transmitter, s Suite, p Password, random io.Reader) (*sm.Channel, error) {
-	h := &handshake{Suite: s, card: longKeys{card}, password: p, random: random}
+	h := &handshake{Suite: s, card: extendedChecker{card}, password: p, random: random}
 	for runs := 1; ; runs++ {
 		channel, err := h.run(ctx)
-		if !errors.Is(err, ErrAmbiguous) || !p.Kind.Repeatable() || runs == maxRuns {
+		retry := errors.Is(err, ErrAmbiguous) && p.Kind.Repeatable()
+		if !retry || runs == maxRuns {
 			return channel, err
 		}
 	}
 }
 
+// handshake is the reader's side of PACE.
 type handshake struct {
 	Suite
 	card     apdu.Transmitter
@@ -85,32 +105,57 @@ func (h *handshake) run(ctx context.Context) (*sm.Channel, error) {
 		return nil, err
 	}
 	defer keys.Clear()
-	token, err := h.exchange(ctx, tokenStep, h.token(keys, a.theirs))
-	if err != nil {
+	if err := h.exchangeTokens(ctx, keys, a); err != nil {
 		return nil, err
-	}
-	if subtle.ConstantTimeCompare(token, h.token(keys, a.ours)) != 1 {
-		return nil, fmt.Errorf("%w: the card's token does not verify", ErrFailed)
 	}
 	return sm.NewChannel(keys, nil)
 }
 
-// begin always names the group, since a card with several may take another.
-func (h *handshake) begin(ctx context.Context) error {
-	data := ber.Append(ber.Append(ber.Append(nil, 0x80, h.oid()...), 0x83, byte(h.password.Kind)), 0x84, byte(h.Group.ID))
-	r, err := apdu.Exchange(ctx, h.card, apdu.Command{INS: 0x22, P1: 0xc1, P2: 0xa4, Data: data})
-	tries, counted := r.Status.TriesLeft()
-	switch pin := h.password.Kind == PIN; {
-	case err != nil:
+// exchangeTokens is the step in which each side shows that it knows the password.
+func (h *handshake) exchangeTokens(ctx context.Context, keys sm.Keys, a agreement) error {
+	theirToken, err := h.exchange(ctx, tokenStep, h.token(keys, a.theirs))
+	if err != nil {
 		return err
-	case pin && counted && tries == 1:
-		return ErrPINSuspended
-	case pin && (counted && tries == 0 || r.Status == 0x6983):
-		return ErrPINBlocked
-	case pin && r.Status == 0x6283:
-		return ErrPINOff
-	case r.Status != apdu.OK && !counted:
+	}
+	if subtle.ConstantTimeCompare(theirToken, h.token(keys, a.ours)) != 1 {
+		return fmt.Errorf("%w: the card's token does not verify", ErrFailed)
+	}
+	return nil
+}
+
+// begin sends MSE:Set AT. It always names the group, since a card with several may take another.
+func (h *handshake) begin(ctx context.Context) error {
+	data := slices.Concat(
+		object(tagProtocol, h.oid()),
+		object(tagPasswordReference, []byte{byte(h.password.Kind)}),
+		object(tagKeyReference, []byte{byte(h.Group.ID)}),
+	)
+	r, err := apdu.Exchange(ctx, h.card, apdu.Command{INS: apdu.ManageSecurity, P1: 0xc1, P2: 0xa4, Data: data})
+	if err != nil {
+		return err
+	}
+	if h.password.Kind == PIN {
+		if err := checkPINState(r.Status); err != nil {
+			return err
+		}
+	}
+	_, reportsTries := r.Status.TriesLeft() // only a warning
+	if r.Status != apdu.OK && !reportsTries {
 		return fmt.Errorf("%w with the %v: status %v", ErrRefused, h.password.Kind, r.Status)
+	}
+	return nil
+}
+
+// checkPINState returns an error if the answer to MSE:Set AT says that the PIN must not be tried.
+func checkPINState(status apdu.Status) error {
+	tries, reportsTries := status.TriesLeft()
+	switch {
+	case reportsTries && tries == 1:
+		return ErrPINSuspended
+	case reportsTries && tries == 0, status == apdu.Blocked:
+		return ErrPINBlocked
+	case status == apdu.Deactivated:
+		return ErrPINOff
 	}
 	return nil
 }
@@ -131,15 +176,16 @@ var (
 // generalAuthenticate carries one object, or none if the tag is zero.
 func generalAuthenticate(tag ber.Tag, value []byte) apdu.Command {
 	if tag != 0 {
-		value = ber.Append(nil, tag, value...)
+		value = object(tag, value)
 	}
-	c := apdu.Command{INS: 0x86, Data: ber.Append(nil, tagAuthentication, value...), Ne: 256}
+	c := apdu.Command{INS: apdu.GeneralAuthenticate, Data: object(tagAuthentication, value), Ne: apdu.MaxShortNe}
 	if c.IsExtended() {
 		c.Ne = apdu.MaxNe
 	}
 	return c
 }
 
+// exchange sends our value for a step, and returns the card's.
 func (h *handshake) exchange(ctx context.Context, s step, value []byte) ([]byte, error) {
 	c := generalAuthenticate(s.ours, value)
 	if s != tokenStep {
@@ -149,34 +195,38 @@ func (h *handshake) exchange(ctx context.Context, s step, value []byte) ([]byte,
 	switch {
 	case err != nil:
 		return nil, err
-	case s == tokenStep && r.Status>>8 == 0x63:
+	case s == tokenStep && r.Status.SW1() == 0x63:
 		return nil, fmt.Errorf("%w: status %v", wrongPassword[h.password.Kind], r.Status)
 	case r.Status != apdu.OK:
 		return nil, fmt.Errorf("%w at the %s: status %v", ErrRefused, s.name, r.Status)
 	}
 	objects, ok := ber.Inside(r.Data, tagAuthentication)
-	value, found := ber.Find(objects, s.theirs)
+	answer, found := ber.Find(objects, s.theirs)
 	// The integrated mapping has no answer, and some cards leave out its empty object.
-	if !ok || !found && (s != mapStep || !h.Integrated) {
+	optional := s == mapStep && h.Integrated
+	missing := !found && !optional
+	if !ok || missing {
 		return nil, fmt.Errorf("%w: the card's answer does not hold its %s", ErrFailed, s.name)
 	}
-	return value, nil
+	return answer, nil
 }
 
 // maxNonce is twice the longest in use. It bounds the work that a card can cause.
 const maxNonce = 64
 
 func (h *handshake) nonce(ctx context.Context) ([]byte, error) {
-	sealed, err := h.exchange(ctx, nonceStep, nil)
+	encrypted, err := h.exchange(ctx, nonceStep, nil)
 	if err != nil {
 		return nil, err
 	}
 	key := sm.DerivePassword(h.Cipher, h.password.secret)
 	defer key.Clear()
-	if len(sealed) == 0 || len(sealed) > maxNonce || len(sealed)%key.BlockSize() != 0 {
-		return nil, fmt.Errorf("%w: the card's nonce has %d bytes, and must be whole blocks of up to %d", ErrFailed, len(sealed), maxNonce)
+	wholeBlocks := len(encrypted) > 0 && len(encrypted)%key.BlockSize() == 0
+	tooLong := len(encrypted) > maxNonce
+	if !wholeBlocks || tooLong {
+		return nil, fmt.Errorf("%w: the card's nonce has %d bytes, and must be whole blocks of up to %d", ErrFailed, len(encrypted), maxNonce)
 	}
-	return key.Decrypt(nil, sealed), nil
+	return key.Decrypt(nil, encrypted), nil
 }
 
 // agreement is the outcome of one Diffie-Hellman exchange.
@@ -207,7 +257,8 @@ func (h *handshake) agree(ctx context.Context, s step, generator group.Element) 
 	return agreement{ours, theirs, h.Group.Multiply(private, key)}, nil
 }
 
-// deriveKeys branches only on a secret that is then thrown away.
+// deriveKeys makes the keys of a channel, or returns ErrAmbiguous. That branch depends on the secret,
+// but a secret that takes it is never used.
 func deriveKeys(g *group.Group, c sm.Cipher, shared group.Element) (sm.Keys, error) {
 	secret := g.Secret(shared)
 	defer clear(secret)
@@ -219,9 +270,9 @@ func deriveKeys(g *group.Group, c sm.Cipher, shared group.Element) (sm.Keys, err
 
 // token is what the owner of a public key expects from the other side.
 func (h *handshake) token(keys sm.Keys, public []byte) []byte {
-	tag := ber.Tag(0x84)
+	keyTag := tagDHKey
 	if h.Group.IsCurve() {
-		tag = 0x86
+		keyTag = tagPoint
 	}
-	return keys.Token(ber.Append(nil, 0x7f49, slices.Concat(ber.Append(nil, tagOID, h.oid()...), ber.Append(nil, tag, public...))...))
+	return keys.Token(object(tagPublicKey, object(tagOID, h.oid()), object(keyTag, public)))
 }

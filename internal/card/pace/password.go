@@ -9,7 +9,7 @@ import (
 	"nfcsec/internal/text"
 )
 
-// Kind is a kind of password, by the reference that a card knows it under.
+// Kind is a kind of password, numbered as cards number them.
 type Kind byte
 
 const (
@@ -18,7 +18,12 @@ const (
 	PIN Kind = 3
 )
 
-func (k Kind) String() string { return map[Kind]string{MRZ: "MRZ", CAN: "CAN", PIN: "PIN"}[k] }
+var kindNames = map[Kind]string{MRZ: "MRZ", CAN: "CAN", PIN: "PIN"}
+
+func (k Kind) String() string { return kindNames[k] }
+
+// Repeatable reports whether PACE may run again with this password. Cards count the tries of a PIN.
+func (k Kind) Repeatable() bool { return k == MRZ || k == CAN }
 
 // Password is what opens a card.
 type Password struct {
@@ -27,12 +32,13 @@ type Password struct {
 	mrz    sm.MRZ
 }
 
-func FromMRZ(m sm.MRZ) Password { return Password{MRZ, m.Password(), m} }
+// FromMRZ returns the one kind of password that also serves for Basic Access Control.
+func FromMRZ(m sm.MRZ) Password { return Password{Kind: MRZ, secret: m.Password(), mrz: m} }
 
 var digits = regexp.MustCompile(`^[0-9]{4,32}$`)
 
 // ParseDigits reads a CAN or a PIN: one line, in which spaces do not count. It is strict because a
-// slip costs one of a PIN's tries. Its errors never quote the content.
+// typing error costs one of a PIN's tries. Its errors never quote the content.
 func ParseDigits(kind Kind, content string) (Password, error) {
 	lines := text.Lines(content)
 	if len(lines) != 1 {
@@ -44,6 +50,3 @@ func ParseDigits(kind Kind, content string) (Password, error) {
 	}
 	return Password{Kind: kind, secret: []byte(secret)}, nil
 }
-
-// Repeatable reports whether PACE may run again with this password. Cards count the tries of a PIN.
-func (k Kind) Repeatable() bool { return k == MRZ || k == CAN }

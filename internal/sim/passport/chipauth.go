@@ -20,27 +20,41 @@ type ChipKey struct {
 
 func (k ChipKey) oid() []byte { return bsi(3, agreementArc(k.Group), cipherArcs[k.Cipher]) }
 
-// DG14 spells out the group, as documents do.
+// DG14 returns the file that announces the key. It spells out the group, as documents do.
 func (k ChipKey) DG14() []byte {
-	integer := func(b []byte) []byte { return object(0x02, make([]byte, b[0]>>7), b) }
-	g, one := k.Group, integer([]byte{1})
+	g := k.Group
 	key := g.Marshal(g.Multiply(k.Private, g.Base))
-	var algorithm, id []byte
-	if g.IsCurve() {
-		const x962 = "\x2a\x86\x48\xce\x3d"
-		algorithm = object(0x30, object(0x06, []byte(x962+"\x02\x01")), object(0x30, one,
-			object(0x30, object(0x06, []byte(x962+"\x01\x01")), integer(g.P)), object(0x30, object(0x04, g.A), object(0x04, g.B)),
-			object(0x04, g.Generator), integer(g.Order), one))
-	} else {
-		const x942 = "\x2a\x86\x48\xce\x3e\x02\x01"
-		key, algorithm = integer(key), object(0x30, object(0x06, []byte(x942)), object(0x30, integer(g.P), integer(g.Generator), integer(g.Order)))
+	if !g.IsCurve() {
+		key = integer(key)
 	}
+	var id []byte
 	if k.ID != nil {
 		id = integer(k.ID)
 	}
-	return object(0x6e, object(0x31,
-		object(0x30, object(0x06, bsi(1, agreementArc(g))), object(0x30, algorithm, object(0x03, []byte{0}, key)), id),
-		object(0x30, object(0x06, k.oid()), one, id)))
+	bitString := object(0x03, []byte{0}, key)
+	publicKey := sequence(algorithmIdentifier(g), bitString)
+	keyInfo := sequence(objectID(bsi(1, agreementArc(g))), publicKey, id)
+	version := integer([]byte{1})
+	protocolInfo := sequence(objectID(k.oid()), version, id)
+	return object(0x6e, set(keyInfo, protocolInfo))
+}
+
+// algorithmIdentifier describes a group as ANSI X9.42 or X9.62 does.
+func algorithmIdentifier(g *group.Group) []byte {
+	var (
+		oidDH         = []byte("\x2a\x86\x48\xce\x3e\x02\x01")
+		oidCurve      = []byte("\x2a\x86\x48\xce\x3d\x02\x01")
+		oidPrimeField = []byte("\x2a\x86\x48\xce\x3d\x01\x01")
+	)
+	if !g.IsCurve() {
+		return sequence(objectID(oidDH), sequence(integer(g.P), integer(g.Generator), integer(g.Order)))
+	}
+	version := integer([]byte{1})
+	field := sequence(objectID(oidPrimeField), integer(g.P))
+	coefficients := sequence(octetString(g.A), octetString(g.B))
+	cofactor := integer([]byte{1})
+	parameters := sequence(version, field, coefficients, octetString(g.Generator), integer(g.Order), cofactor)
+	return sequence(objectID(oidCurve), parameters)
 }
 
 var specimenKey = sync.OnceValues(func() (ChipKey, []byte) {
@@ -48,35 +62,50 @@ var specimenKey = sync.OnceValues(func() (ChipKey, []byte) {
 	return k, k.DG14()
 })
 
-// chipAuth takes the commands of Chip Authentication, and returns new keys after the last.
-func (p *Passport) chipAuth(c apdu.Command) (apdu.Response, *sm.Keys) {
-	k, announced := p.ChipKey, p.announced
+// setChipAuth takes the MSE of Chip Authentication. With 3DES that holds the reader's key, and new
+// keys are returned. With AES the key follows in GENERAL AUTHENTICATE.
+func (p *Passport) setChipAuth(c apdu.Command) (apdu.Response, *sm.Keys) {
+	p.awaitsReaderKey = false
 	objects, _ := ber.Split(c.Data)
 	id, _ := ber.Find(objects, 0x84)
 	oid, _ := ber.Find(objects, 0x80)
-	key, _ := ber.Find(objects, 0x91)
-	r := status(apdu.OK)
-	switch p.announced = false; {
-	case c.INS == 0x86 && announced:
-		objects, _ = ber.Inside(c.Data, 0x7c)
-		key, _ = ber.Find(objects, 0x80)
-		r.Data = object(0x7c)
-	case c.INS == 0x86, c.P1 != 0x41, !p.application:
-		return status(0x6985), nil
+	readerKey, _ := ber.Find(objects, 0x91)
+	isSetKAT := c.P2 == 0xa6
+	isSetAT := c.P2 == 0xa4
+	uses3DES := p.ChipKey.Cipher == sm.TripleDES
+	switch {
+	case c.P1 != 0x41, !p.inApplication:
+		return status(apdu.ConditionsNotMet), nil
 	case c.Ne > 0:
 		return status(apdu.WrongLength), nil
-	case !bytes.Equal(id, k.ID):
-		return status(0x6a88), nil
-	case c.P2 == 0xa4 && k.Cipher != sm.TripleDES && bytes.Equal(oid, k.oid()):
-		p.announced = true
-		return r, nil
-	case c.P2 != 0xa6 || k.Cipher != sm.TripleDES:
-		return status(0x6a80), nil
+	case !bytes.Equal(id, p.ChipKey.ID):
+		return status(apdu.KeyNotFound), nil
+	case isSetKAT && uses3DES:
+		return p.agreeWithChipKey(readerKey, nil)
+	case isSetAT && !uses3DES && bytes.Equal(oid, p.ChipKey.oid()):
+		p.awaitsReaderKey = true
+		return status(apdu.OK), nil
 	}
-	theirs, err := k.Group.Parse(key)
+	return status(apdu.WrongData), nil
+}
+
+// finishChipAuth takes the GENERAL AUTHENTICATE of Chip Authentication, and returns new keys.
+func (p *Passport) finishChipAuth(c apdu.Command) (apdu.Response, *sm.Keys) {
+	if !p.awaitsReaderKey {
+		return status(apdu.ConditionsNotMet), nil
+	}
+	p.awaitsReaderKey = false
+	objects, _ := ber.Inside(c.Data, 0x7c)
+	readerKey, _ := ber.Find(objects, 0x80)
+	return p.agreeWithChipKey(readerKey, object(0x7c))
+}
+
+func (p *Passport) agreeWithChipKey(readerKey, answer []byte) (apdu.Response, *sm.Keys) {
+	k := p.ChipKey
+	theirs, err := k.Group.Parse(readerKey)
 	if err != nil {
-		return status(0x6a80), nil
+		return status(apdu.WrongData), nil
 	}
 	keys := p.derive(k.Group, k.Cipher, k.Group.Multiply(k.Private, theirs))
-	return r, &keys
+	return success(answer), &keys
 }

@@ -2,10 +2,7 @@ package passport
 
 import (
 	"bytes"
-	"cmp"
 	"math/big"
-
-	"golang.org/x/crypto/cryptobyte"
 
 	"nfcsec/internal/ber"
 	"nfcsec/internal/card/apdu"
@@ -14,98 +11,157 @@ import (
 
 // The card's half of secure messaging. It takes only the ciphers from package sm.
 
-func (p *Passport) count() []byte {
-	b := p.ssc.Add(p.ssc, big.NewInt(1)).FillBytes(make([]byte, 17))
-	return b[17-p.keys.BlockSize():]
+func (p *Passport) openChannel(keys *sm.Keys, ssc []byte) {
+	p.keys = keys
+	p.ssc = new(big.Int).SetBytes(ssc)
+}
+
+// nextSSC adds 1 to the counter, and returns it as one block.
+func (p *Passport) nextSSC() []byte {
+	p.ssc.Add(p.ssc, big.NewInt(1))
+	wide := p.ssc.FillBytes(make([]byte, 17)) // a block of AES, and a byte for the carry
+	return wide[len(wide)-p.keys.BlockSize():]
 }
 
 // bare ends the channel, as every unprotected answer does.
 func (p *Passport) bare(s apdu.Status) apdu.Response {
-	p.keys, p.file = nil, nil
+	p.keys = nil
+	p.file = nil
 	return status(s)
 }
 
 func (p *Passport) protected(outer apdu.Command) apdu.Response {
 	if p.keys == nil {
-		return status(0x6988)
+		return status(apdu.ProtectionWrong)
 	}
-	c, failure := p.unwrap(outer)
-	if failure != 0 {
-		return p.bare(failure)
+	c, result := p.unwrap(outer)
+	if result != apdu.OK {
+		return p.bare(result)
 	}
-	r := status(0x6d00)
-	var next *sm.Keys
-	switch q := p.Quirks; {
-	case c.INS == 0xa4:
+	var r apdu.Response
+	var newKeys *sm.Keys
+	switch c.INS {
+	case apdu.Select:
 		r = p.selectFile(c)
-	case c.INS == 0x22, c.INS == 0x86:
-		r, next = p.chipAuth(c)
-	case c.INS&^1 != 0xb0:
-	case q.MaxRead == 0 || c.Ne <= q.MaxRead:
-		r = p.readBinary(c)
+	case apdu.ManageSecurity:
+		r, newKeys = p.setChipAuth(c)
+	case apdu.GeneralAuthenticate:
+		r, newKeys = p.finishChipAuth(c)
+	case apdu.ReadBinary, apdu.ReadBinaryOdd:
+		tooLong := p.Quirks.MaxRead > 0 && c.Ne > p.Quirks.MaxRead
+		switch {
+		case !tooLong:
+			r = p.readBinary(c)
+		case p.Quirks.Bare:
+			return p.bare(p.Quirks.tooLongStatus())
+		default:
+			r = status(p.Quirks.tooLongStatus())
+		}
 	default:
-		if r.Status = q.TooLong; r.Status.Exact() > 0 {
-			r.Status = 0x6c00 | apdu.Status(q.MaxRead)
-		}
-		if q.Bare {
-			return p.bare(r.Status)
-		}
+		r = status(apdu.InstructionNotSupported)
 	}
-	wrapped := p.wrap(c.INS, r)
+	wrapped := p.wrap(c, r)
 	if len(wrapped.Data) > outer.Ne && p.Quirks.MaxResponse == 0 {
 		return p.bare(apdu.WrongLength)
 	}
-	if next != nil { // the answer has used the old keys
-		p.keys, p.ssc = next, new(big.Int)
+	if newKeys != nil { // the answer has used the old keys
+		p.openChannel(newKeys, nil)
 	}
 	return wrapped
 }
 
+// unwrap verifies and decrypts a command. The status is 9000 if that worked.
 func (p *Passport) unwrap(outer apdu.Command) (apdu.Command, apdu.Status) {
-	k, ssc, c := p.keys, p.count(), apdu.Command{INS: outer.INS, P1: outer.P1, P2: outer.P2}
-	split := len(outer.Data) - 10
-	if split < 0 || !bytes.HasPrefix(outer.Data[split:], []byte{0x8e, 8}) || outer.Ne == 0 {
-		return c, 0x6987
+	const macObjectSize = 10
+	ssc := p.nextSSC()
+	if len(outer.Data) < macObjectSize || outer.Ne == 0 {
+		return apdu.Command{}, apdu.ProtectionMissing
 	}
-	s := cryptobyte.String(outer.Data[:split])
-	if !bytes.Equal(outer.Data[split+2:], k.Sum(ssc, k.Pad(outer.Header()), s)) {
-		return c, 0x6988
+	body := outer.Data[:len(outer.Data)-macObjectSize]
+	mac, found := bytes.CutPrefix(outer.Data[len(body):], []byte{0x8e, 8})
+	if !found {
+		return apdu.Command{}, apdu.ProtectionMissing
 	}
-	for !s.Empty() {
-		tag, value, ok := ber.Read(&s)
-		switch odd := c.INS&1 == 1; {
-		case !ok:
-		case tag == 0x97 && (len(value) == 1 || len(value) == 2) && s.Empty():
-			c.Ne = cmp.Or(number(value), 1<<(8*len(value)))
-		case c.Data == nil && (tag == 0x85 && odd || tag == 0x87 && !odd):
-			if !odd {
-				value, ok = bytes.CutPrefix(value, []byte{1})
-			}
-			if ok = ok && len(value)%k.BlockSize() == 0; ok {
-				c.Data, ok = k.Unpad(k.Decrypt(ssc, value))
-			}
-		default:
-			ok = false
-		}
-		if !ok {
-			return c, 0x6988
-		}
+	if !bytes.Equal(mac, p.keys.Sum(ssc, p.keys.Pad(outer.Header()), body)) {
+		return apdu.Command{}, apdu.ProtectionWrong
 	}
-	return c, 0
+	objects, ok := ber.Split(body)
+	if !ok {
+		return apdu.Command{}, apdu.ProtectionWrong
+	}
+	c := apdu.Command{INS: outer.INS, P1: outer.P1, P2: outer.P2}
+	if len(objects) > 0 && objects[0].Tag == dataTag(c) {
+		c.Data, ok = p.decrypt(ssc, objects[0])
+		objects = objects[1:]
+	}
+	if ok && len(objects) > 0 && objects[0].Tag == tagLe {
+		c.Ne, ok = parseLe(objects[0].Value)
+		objects = objects[1:]
+	}
+	if !ok || len(objects) > 0 {
+		return apdu.Command{}, apdu.ProtectionWrong
+	}
+	return c, apdu.OK
 }
 
-func (p *Passport) wrap(ins byte, r apdu.Response) apdu.Response {
-	k, ssc := p.keys, p.count()
+const (
+	tagOddData  ber.Tag = 0x85
+	tagEvenData ber.Tag = 0x87 // its value begins with 01
+	tagLe       ber.Tag = 0x97
+)
+
+// dataTag is the tag of the encrypted data in a command and in its response.
+func dataTag(c apdu.Command) ber.Tag {
+	if c.HasOddINS() {
+		return tagOddData
+	}
+	return tagEvenData
+}
+
+func (p *Passport) decrypt(ssc []byte, o ber.Object) ([]byte, bool) {
+	cryptogram := o.Value
+	if o.Tag == tagEvenData {
+		if !bytes.HasPrefix(cryptogram, []byte{1}) {
+			return nil, false
+		}
+		cryptogram = cryptogram[1:]
+	}
+	if len(cryptogram)%p.keys.BlockSize() != 0 {
+		return nil, false
+	}
+	return p.keys.Unpad(p.keys.Decrypt(ssc, cryptogram))
+}
+
+func parseLe(le []byte) (ne int, ok bool) {
+	if len(le) != 1 && len(le) != 2 {
+		return 0, false
+	}
+	if number(le) == 0 {
+		return 1 << (8 * len(le)), true
+	}
+	return number(le), true
+}
+
+// wrap protects the response to a command.
+func (p *Passport) wrap(c apdu.Command, r apdu.Response) apdu.Response {
+	ssc := p.nextSSC()
 	var objects []byte
 	if len(r.Data) > 0 {
-		tag, value := byte(0x85), k.Encrypt(ssc, k.Pad(r.Data))
-		if ins&1 == 0 {
-			tag, value = 0x87, append([]byte{1}, value...)
-		}
-		if objects = ber.Append(nil, ber.Tag(tag), value...); p.Quirks.LongLengths {
-			objects = append([]byte{tag, 0x82, byte(len(value) >> 8), byte(len(value))}, value...)
-		}
+		objects = p.encrypt(ssc, dataTag(c), r.Data)
 	}
 	objects = ber.Append(objects, 0x99, status(r.Status).Marshal()...)
-	return apdu.Response{Data: ber.Append(objects, 0x8e, k.Sum(ssc, objects)...), Status: r.Status}
+	objects = ber.Append(objects, 0x8e, p.keys.Sum(ssc, objects)...)
+	return apdu.Response{Data: objects, Status: r.Status}
+}
+
+func (p *Passport) encrypt(ssc []byte, tag ber.Tag, data []byte) []byte {
+	value := p.keys.Encrypt(ssc, p.keys.Pad(data))
+	if tag == tagEvenData {
+		value = append([]byte{1}, value...)
+	}
+	if p.Quirks.LongLengths {
+		header := []byte{byte(tag), 0x82, byte(len(value) >> 8), byte(len(value))}
+		return append(header, value...)
+	}
+	return object(tag, value)
 }

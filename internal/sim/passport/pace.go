@@ -2,7 +2,6 @@ package passport
 
 import (
 	"bytes"
-	"math/big"
 	"slices"
 
 	"nfcsec/internal/ber"
@@ -13,13 +12,6 @@ import (
 )
 
 // The card's half of PACE. It shares only arithmetic with the reader's.
-
-// bsi is an OID under 0.4.0.127.0.7.2.2.
-func bsi(arcs ...byte) []byte { return append([]byte{4, 0, 0x7f, 0, 7, 2, 2}, arcs...) }
-
-func object(tag ber.Tag, parts ...[]byte) []byte {
-	return ber.Append(nil, tag, slices.Concat(parts...)...)
-}
 
 var cipherArcs = map[sm.Cipher]byte{sm.TripleDES: 1, sm.AES128: 2, sm.AES192: 3, sm.AES256: 4}
 
@@ -38,15 +30,36 @@ func paceOID(s pace.Suite) []byte {
 	return bsi(4, mapping, cipherArcs[s.Cipher])
 }
 
-// Offer sets the ways of PACE that the model takes, and its EF.CardAccess. With none it has neither.
+// Offer sets the suites that the model takes, and its EF.CardAccess. With none it has no such file.
 func (p *Passport) Offer(suites ...pace.Suite) {
+	p.offers = suites
+	if len(suites) == 0 {
+		p.CardAccess = nil
+		return
+	}
 	var infos [][]byte
 	for _, s := range suites {
-		infos = append(infos, object(0x30, object(0x06, paceOID(s)), []byte{2, 1, 2, 2, 1, byte(s.Group.ID)}))
+		version := integer([]byte{2})
+		groupID := integer([]byte{byte(s.Group.ID)})
+		infos = append(infos, sequence(objectID(paceOID(s)), version, groupID))
 	}
-	if p.offers, p.CardAccess = suites, nil; len(suites) > 0 {
-		p.CardAccess = object(0x31, infos...)
-	}
+	p.CardAccess = set(infos...)
+}
+
+// The four GENERAL AUTHENTICATE commands of PACE, in order.
+const (
+	nonceStep = iota
+	mapStep
+	agreeStep
+	tokenStep
+)
+
+// stepTags are the tags of what each side sends in a step. The reader sends nothing in the first.
+var stepTags = [...]struct{ reader, card ber.Tag }{
+	nonceStep: {card: 0x80},
+	mapStep:   {0x81, 0x82},
+	agreeStep: {0x83, 0x84},
+	tokenStep: {0x85, 0x86},
 }
 
 // paceRun is a PACE in progress.
@@ -64,68 +77,91 @@ func (p *Passport) beginPACE(c apdu.Command) apdu.Response {
 	objects, _ := ber.Split(c.Data)
 	oid, _ := ber.Find(objects, 0x80)
 	kind, _ := ber.Find(objects, 0x83)
-	id, named := ber.Find(objects, 0x84)
+	id, namesGroup := ber.Find(objects, 0x84)
 	i := slices.IndexFunc(p.offers, func(s pace.Suite) bool {
-		return bytes.Equal(oid, paceOID(s)) && (!named || bytes.Equal(id, []byte{byte(s.Group.ID)}))
+		groupFits := !namesGroup || bytes.Equal(id, []byte{byte(s.Group.ID)})
+		return groupFits && bytes.Equal(oid, paceOID(s))
 	})
 	switch {
 	case c.Ne > 0:
 		return status(apdu.WrongLength)
-	case p.application:
-		return status(0x6985)
-	case !named && len(p.offers) > 1:
+	case p.inApplication:
+		return status(apdu.ConditionsNotMet)
+	case !namesGroup && len(p.offers) > 1:
 		return status(0x6a87)
 	case i < 0 || len(kind) != 1:
-		return status(0x6a80)
+		return status(apdu.WrongData)
 	case p.Passwords[pace.Kind(kind[0])] == nil:
-		return status(0x6a88)
+		return status(apdu.KeyNotFound)
 	}
-	if p.run = (&paceRun{Suite: p.offers[i], kind: pace.Kind(kind[0])}); p.run.kind == pace.PIN && p.PINTries < pinTries {
-		return status(0x63c0 | apdu.Status(p.PINTries))
+	p.run = &paceRun{Suite: p.offers[i], kind: pace.Kind(kind[0])}
+	if p.run.kind == pace.PIN && p.PINTries < pinTries {
+		return p.triesLeft()
 	}
 	return status(apdu.OK)
 }
 
+// triesLeft is 63Cx with the PIN's counter.
+func (p *Passport) triesLeft() apdu.Response { return status(0x63c0 | apdu.Status(p.PINTries)) }
+
 // paceStep takes the four steps in order. Anything else ends the run.
 func (p *Passport) paceStep(c apdu.Command, r *paceRun) apdu.Response {
-	if r == nil || (c.CLA == chained) != (r.step < 3) || r.kind == pace.PIN && p.PINTries < 2 {
-		return status(0x6985)
+	if r == nil {
+		return status(apdu.ConditionsNotMet)
 	}
-	objects, ok := ber.Inside(c.Data, 0x7c)
-	in, found := ber.Find(objects, [4]ber.Tag{0, 0x81, 0x83, 0x85}[r.step])
-	if !ok || len(objects) != min(r.step, 1) || r.step > 0 && !found {
-		return status(0x6a80)
+	isChained := c.CLA == chained
+	mustBeChained := r.step != tokenStep
+	pinUnusable := r.kind == pace.PIN && p.PINTries < 2
+	if isChained != mustBeChained || pinUnusable {
+		return status(apdu.ConditionsNotMet)
+	}
+	in, ok := readerValue(c, r.step)
+	if !ok {
+		return status(apdu.WrongData)
 	}
 	var out []byte
 	var err error
 	switch r.step {
-	case 0:
-		out = p.sealNonce(r)
-	case 1:
+	case nonceStep:
+		out = p.encryptedNonce(r)
+	case mapStep:
 		out, err = p.mapNonce(r, in)
-	case 2:
-		var shared group.Element
-		if r.ours, shared, err = p.agree(r.Group, r.generator, in); err == nil {
-			out, r.theirs, r.keys = r.ours, in, p.derive(r.Group, r.Cipher, shared)
-		}
-	case 3:
-		return p.judge(r, in)
+	case agreeStep:
+		out, err = p.agreeOnKeys(r, in)
+	case tokenStep:
+		return p.verifyToken(r, in)
 	}
-	answer := object(0x7c, object(0x80+2*ber.Tag(r.step), out))
 	if err != nil {
-		return status(0x6a80)
-	} else if len(answer) > c.Ne {
+		return status(apdu.WrongData)
+	}
+	answer := object(0x7c, object(stepTags[r.step].card, out))
+	if len(answer) > c.Ne {
 		return status(apdu.WrongLength)
 	}
-	p.run = r
 	r.step++
-	return apdu.Response{Data: answer, Status: apdu.OK}
+	p.run = r
+	return success(answer)
 }
 
-func (p *Passport) sealNonce(r *paceRun) []byte {
+// readerValue returns what the reader sent in a step, if the command holds that and nothing else.
+func readerValue(c apdu.Command, step int) ([]byte, bool) {
+	objects, ok := ber.Inside(c.Data, 0x7c)
+	if !ok {
+		return nil, false
+	}
+	if step == nonceStep {
+		return nil, len(objects) == 0
+	}
+	if len(objects) != 1 {
+		return nil, false
+	}
+	return ber.Find(objects, stepTags[step].reader)
+}
+
+func (p *Passport) encryptedNonce(r *paceRun) []byte {
 	size := p.Quirks.NonceSize
 	if size == 0 {
-		size = (r.Cipher.KeySize() + 15) &^ 15
+		size = (r.Cipher.KeySize() + 15) / 16 * 16 // rounded up to whole blocks of AES
 	}
 	r.nonce = p.random(size)
 	return sm.DerivePassword(r.Cipher, p.Passwords[r.kind]).Encrypt(nil, r.nonce)
@@ -140,10 +176,22 @@ func (p *Passport) mapNonce(r *paceRun, in []byte) (out []byte, err error) {
 		return nil, err
 	}
 	out, shared, err := p.agree(r.Group, r.Group.Base, in)
-	if err == nil {
-		r.generator, err = r.Group.MapGeneric(r.nonce, shared)
+	if err != nil {
+		return nil, err
 	}
+	r.generator, err = r.Group.MapGeneric(r.nonce, shared)
 	return out, err
+}
+
+func (p *Passport) agreeOnKeys(r *paceRun, readerKey []byte) ([]byte, error) {
+	cardKey, shared, err := p.agree(r.Group, r.generator, readerKey)
+	if err != nil {
+		return nil, err
+	}
+	r.ours = cardKey
+	r.theirs = readerKey
+	r.keys = p.derive(r.Group, r.Cipher, shared)
+	return cardKey, nil
 }
 
 func (p *Passport) agree(g *group.Group, generator group.Element, in []byte) (public []byte, shared group.Element, err error) {
@@ -166,20 +214,27 @@ func (p *Passport) derive(g *group.Group, c sm.Cipher, shared group.Element) sm.
 	return sm.Derive(c, secret)
 }
 
-func (p *Passport) judge(r *paceRun, theirToken []byte) apdu.Response {
-	token := func(key []byte) []byte {
-		return r.keys.Token(object(0x7f49, object(0x06, paceOID(r.Suite)), object(0x82+2*ber.Tag(agreementArc(r.Group)), key)))
+// token is what the owner of a public key expects from the other side.
+func (r *paceRun) token(publicKey []byte) []byte {
+	keyTag := ber.Tag(0x84)
+	if r.Group.IsCurve() {
+		keyTag = 0x86
 	}
+	return r.keys.Token(object(0x7f49, objectID(paceOID(r.Suite)), object(keyTag, publicKey)))
+}
+
+func (p *Passport) verifyToken(r *paceRun, theirToken []byte) apdu.Response {
 	p.attempts++
-	switch good := bytes.Equal(theirToken, token(r.ours)); {
-	case !good && r.kind == pace.PIN:
+	if !bytes.Equal(theirToken, r.token(r.ours)) {
+		if r.kind != pace.PIN {
+			return status(apdu.AuthenticationFailed)
+		}
 		p.PINTries--
-		return status(0x63c0 | apdu.Status(p.PINTries))
-	case !good:
-		return status(0x6300)
-	case r.kind == pace.PIN:
+		return p.triesLeft()
+	}
+	if r.kind == pace.PIN {
 		p.PINTries = pinTries
 	}
-	p.keys, p.ssc = &r.keys, new(big.Int)
-	return apdu.Response{Data: object(0x7c, object(0x86, token(r.theirs))), Status: apdu.OK}
+	p.openChannel(&r.keys, nil)
+	return success(object(0x7c, object(stepTags[tokenStep].card, r.token(r.theirs))))
 }

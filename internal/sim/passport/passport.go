@@ -9,11 +9,9 @@ import (
 	"io"
 	"math/big"
 	"slices"
+	"strings"
 	"sync"
 
-	"golang.org/x/crypto/cryptobyte"
-
-	"nfcsec/internal/ber"
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/card/pace"
 	"nfcsec/internal/card/pace/group"
@@ -62,6 +60,14 @@ type Quirks struct {
 	NotMaster apdu.Status
 }
 
+// tooLongStatus is the answer to a read of more than MaxRead bytes.
+func (q Quirks) tooLongStatus() apdu.Status {
+	if q.TooLong.Exact() > 0 {
+		return 0x6c00 | apdu.Status(q.MaxRead)
+	}
+	return q.TooLong
+}
+
 // Passport is a sim.Card. Set its fields before use.
 type Passport struct {
 	Files map[int][]byte
@@ -76,17 +82,17 @@ type Passport struct {
 	Rand   io.Reader
 	Quirks Quirks
 
-	mu          sync.Mutex
-	offers      []pace.Suite
-	run         *paceRun
-	announced   bool // Chip Authentication's first command has come
-	attempts    int
-	application bool
-	challenge   []byte
-	file        []byte
-	keys        *sm.Keys
-	ssc         *big.Int
-	waiting     []byte
+	mu              sync.Mutex
+	offers          []pace.Suite
+	run             *paceRun
+	awaitsReaderKey bool // Chip Authentication's first command has come
+	attempts        int
+	inApplication   bool // the passport application is selected, and not the master file
+	challenge       []byte
+	file            []byte   // the selected one
+	keys            *sm.Keys // nil without a channel
+	ssc             *big.Int
+	waiting         []byte // the rest of a response, for GET RESPONSE
 }
 
 // New returns a passport that offers BAC, PACE and Chip Authentication.
@@ -99,9 +105,13 @@ func New() *Passport {
 	}
 	p := &Passport{BAC: sm.Derive(sm.TripleDES, mrz.Seed()), Preset: sm.Derive(sm.AES128, secret), Rand: rand.Reader}
 	p.Files = map[int][]byte{
-		COM: ber.Append(nil, 0x60, []byte("\x5f\x01\x040107\x5f\x36\x06040000\x5c\x02\x61\x75")...),
-		DG1: ber.Append(nil, 0x61, ber.Append(nil, 0x5f1f, bytes.ReplaceAll([]byte(MRZ), []byte("\n"), nil)...)...),
-		DG2: ber.Append(nil, 0x75, photo...),
+		COM: object(0x60,
+			object(0x5f01, []byte("0107")),   // the version of the data structure
+			object(0x5f36, []byte("040000")), // the version of Unicode
+			object(0x5c, []byte{0x61, 0x75}), // the tags of DG1 and DG2
+		),
+		DG1: object(0x61, object(0x5f1f, []byte(strings.ReplaceAll(MRZ, "\n", "")))),
+		DG2: object(0x75, photo),
 	}
 	p.Passwords = map[pace.Kind][]byte{pace.MRZ: mrz.Password(), pace.CAN: []byte(CAN), pace.PIN: []byte(PIN)}
 	p.PINTries = pinTries
@@ -117,9 +127,13 @@ func (p *Passport) ATR() []byte { return []byte{0x3b, 0x80, 0x80, 0x01, 0x01} }
 func (p *Passport) Reset() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.application, p.challenge, p.file, p.waiting = true, nil, nil, nil
-	p.run, p.announced = nil, false
-	p.keys, p.ssc = &p.Preset, new(big.Int)
+	p.inApplication = true
+	p.challenge = nil
+	p.file = nil
+	p.waiting = nil
+	p.run = nil
+	p.awaitsReaderKey = false
+	p.openChannel(&p.Preset, nil)
 }
 
 // Attempts counts the authentications that were tried.
@@ -129,59 +143,78 @@ func (p *Passport) Attempts() int {
 	return p.attempts
 }
 
-func status(s apdu.Status) apdu.Response { return apdu.Response{Status: s} }
-
 func (p *Passport) Transmit(b []byte) []byte {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	c, err := apdu.ParseCommand(b)
-	var out []byte
-	switch {
-	case err == nil && c.CLA == 0 && c.INS == 0xc0 && p.waiting != nil:
-		out = p.waiting
-	case err == nil && c.CLA == 0x0c:
-		out = p.protected(c).Marshal()
-	default:
-		if p.keys != nil { // any plain command ends the channel
-			p.keys, p.application, p.file = nil, p.Quirks.Master != nil, nil
-		}
-		out = p.plain(c, err).Marshal()
-	}
+	response := p.respond(b)
 	p.waiting = nil
-	if limit := p.Quirks.MaxResponse; limit > 0 && len(out)-2 > limit {
-		p.waiting = out[limit:]
-		return append(out[:limit:limit], 0x61, byte(min(len(p.waiting)-2, 256)))
+	limit := p.Quirks.MaxResponse
+	dataSize := len(response) - 2
+	if limit == 0 || dataSize <= limit {
+		return response
 	}
-	return out
+	p.waiting = response[limit:]
+	remaining := min(dataSize-limit, apdu.MaxShortNe)
+	return slices.Concat(response[:limit], []byte{0x61, byte(remaining)})
+}
+
+// respond returns the whole response, however long.
+func (p *Passport) respond(b []byte) []byte {
+	c, err := apdu.ParseCommand(b)
+	if err == nil {
+		isGetResponse := c.CLA == 0 && c.INS == apdu.GetResponse
+		if isGetResponse && p.waiting != nil {
+			return p.waiting
+		}
+		if c.CLA == 0x0c {
+			return p.protected(c).Marshal()
+		}
+	}
+	if p.keys != nil { // any plain command ends the channel
+		p.keys = nil
+		p.file = nil
+		p.inApplication = p.Quirks.Master != nil
+	}
+	return p.plain(c, err).Marshal()
 }
 
 func (p *Passport) plain(c apdu.Command, malformed error) apdu.Response {
+	// A challenge and a run of PACE last only until the next command.
 	challenge, run := p.challenge, p.run
 	p.challenge, p.run = nil, nil
 	switch {
 	case malformed != nil:
 		return status(apdu.WrongLength)
-	case c.INS == 0x86 && c.CLA&^chained == 0:
+	case c.INS == apdu.GeneralAuthenticate && c.CLA&^chained == 0:
 		return p.paceStep(c, run)
 	case c.CLA != 0:
-		return status(0x6e00)
-	case c.INS == 0x22 && c.P1 == 0xc1 && c.P2 == 0xa4:
-		return p.beginPACE(c)
-	case c.INS == 0xa4 && (c.P1 != 0x02 || !p.application):
-		return p.selectFile(c)
-	case c.INS == 0xb0 && !p.application:
-		return p.readBinary(c)
-	case c.INS == 0x84 && c.Ne == 8:
-		p.challenge = p.random(8)
-		return apdu.Response{Data: p.challenge, Status: apdu.OK}
-	case c.INS == 0x84, c.INS == 0x82 && (len(c.Data) != 40 || c.Ne < 40):
-		return status(apdu.WrongLength)
-	case c.INS == 0x82:
-		return p.authenticate(c.Data, challenge)
-	case c.INS == 0xa4, c.INS&^1 == 0xb0:
-		return status(0x6982)
+		return status(apdu.ClassNotSupported)
 	}
-	return status(0x6d00)
+	switch c.INS {
+	case apdu.ManageSecurity:
+		if c.P1 == 0xc1 && c.P2 == 0xa4 {
+			return p.beginPACE(c)
+		}
+	case apdu.Select:
+		if c.P1 == selectElementaryFile && p.inApplication {
+			return status(apdu.AccessDenied)
+		}
+		return p.selectFile(c)
+	case apdu.ReadBinary, apdu.ReadBinaryOdd:
+		if p.inApplication || c.HasOddINS() {
+			return status(apdu.AccessDenied)
+		}
+		return p.readBinary(c)
+	case apdu.GetChallenge:
+		if c.Ne != 8 {
+			return status(apdu.WrongLength)
+		}
+		p.challenge = p.random(8)
+		return success(p.challenge)
+	case apdu.ExternalAuthenticate:
+		return p.authenticate(c, challenge)
+	}
+	return status(apdu.InstructionNotSupported)
 }
 
 func (p *Passport) random(n int) []byte {
@@ -190,75 +223,31 @@ func (p *Passport) random(n int) []byte {
 	return b
 }
 
-func (p *Passport) authenticate(data, challenge []byte) apdu.Response {
-	p.attempts++
-	theirs := p.BAC.Decrypt(nil, data[:32])
-	switch {
-	case p.Quirks.RefusesBAC != 0:
-		return status(p.Quirks.RefusesBAC)
-	case !p.application || challenge == nil:
-		return status(0x6985)
-	case !bytes.Equal(data[32:], p.BAC.Sum(data[:32])) || !bytes.Equal(theirs[8:16], challenge):
-		return status(0x6300)
-	}
-	share := p.random(16)
-	sealed := p.BAC.Encrypt(nil, slices.Concat(challenge, theirs[:8], share))
-	subtle.XORBytes(share, share, theirs[16:])
-	keys := sm.Derive(sm.TripleDES, share)
-	p.keys, p.ssc = &keys, new(big.Int).SetBytes(slices.Concat(challenge[4:], theirs[4:8]))
-	return apdu.Response{Data: append(sealed, p.BAC.Sum(sealed)...), Status: apdu.OK}
-}
-
-func (p *Passport) selectFile(c apdu.Command) apdu.Response {
-	switch {
-	case c.Ne > 0 && p.Quirks.StrictSelect:
+// authenticate is the card's half of Basic Access Control.
+func (p *Passport) authenticate(c apdu.Command, challenge []byte) apdu.Response {
+	if len(c.Data) != 40 || c.Ne < 40 {
 		return status(apdu.WrongLength)
-	case c.P1 == 0x04 && string(c.Data) == sm.PassportAID:
-		p.application, p.file = true, nil
-	case c.P1 == 0 && p.Quirks.Master != nil && !bytes.Equal(c.Marshal(), p.Quirks.Master):
-		return status(p.Quirks.NotMaster)
-	case c.P1 == 0 && (len(c.Data) == 0 || string(c.Data) == "\x3f\x00"):
-		p.application, p.file = false, nil
-	case c.P1 != 0x02 || len(c.Data) != 2:
-		return status(0x6a82)
-	case !p.application && number(c.Data) == cardAccess && p.CardAccess != nil:
-		p.file = p.CardAccess
-	case p.application && p.Files[number(c.Data)] != nil:
-		p.file = p.Files[number(c.Data)]
-	default:
-		return status(0x6a82)
 	}
-	return status(apdu.OK)
-}
-
-func number(b []byte) int { return int(new(big.Int).SetBytes(b).Int64()) }
-
-func (p *Passport) readBinary(c apdu.Command) apdu.Response {
-	offset, size := number([]byte{c.P1, c.P2}), c.Ne
-	if c.INS == 0xb1 {
-		s := cryptobyte.String(c.Data)
-		tag, value, ok := ber.Read(&s)
-		if !ok || tag != 0x54 || len(value) > 3 || offset != 0 {
-			return status(0x6a80)
-		}
-		for offset = number(value); size > 0 && len(ber.Append(nil, 0x53, make([]byte, size)...)) > c.Ne; {
-			size--
-		}
+	p.attempts++
+	if p.Quirks.RefusesBAC != 0 {
+		return status(p.Quirks.RefusesBAC)
 	}
-	switch {
-	case c.INS == 0xb0 && c.P1&0x80 != 0:
-		return status(0x6a82) // a short file identifier, and it has none
-	case p.file == nil:
-		return status(0x6986)
-	case offset >= len(p.file):
-		return status(apdu.WrongOffset)
+	if !p.inApplication || challenge == nil {
+		return status(apdu.ConditionsNotMet)
 	}
-	r := apdu.Response{Data: p.file[offset:min(offset+size, len(p.file))], Status: apdu.OK}
-	if len(r.Data) < size {
-		r.Status = apdu.EndOfFile
+	cryptogram, mac := c.Data[:32], c.Data[32:]
+	plain := p.BAC.Decrypt(nil, cryptogram)
+	readerNonce := plain[:8]
+	repeatedChallenge := plain[8:16]
+	readerShare := plain[16:]
+	if !bytes.Equal(mac, p.BAC.Sum(cryptogram)) || !bytes.Equal(repeatedChallenge, challenge) {
+		return status(apdu.AuthenticationFailed)
 	}
-	if c.INS == 0xb1 {
-		r.Data = ber.Append(nil, 0x53, r.Data...)
-	}
-	return r
+	cardShare := p.random(16)
+	secret := make([]byte, 16)
+	subtle.XORBytes(secret, cardShare, readerShare)
+	keys := sm.Derive(sm.TripleDES, secret)
+	p.openChannel(&keys, slices.Concat(challenge[4:], readerNonce[4:]))
+	answer := p.BAC.Encrypt(nil, slices.Concat(challenge, readerNonce, cardShare))
+	return success(append(answer, p.BAC.Sum(answer)...))
 }

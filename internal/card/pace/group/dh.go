@@ -12,8 +12,15 @@ type dh struct{ *Group }
 
 func (g dh) parse(b []byte) (Element, bool) {
 	y, err := bigmod.NewNat().SetBytes(bytes.TrimLeft(b, "\x00"), g.p)
+	if err != nil { // it is not below p
+		return Element{}, false
+	}
+	if y.IsOne() == 1 {
+		return Element{}, false
+	}
 	// The order is odd, so this refuses 0 and p-1 too.
-	return Element{x: y}, err == nil && y.IsOne() == 0 && bigmod.NewNat().Exp(y, g.Order, g.p).IsOne() == 1
+	inSubgroup := bigmod.NewNat().Exp(y, g.Order, g.p).IsOne() == 1
+	return Element{x: y}, inSubgroup
 }
 
 func (g dh) multiplyAdd(k []byte, e Element, addend *Element) Element {
@@ -26,7 +33,9 @@ func (g dh) multiplyAdd(k []byte, e Element, addend *Element) Element {
 
 // encode raises u to the cofactor.
 func (g dh) encode(u *bigmod.Nat) Element {
-	cofactor := new(big.Int).Div(new(big.Int).SetBytes(g.P), new(big.Int).SetBytes(g.Order))
+	p := new(big.Int).SetBytes(g.P)
+	order := new(big.Int).SetBytes(g.Order)
+	cofactor := new(big.Int).Div(p, order)
 	return g.multiplyAdd(cofactor.Bytes(), Element{x: u}, nil)
 }
 

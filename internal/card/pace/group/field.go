@@ -26,6 +26,7 @@ func fromNat(x *bigmod.Nat) (n number) {
 	return n
 }
 
+// load copies n into x, and returns x.
 func load(x *bigmod.Nat, n *number) *bigmod.Nat {
 	copy(x.Bits(), n[:])
 	return x
@@ -43,6 +44,8 @@ func (f field) add(a, b number) number { return fromNat(load(f.x, &a).Add(load(f
 func (f field) sub(a, b number) number { return fromNat(load(f.x, &a).Sub(load(f.y, &b), f.p)) }
 func (f field) mul(a, b number) number { return fromNat(load(f.x, &a).Mul(load(f.y, &b), f.p)) }
 
+func (f field) negate(a number) number { return f.sub(number{}, a) }
+
 func (f field) exp(a number, e *big.Int) number {
 	return fromNat(f.x.Exp(load(f.y, &a), e.Bytes(), f.p))
 }
@@ -50,8 +53,21 @@ func (f field) exp(a number, e *big.Int) number {
 // prime is public, so math/big may work out exponents from it.
 func (f field) prime() *big.Int { return new(big.Int).SetBytes(f.p.Nat().Bytes(f.p)) }
 
-// invert makes 0 of 0.
-func (f field) invert(a number) number { return f.exp(a, new(big.Int).Sub(f.prime(), big.NewInt(2))) }
+// invert raises a to the power p - 2. The result for 0 is 0.
+func (f field) invert(a number) number {
+	exponent := new(big.Int).Sub(f.prime(), big.NewInt(2))
+	return f.exp(a, exponent)
+}
+
+// inverseSquareRoot returns 1/√a if a is a square. The prime must be 3 modulo 4.
+func (f field) inverseSquareRoot(a number) number {
+	// The exponent is p - 1 - (p+1)/4, which is p - 2 - ⌊p/4⌋.
+	p := f.prime()
+	quarter := new(big.Int).Rsh(p, 2)
+	exponent := new(big.Int).Sub(p, quarter)
+	exponent.Sub(exponent, big.NewInt(2))
+	return f.exp(a, exponent)
+}
 
 // assignIf sets n to a if on is 1, and leaves it if on is 0.
 func (n *number) assignIf(on uint, a *number) {

@@ -34,12 +34,12 @@ type Group struct {
 	Parameters
 	Base Element
 
-	p, order *bigmod.Modulus
-	law      law
+	p, order   *bigmod.Modulus
+	arithmetic arithmetic
 }
 
-// law is what differs between a curve and a DH group. It is written additively.
-type law interface {
+// arithmetic is what differs between a curve and a DH group. It is written additively.
+type arithmetic interface {
 	parse(b []byte) (e Element, ok bool)
 	// multiplyAdd returns k·e, plus the addend if there is one. The result may be the identity.
 	multiplyAdd(k []byte, e Element, addend *Element) Element
@@ -49,25 +49,34 @@ type law interface {
 }
 
 // All returns the groups in the order of their IDs.
-var All = sync.OnceValue(func() (all []*Group) {
+var All = sync.OnceValue(func() []*Group {
+	var all []*Group
+	for _, d := range standard {
+		all = append(all, d.group())
+	}
+	return all
+})
+
+// group ignores errors, since its input is constant and the tests check every group.
+func (d definition) group() *Group {
 	unhex := func(s string) []byte {
 		b, _ := hex.DecodeString(s)
 		return b
 	}
-	for _, s := range standard {
-		g := &Group{ID: s.id, Name: s.name, OID: s.oid}
-		g.Parameters = Parameters{P: unhex(s.p), A: unhex(s.a), B: unhex(s.b), Generator: unhex(s.x), Order: unhex(s.order)}
-		g.p, _ = bigmod.NewModulus(g.P)
-		g.order, _ = bigmod.NewModulus(g.Order)
-		g.Base.x, _ = bigmod.NewNat().SetBytes(unhex(s.x), g.p)
-		if g.law = (dh{g}); g.IsCurve() {
-			g.Base.y, _ = bigmod.NewNat().SetBytes(unhex(s.y), g.p)
-			g.law, g.Generator = curve{g}, g.Marshal(g.Base)
-		}
-		all = append(all, g)
+	g := &Group{ID: d.id, Name: d.name, OID: d.oid}
+	g.Parameters = Parameters{P: unhex(d.p), A: unhex(d.a), B: unhex(d.b), Order: unhex(d.order)}
+	g.p, _ = bigmod.NewModulus(g.P)
+	g.order, _ = bigmod.NewModulus(g.Order)
+	g.Base.x, _ = bigmod.NewNat().SetBytes(unhex(d.x), g.p)
+	if g.IsCurve() {
+		g.arithmetic = curve{g}
+		g.Base.y, _ = bigmod.NewNat().SetBytes(unhex(d.y), g.p)
+	} else {
+		g.arithmetic = dh{g}
 	}
-	return all
-})
+	g.Generator = g.Marshal(g.Base)
+	return g
+}
 
 // Find returns the first group that matches, or nil.
 func Find(matches func(*Group) bool) *Group {
@@ -84,7 +93,7 @@ func (g *Group) IsCurve() bool { return len(g.A) > 0 }
 
 // Parse reads and validates a public key: an uncompressed point, or a number in the subgroup.
 func (g *Group) Parse(key []byte) (Element, error) {
-	e, ok := g.law.parse(key)
+	e, ok := g.arithmetic.parse(key)
 	if !ok {
 		return Element{}, fmt.Errorf("%w %s", ErrElement, g.Name)
 	}
@@ -105,30 +114,37 @@ func (g *Group) Secret(e Element) []byte { return e.x.Bytes(g.p) }
 // PrivateKey is a number from 1 to the group's order less 1, as wide as the order.
 type PrivateKey []byte
 
-// GenerateKey draws a private key. What it discards on the way says nothing of the one it keeps.
+// GenerateKey draws a private key. It draws again until a number is in range, which reveals
+// nothing about the number that it keeps.
 func (g *Group) GenerateKey(random io.Reader) (PrivateKey, error) {
 	k := make(PrivateKey, g.order.Size())
 	for {
 		if _, err := io.ReadFull(random, k); err != nil {
 			return nil, fmt.Errorf("reading randomness: %w", err)
 		}
-		k[0] &= 0xff >> (8*len(k) - g.order.BitLen())
-		if n, err := bigmod.NewNat().SetBytes(k, g.order); err == nil && n.IsZero() == 0 {
+		excessBits := 8*len(k) - g.order.BitLen()
+		k[0] &= 0xff >> excessBits
+		n, err := bigmod.NewNat().SetBytes(k, g.order)
+		belowOrder := err == nil
+		if belowOrder && n.IsZero() == 0 {
 			return k, nil
 		}
 	}
 }
 
 // Multiply returns k·e, or e^k in a DH group. As the order is prime, that is never the identity.
-func (g *Group) Multiply(k PrivateKey, e Element) Element { return g.law.multiplyAdd(k, e, nil) }
+func (g *Group) Multiply(k PrivateKey, e Element) Element { return g.arithmetic.multiplyAdd(k, e, nil) }
 
 // MapGeneric returns the generator of the generic mapping: nonce·Base + shared.
 func (g *Group) MapGeneric(nonce []byte, shared Element) (Element, error) {
-	return g.generator(g.law.multiplyAdd(nonce, g.Base, &shared))
+	return g.refuseIdentity(g.arithmetic.multiplyAdd(nonce, g.Base, &shared))
 }
 
 // HasIntegratedMapping is false for P-224, whose prime is not 3 modulo 4.
-func (g *Group) HasIntegratedMapping() bool { return !g.IsCurve() || g.P[len(g.P)-1]&3 == 3 }
+func (g *Group) HasIntegratedMapping() bool {
+	primeModulo4 := g.P[len(g.P)-1] % 4
+	return !g.IsCurve() || primeModulo4 == 3
+}
 
 // FieldBits is the size of the prime.
 func (g *Group) FieldBits() int { return g.p.BitLen() }
@@ -141,11 +157,12 @@ func (g *Group) MapIntegrated(number []byte) (Element, error) {
 	// bigmod reads a number only below some modulus.
 	bound, _ := bigmod.NewModulus(bytes.Repeat([]byte{0xff}, len(number)+1))
 	wide, _ := bigmod.NewNat().SetBytes(number, bound)
-	return g.generator(g.law.encode(bigmod.NewNat().Mod(wide, g.p)))
+	reduced := bigmod.NewNat().Mod(wide, g.p)
+	return g.refuseIdentity(g.arithmetic.encode(reduced))
 }
 
-func (g *Group) generator(e Element) (Element, error) {
-	if g.law.isIdentity(e) {
+func (g *Group) refuseIdentity(e Element) (Element, error) {
+	if g.arithmetic.isIdentity(e) {
 		return Element{}, fmt.Errorf("%w %s", ErrElement, g.Name)
 	}
 	return e, nil

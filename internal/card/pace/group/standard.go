@@ -1,12 +1,15 @@
 package group
 
-// standard holds the standardized domain parameters of ICAO Doc 9303 part 11: the groups of
-// RFC 5114, and the curves of FIPS 186 and RFC 5639. Every curve has cofactor 1.
-var standard = []struct {
+// definition is a group with its numbers in hex.
+type definition struct {
 	id                   int
 	name, oid            string
 	p, a, b, x, y, order string // for DH, x is the generator
-}{
+}
+
+// standard holds the standardized domain parameters of ICAO Doc 9303 part 11: the groups of
+// RFC 5114, and the curves of FIPS 186 and RFC 5639. Every curve has cofactor 1.
+var standard = []definition{
 	{
 		id: 0, name: "DH 1024/160",
 		p: "b10b8f96a080e01dde92de5eae5d54ec52c99fbcfb06a3c69a6a9dca52d23b616073e28675a23d189838ef1e2ee652c013ecb4aea906112324975c3cd49b83bf" +
