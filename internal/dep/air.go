@@ -27,31 +27,43 @@ type Found struct {
 	SensRes [2]byte // at 106, in either order, as readers differ; zero if the reader does not tell
 	SelRes  byte    // at 106
 	NFCID2  [8]byte // at 212 and 424
-	// Untold is set if the reader keeps SEL_RES to itself, so that only ATR_REQ can tell.
+	// Untold is set if the reader does not report SEL_RES. Only ATR_REQ then shows what the device is.
 	Untold bool
 }
 
+// The bits of SEL_RES that tell what a device is.
+const (
+	selResMIFARE = 0x08
+	selResISODEP = 0x20
+	selResNFCDEP = 0x40
+)
+
+// nfcid2Prefix begins the NFCID2 of a device that offers NFC-DEP.
+const nfcid2Prefix = "\x01\xfe"
+
 // Check returns a *NotPeerError unless the device offers NFC-DEP.
 func (f Found) Check() error {
-	what := "an NFC-A tag"
-	switch {
-	case f.Rate != link.Rate106:
-		if f.NFCID2[0] == 0x01 && f.NFCID2[1] == 0xfe {
+	if f.Rate != link.Rate106 {
+		if bytes.HasPrefix(f.NFCID2[:], []byte(nfcid2Prefix)) {
 			return nil
 		}
-		what = "a FeliCa card or Type 3 tag"
-	case f.Untold, f.SelRes&0x40 != 0:
-		return nil
-	case f.SelRes&0x20 != 0:
-		return &link.NotPeerError{What: link.SmartCard, TryAPDUs: true}
-	case f.SelRes&0x08 != 0:
-		what = "a MIFARE Classic card"
-	case f.SensRes == [2]byte{0x00, 0x0c}, f.SensRes == [2]byte{0x0c, 0x00}:
-		what = "a Type 1 tag (Topaz)"
-	case f.SelRes == 0:
-		what = "a Type 2 tag (NTAG or MIFARE Ultralight)"
+		return &link.NotPeerError{What: "a FeliCa card or Type 3 tag"}
 	}
-	return &link.NotPeerError{What: what}
+	isTopaz := f.SensRes == [2]byte{0x00, 0x0c} || f.SensRes == [2]byte{0x0c, 0x00}
+	switch {
+	case f.Untold, f.SelRes&selResNFCDEP != 0:
+		return nil
+	case f.SelRes&selResISODEP != 0:
+		return &link.NotPeerError{What: link.SmartCard, TryAPDUs: true}
+	case f.SelRes&selResMIFARE != 0:
+		return &link.NotPeerError{What: "a MIFARE Classic card"}
+	case isTopaz:
+		return &link.NotPeerError{What: "a Type 1 tag (Topaz)"}
+	case f.SelRes == 0:
+		return &link.NotPeerError{What: "a Type 2 tag (NTAG or MIFARE Ultralight)"}
+	default:
+		return &link.NotPeerError{What: "an NFC-A tag"}
+	}
 }
 
 // A Poller is a radio on which the host runs the Initiator's side.
@@ -94,7 +106,8 @@ func Wrap(body []byte, rate link.Rate) []byte {
 	if rate == link.Rate106 {
 		frame = append(frame, startByte)
 	}
-	return append(append(frame, byte(len(body)+1)), body...)
+	frame = append(frame, byte(len(body)+1))
+	return append(frame, body...)
 }
 
 // Unwrap is the inverse of Wrap. It fails with ErrDamaged.

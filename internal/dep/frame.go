@@ -75,7 +75,9 @@ func withDID(b []byte, did byte) []byte {
 // Marshal returns the body that an end in this role sends.
 func (f Frame) Marshal(role link.Role) []byte {
 	pfb := byte(f.Kind) | bitIf(f.More, pfbMore) | bitIf(f.DID != 0, pfbDID) | f.PNI
-	return append(withDID(append(head(role, cmdDEP), pfb), f.DID), f.Data...)
+	b := append(head(role, cmdDEP), pfb)
+	b = withDID(b, f.DID)
+	return append(b, f.Data...)
 }
 
 // ParseFrame reads the body that an end in this role sent. It fails with ErrProtocol.
@@ -84,25 +86,41 @@ func ParseFrame(body []byte, role link.Role) (Frame, error) {
 	s := cryptobyte.String(rest)
 	var pfb byte
 	if !ok || !s.ReadUint8(&pfb) {
-		return Frame{}, fmt.Errorf("%w: expected a DEP frame, got % x", ErrProtocol, body[:min(len(body), frameHeader)])
+		start := body[:min(len(body), frameHeader)]
+		return Frame{}, fmt.Errorf("%w: expected a DEP frame, got % x", ErrProtocol, start)
 	}
+	invalid := func() error { return fmt.Errorf("%w: invalid frame with PFB %02x", ErrProtocol, pfb) }
+
 	f := Frame{Kind: Kind(pfb & 0xf0), PNI: pfb & pniMask}
 	if kind := f.Kind &^ pfbMore; kind.IsData() {
-		f.Kind, f.More = kind, pfb&pfbMore != 0
+		f.Kind = kind
+		f.More = pfb&pfbMore != 0
 	}
-	ok = pfb&pfbNAD == 0 && (pfb&pfbDID == 0 || s.ReadUint8(&f.DID) && f.DID != 0)
+	if pfb&pfbNAD != 0 {
+		return Frame{}, invalid()
+	}
+	if pfb&pfbDID != 0 {
+		if !s.ReadUint8(&f.DID) || f.DID == 0 {
+			return Frame{}, invalid()
+		}
+	}
 	f.Data = s
-	switch f.Kind {
-	case KindInformation, KindProtected:
-	case KindACK, KindNACK, KindATN:
-		ok = ok && s.Empty()
-	case KindRTOX:
-		ok = ok && len(s) == 1 && s[0] >= 1 && s[0] <= maxRTOX
-	default:
-		ok = false
-	}
-	if !ok {
-		return Frame{}, fmt.Errorf("%w: invalid frame with PFB %02x", ErrProtocol, pfb)
+	if !f.Kind.allows(f.Data) {
+		return Frame{}, invalid()
 	}
 	return f, nil
+}
+
+// allows reports whether k is a known kind whose frames may hold data.
+func (k Kind) allows(data []byte) bool {
+	switch k {
+	case KindInformation, KindProtected:
+		return true
+	case KindACK, KindNACK, KindATN:
+		return len(data) == 0
+	case KindRTOX:
+		return len(data) == 1 && data[0] >= 1 && data[0] <= maxRTOX
+	default:
+		return false
+	}
 }

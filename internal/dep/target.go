@@ -11,8 +11,8 @@ import (
 	"nfcsec/internal/trace"
 )
 
-// extension is about how much time one RTOX asks for. More would slow recovery from a lost frame.
-const extension = 3 * time.Second
+// extensionTime is about how much time one RTOX asks for. More would slow recovery from a lost frame.
+const extensionTime = 3 * time.Second
 
 // target runs the Target's half of DEP on the host. It never starts recovery.
 type target struct {
@@ -21,18 +21,18 @@ type target struct {
 	status         *link.Status
 	atrReq, atrRes []byte
 	did            byte
-	settled        bool // PSL or a DEP frame has been seen, so activation is over
+	activated      bool // PSL or a DEP frame has come, so ATR_REQ and PSL_REQ are now ignored
 
-	kind    Kind   // of the last data frame, which answers take too
-	pni     byte   // of the last frame accepted
-	kept    []byte // the last answer, for repeats
-	owesACK bool
+	kind       Kind   // of the last data frame; the answer has the same kind
+	pni        byte   // of the last frame accepted
+	lastAnswer []byte // sent again when the Initiator asks for it
+	owesACK    bool   // the last frame was part of a chain, and is not yet acknowledged
 }
 
 // NewNFCID2 draws an NFCID2 that announces NFC-DEP.
 func NewNFCID2(o link.Options) ([8]byte, error) {
 	id, err := o.NewID()
-	id[0], id[1] = 0x01, 0xfe
+	copy(id[:], nfcid2Prefix)
 	return [8]byte(id[:]), err
 }
 
@@ -45,7 +45,8 @@ func Accept(ctx context.Context, air Listener, wt int, opts link.Options) (*link
 		return nil, err
 	}
 	local := ATR{WT: wt, LR: opts.FrameSize, Secure: opts.Carriage != link.Information}
-	if local.ID, err = opts.NewID(); err != nil {
+	local.ID, err = opts.NewID()
+	if err != nil {
 		return nil, err
 	}
 	req, rate, err := air.Listen(ctx, nfcid2, opts.MaxRate)
@@ -60,8 +61,13 @@ func Accept(ctx context.Context, air Listener, wt int, opts link.Options) (*link
 	local.DID = peer.DID
 
 	t := &target{
-		air: air, opts: opts, status: link.NewStatus(Describe(link.Target, local, peer, rate)),
-		atrReq: req, atrRes: local.Marshal(link.Target), did: peer.DID, pni: pniMask,
+		air:    air,
+		opts:   opts,
+		status: link.NewStatus(Describe(link.Target, local, peer, rate)),
+		atrReq: req,
+		atrRes: local.Marshal(link.Target),
+		did:    peer.DID,
+		pni:    pniMask, // so that PNI 0 is next
 	}
 	opts.Tap.Sent(trace.Link, t.atrRes)
 	if err := air.Answer(ctx, t.atrRes, 0); err != nil {
@@ -78,11 +84,11 @@ func (t *target) send(ctx context.Context, body []byte, next link.Rate) error {
 // answer sends a frame and keeps it for repeats.
 func (t *target) answer(ctx context.Context, f Frame) error {
 	f.DID = t.did
-	t.kept = f.Marshal(link.Target)
-	return t.send(ctx, t.kept, 0)
+	t.lastAnswer = f.Marshal(link.Target)
+	return t.send(ctx, t.lastAnswer, 0)
 }
 
-// Request implements Responder.
+// Request implements link.Responder.
 func (t *target) Request(ctx context.Context) (link.Part, error) {
 	if t.owesACK {
 		if err := t.answer(ctx, Frame{Kind: KindACK, PNI: t.pni}); err != nil {
@@ -90,7 +96,8 @@ func (t *target) Request(ctx context.Context) (link.Part, error) {
 		}
 	}
 	f, err := t.await(ctx, func(f Frame) bool {
-		return t.isNext(f) && f.Kind.IsData() && (!t.owesACK || f.Kind == t.kind)
+		changesKindInChain := t.owesACK && f.Kind != t.kind
+		return t.isNext(f) && f.Kind.IsData() && !changesKindInChain
 	})
 	if err != nil {
 		return link.Part{}, err
@@ -101,24 +108,33 @@ func (t *target) Request(ctx context.Context) (link.Part, error) {
 		}
 		t.status.Update(func(i *link.Info) { i.Carriage = f.Kind.carriage() })
 	}
-	t.kind, t.pni, t.owesACK = f.Kind, f.PNI, f.More
+	t.kind = f.Kind
+	t.pni = f.PNI
+	t.owesACK = f.More
 	return f.Part, nil
 }
 
-// Respond implements Responder.
+// Respond implements link.Responder.
 func (t *target) Respond(ctx context.Context, p link.Part) error {
-	if err := t.answer(ctx, Frame{Kind: t.kind, PNI: t.pni, Part: p}); err != nil || !p.More {
+	if err := t.answer(ctx, Frame{Kind: t.kind, PNI: t.pni, Part: p}); err != nil {
 		return err
 	}
+	if !p.More {
+		return nil
+	}
+
 	ack, err := t.await(ctx, func(f Frame) bool { return t.isNext(f) && f.Kind == KindACK })
+
 	t.pni = ack.PNI
+
 	return err
+
 }
 
 // Extend implements link.Extender.
 func (t *target) Extend(ctx context.Context) (time.Duration, error) {
 	rwt := t.status.Info().ResponseTime
-	factor := byte(min(max(extension/rwt, 2), maxRTOX))
+	factor := byte(min(max(extensionTime/rwt, 2), maxRTOX))
 	if err := t.answer(ctx, Frame{Kind: KindRTOX, Part: link.Part{Data: []byte{factor}}}); err != nil {
 		return 0, err
 	}
@@ -130,69 +146,99 @@ func (t *target) isNext(f Frame) bool { return f.PNI == (t.pni+1)&pniMask }
 
 // await returns the first wanted frame. It serves or ignores all others.
 func (t *target) await(ctx context.Context, wanted func(Frame) bool) (Frame, error) {
-	for recoveries := 0; ctx.Err() == nil; {
+	recoveryFrames := 0
+	for ctx.Err() == nil {
 		body, err := t.air.Hear(ctx)
 		if errors.Is(err, ErrDamaged) || errors.Is(err, ErrTimeout) {
-			continue
-		} else if err != nil {
+			continue // Recovery is the Initiator's job.
+		}
+		if err != nil {
 			return Frame{}, err
 		}
 		t.opts.Tap.Received(trace.Frame, body)
 		f, err := ParseFrame(body, link.Initiator)
-		if err == nil {
-			// Each ATN or NACK tells of one failure, and the Initiator may give up at the next.
-			if recoveries += int(bitIf(f.Kind == KindATN || f.Kind == KindNACK, 1)); wanted(f) {
-				recoveries = 0
-			}
-			t.status.Update(func(i *link.Info) { i.Stuck = recoveries >= stuckFailures-1 })
-		}
-		switch {
-		case err != nil:
-			err = t.command(ctx, body)
-		case f.DID != t.did || len(body) > t.opts.FrameSize:
-		case wanted(f):
-			t.settled = true
-			return f, nil
-		case f.Kind == KindATN:
-			t.settled = true
-			err = t.send(ctx, Frame{Kind: KindATN, DID: t.did}.Marshal(link.Target), 0)
-		case t.kept != nil && (f.Kind == KindRTOX || f.PNI == t.pni):
-			t.status.Retransmitted()
-			err = t.send(ctx, t.kept, 0)
-		}
 		if err != nil {
+			if err := t.serveCommand(ctx, body); err != nil {
+				return Frame{}, err
+			}
+			continue
+		}
+
+		// Each ATN or NACK tells of one failure, and the Initiator may give up at the next.
+		if wanted(f) {
+			recoveryFrames = 0
+		} else if f.Kind == KindATN || f.Kind == KindNACK {
+			recoveryFrames++
+		}
+		t.status.Update(func(i *link.Info) { i.Stuck = recoveryFrames >= stuckFailures-1 })
+
+		if f.DID != t.did {
+			continue // It is for another Target.
+		}
+		if len(body) > t.opts.FrameSize {
+			continue
+		}
+		if wanted(f) {
+			t.activated = true
+			return f, nil
+		}
+		if err := t.serveRecovery(ctx, f); err != nil {
 			return Frame{}, err
 		}
 	}
 	return Frame{}, ctx.Err()
 }
 
-// command serves a body that is not a DEP frame.
-func (t *target) command(ctx context.Context, body []byte) error {
-	for _, end := range []byte{cmdDSL, cmdRLS} {
-		if bytes.Equal(body, withDID(head(link.Initiator, end), t.did)) {
-			_ = t.send(ctx, withDID(head(link.Target, end), t.did), 0) // the field may be off already
+// serveRecovery answers an ATN, and repeats the last answer if f shows that it did not arrive.
+func (t *target) serveRecovery(ctx context.Context, f Frame) error {
+	if f.Kind == KindATN {
+		t.activated = true
+		atn := Frame{Kind: KindATN, DID: t.did}
+		return t.send(ctx, atn.Marshal(link.Target), 0)
+	}
+	asksAgain := f.Kind == KindRTOX || f.PNI == t.pni
+	if asksAgain && t.lastAnswer != nil {
+		t.status.Retransmitted()
+		return t.send(ctx, t.lastAnswer, 0)
+	}
+	return nil
+}
+
+// serveCommand serves a body that is not a DEP frame, and ignores one that is invalid or not due.
+func (t *target) serveCommand(ctx context.Context, body []byte) error {
+	for _, command := range []byte{cmdDSL, cmdRLS} {
+		req := withDID(head(link.Initiator, command), t.did)
+		if bytes.Equal(body, req) {
+			res := withDID(head(link.Target, command), t.did)
+			_ = t.send(ctx, res, 0) // The field may be off already.
 			return fmt.Errorf("%w: the peer released it", link.ErrLost)
 		}
 	}
-	if t.settled {
+	if t.activated {
 		return nil
 	}
 	if bytes.Equal(body, t.atrReq) {
 		return t.send(ctx, t.atrRes, 0)
 	}
-	psl, ok := bytes.CutPrefix(body, append(head(link.Initiator, cmdPSL), t.did))
-	if !ok || len(psl) != 2 {
+	return t.servePSL(ctx, body)
+}
+
+// servePSL changes the rate and frame size if body is a PSL_REQ that this end can follow.
+func (t *target) servePSL(ctx context.Context, body []byte) error {
+	params, ok := bytes.CutPrefix(body, append(head(link.Initiator, cmdPSL), t.did))
+	if !ok || len(params) != 2 {
 		return nil
 	}
-	brs, fsl := psl[0], psl[1]
-	rate, ok := link.RateOf(brs & 7)
-	if !ok || brs>>3 != brs&7 || rate > t.opts.MaxRate {
+	brs, fsl := params[0], params[1]
+	rate, known := link.RateOf(brs & 7)
+	sameBothWays := brs>>3 == brs&7
+	if !known || !sameBothWays || rate > t.opts.MaxRate {
 		return nil
 	}
-	t.settled = true
+	t.activated = true
 	t.status.Update(func(i *link.Info) {
-		i.Rate, i.FrameSize = rate, min(i.FrameSize, lrSizes[fsl&3])
+		i.Rate = rate
+		i.FrameSize = min(i.FrameSize, lrSizes[fsl&3])
 		i.PartSize = partSize(i.FrameSize, t.did)
 	})
 	return t.send(ctx, append(head(link.Target, cmdPSL), t.did), rate)

@@ -1,7 +1,6 @@
 package isodep
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,8 +20,8 @@ type Reader interface {
 // initiator is a link.Requester. It never repeats a command, as it cannot know whether one was run.
 type initiator struct {
 	Reader
-	tap   trace.Tap
-	fetch int // the Le of the Fetch that is due, or zero
+	tap     trace.Tap
+	fetchLe int // the Le of the Fetch that is due, or zero
 }
 
 // Initiate opens a link with a card that was found at rate, or zero if the reader does not tell. It
@@ -35,22 +34,34 @@ func Initiate(ctx context.Context, r Reader, rate link.Rate, opts link.Options) 
 		return nil, err
 	}
 	i := &initiator{Reader: r, tap: opts.Tap}
-	data, status, err := i.transmit(ctx, command{selectHeader, []byte(AID), maxLe})
+	data, status, err := i.transmit(ctx, command{header: selectHeader, data: []byte(AID), le: maxLe})
 	hello, ok := ParseHello(data)
 	switch {
 	case errors.Is(err, link.ErrLost):
 		return nil, link.ErrNobody
 	case err != nil:
 		return nil, err
-	case !ok || status != success:
+	case !ok || status != statusOK:
 		return nil, &link.NotPeerError{What: link.SmartCard}
 	}
-	if _, status, err = i.transmit(ctx, command{header: openHeader, data: id[:]}); err != nil || status != success {
-		return nil, cmp.Or(err, refused("Open", status))
+
+	_, status, err = i.transmit(ctx, command{header: openHeader, data: id[:]})
+	if err != nil {
+		return nil, err
 	}
-	info := describe(link.Initiator, id, hello.ID, min(hello.MaxPart, opts.FrameSize-overhead), rate)
+
+	if status != statusOK {
+		return nil, refused("Open", status)
+	}
+
+	partSize := min(hello.MaxPart, opts.FrameSize-overhead)
+
+	info := describe(link.Initiator, id, hello.ID, partSize, rate)
+
 	info.Activation = data
+
 	return link.NewInitiator(i, link.NewStatus(info), opts.Timeout), nil
+
 }
 
 func refused(what, status string) error {
@@ -65,31 +76,41 @@ func (i *initiator) transmit(ctx context.Context, c command) (data []byte, statu
 		return nil, "", err
 	}
 	i.tap.Received(trace.Response, response)
-	if len(response) < len(success) {
+	if len(response) < len(statusOK) {
 		return nil, "", fmt.Errorf("%w: a response has no status", link.ErrLost)
 	}
-	end := len(response) - len(success)
+	end := len(response) - len(statusOK)
 	return response[:end], string(response[end:]), nil
 }
 
 // Exchange implements link.Requester.
 func (i *initiator) Exchange(ctx context.Context, p link.Part) (link.Part, error) {
-	c := command{lastHeader, p.Data, maxLe}
-	if i.fetch > 0 {
-		c = command{header: fetchHeader, le: i.fetch}
-	} else if p.More {
-		c = command{header: moreHeader, data: p.Data}
-	}
-	data, status, err := i.transmit(ctx, c)
-	switch i.fetch = 0; {
-	case err != nil:
+	data, status, err := i.transmit(ctx, i.commandFor(p))
+	i.fetchLe = 0
+	if err != nil {
 		return link.Part{}, err
-	case p.More && len(data) > 0:
+	}
+	if p.More && len(data) > 0 {
 		return link.Part{}, fmt.Errorf("%w: the Target answered in the middle of a PDU", link.ErrLost)
-	case !p.More && status[0] == moreToFetch:
-		i.fetch = int(status[1]-1) + 1
-	case status != success:
+	}
+	if !p.More && status[0] == moreToFetch {
+		i.fetchLe = decodeLe(status[1])
+		return link.Part{Data: data, More: true}, nil
+	}
+	if status != statusOK {
 		return link.Part{}, refused("a command", status)
 	}
-	return link.Part{Data: data, More: i.fetch > 0}, nil
+	return link.Part{Data: data}, nil
+}
+
+// commandFor returns the command that carries p, or the Fetch that is due.
+func (i *initiator) commandFor(p link.Part) command {
+	switch {
+	case i.fetchLe > 0:
+		return command{header: fetchHeader, le: i.fetchLe}
+	case p.More:
+		return command{header: moreHeader, data: p.Data}
+	default:
+		return command{header: lastHeader, data: p.Data, le: maxLe}
+	}
 }

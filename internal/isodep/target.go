@@ -15,7 +15,7 @@ import (
 // responseTime is how long the Target lets itself take. The radio asks the reader for that time.
 const responseTime = 600 * time.Millisecond
 
-// A Radio poses as a card that a reader has activated. It fails with link.ErrLost once it is released.
+// A Radio emulates a card that a reader has activated. It fails with link.ErrLost once it is released.
 type Radio interface {
 	Command(ctx context.Context) ([]byte, error)
 	Respond(ctx context.Context, response []byte) error
@@ -43,38 +43,59 @@ func (c *Card) Reselected() bool { return c.reselect != nil }
 // first: any reader activates a card, and most want some other application.
 func (c *Card) Accept(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	opts = opts.WithDefaults()
-	c.tap, c.maxPart, c.chaining = opts.Tap, opts.FrameSize-overhead, false
-	var hello Hello // zero until our application is selected
+	c.tap = opts.Tap
+	c.maxPart = opts.FrameSize - overhead
+	c.chaining = false
+	local, peer, err := c.awaitOpen(ctx, opts)
+	if errors.Is(err, link.ErrLost) {
+		return nil, link.ErrNobody
+	}
+	if err != nil {
+		return nil, err
+	}
+	info := describe(link.Target, local, peer, c.maxPart, 0)
+	info.ResponseTime = responseTime
+	return link.NewTarget(c, link.NewStatus(info), opts.Timeout), nil
+}
+
+// awaitOpen serves commands up to a valid Open after our Select, and returns the IDs of both ends.
+func (c *Card) awaitOpen(ctx context.Context, opts link.Options) (local, peer link.ID, err error) {
+	selected := false
 	for {
 		cmd, err := c.next(ctx)
+		if err != nil {
+			return local, peer, err
+		}
 		switch {
-		case err != nil:
-		case cmd.isSelect() && cmd.header[2] == selectHeader[2] && string(cmd.data) == AID:
-			hello = Hello{Version: version, MaxPart: c.maxPart}
-			if hello.ID, err = opts.NewID(); err == nil {
-				err = c.respond(ctx, hello.marshal(), success)
-			}
+		case cmd.selectsOurAID():
+			selected = true
+			local, err = c.sendHello(ctx, opts)
 		case cmd.isSelect():
-			hello, err = Hello{}, c.respond(ctx, nil, noApplication)
-		case cmd.header[:2] != openHeader[:2] || hello.Version == 0:
+			selected = false
+			err = c.respond(ctx, nil, statusNoApplication)
+		case !cmd.isOpen() || !selected:
 			err = c.refuse(ctx, cmd)
 		case cmd.header != openHeader:
-			err = c.respond(ctx, nil, wrongVersion)
-		case len(cmd.data) != len(link.ID{}):
-			err = c.respond(ctx, nil, wrongLength)
+			err = c.respond(ctx, nil, statusWrongVersion)
+		case len(cmd.data) != len(peer):
+			err = c.respond(ctx, nil, statusWrongLength)
 		default:
-			if err = c.respond(ctx, nil, success); err == nil {
-				info := describe(link.Target, hello.ID, link.ID(cmd.data), c.maxPart, 0)
-				info.ResponseTime = responseTime
-				return link.NewTarget(c, link.NewStatus(info), opts.Timeout), nil
-			}
+			return local, link.ID(cmd.data), c.respond(ctx, nil, statusOK)
 		}
-		if errors.Is(err, link.ErrLost) {
-			return nil, link.ErrNobody
-		} else if err != nil {
-			return nil, err
+		if err != nil {
+			return local, peer, err
 		}
 	}
+}
+
+// sendHello answers our Select with a new ID, and returns that.
+func (c *Card) sendHello(ctx context.Context, opts link.Options) (link.ID, error) {
+	id, err := opts.NewID()
+	if err != nil {
+		return id, err
+	}
+	hello := Hello{Version: version, MaxPart: c.maxPart, ID: id}
+	return id, c.respond(ctx, hello.marshal(), statusOK)
 }
 
 // next returns the next command that is a short APDU.
@@ -92,7 +113,7 @@ func (c *Card) next(ctx context.Context) (command, error) {
 		if cmd, ok := parseCommand(raw); ok {
 			return cmd, nil
 		}
-		if err := c.respond(ctx, nil, wrongLength); err != nil {
+		if err := c.respond(ctx, nil, statusWrongLength); err != nil {
 			return command{}, err
 		}
 	}
@@ -107,24 +128,28 @@ func (c *Card) respond(ctx context.Context, data []byte, status string) error {
 
 // refuse answers a command that is not due.
 func (c *Card) refuse(ctx context.Context, cmd command) error {
-	if cmd.header[:2] == openHeader[:2] || slices.Contains([]string{moreHeader, lastHeader, fetchHeader}, cmd.header) {
-		return c.respond(ctx, nil, outOfOrder)
+	carriesParts := slices.Contains([]string{moreHeader, lastHeader, fetchHeader}, cmd.header)
+	if cmd.isOpen() || carriesParts {
+		return c.respond(ctx, nil, statusOutOfOrder)
 	}
-	return c.respond(ctx, nil, unknown)
+	return c.respond(ctx, nil, statusUnknownCommand)
 }
 
 // await returns the first command that is due on a link, and refuses the others.
 func (c *Card) await(ctx context.Context, due func(command) bool) (command, error) {
 	for {
 		cmd, err := c.next(ctx)
+		if err != nil {
+			return command{}, err
+		}
 		switch {
-		case err != nil:
 		case cmd.isSelect():
-			c.reselect, err = &cmd, fmt.Errorf("%w: the reader sent a new Select", link.ErrLost)
+			c.reselect = &cmd
+			return command{}, fmt.Errorf("%w: the reader sent a new Select", link.ErrLost)
 		case !due(cmd):
 			err = c.refuse(ctx, cmd)
 		case len(cmd.data) > c.maxPart:
-			err = c.respond(ctx, nil, wrongLength)
+			err = c.respond(ctx, nil, statusWrongLength)
 		default:
 			c.le = cmp.Or(cmd.le, maxLe) // a reader may drop Le
 			return cmd, nil
@@ -138,32 +163,42 @@ func (c *Card) await(ctx context.Context, due func(command) bool) (command, erro
 // Request implements link.Responder.
 func (c *Card) Request(ctx context.Context) (link.Part, error) {
 	if c.chaining {
-		if err := c.respond(ctx, nil, success); err != nil {
+		if err := c.respond(ctx, nil, statusOK); err != nil {
 			return link.Part{}, err
 		}
 	}
-	cmd, err := c.await(ctx, func(cmd command) bool {
-		isPoll := len(cmd.data) == 0
-		return cmd.header == moreHeader && !isPoll || cmd.header == lastHeader && (!isPoll || !c.chaining)
-	})
+	cmd, err := c.await(ctx, c.isNextPart)
 	c.chaining = cmd.header == moreHeader
 	return link.Part{Data: cmd.data, More: c.chaining}, err
 }
 
+// isNextPart reports whether cmd carries a part of a PDU, or is a poll between PDUs.
+func (c *Card) isNextPart(cmd command) bool {
+	if len(cmd.data) == 0 {
+		return cmd.header == lastHeader && !c.chaining
+	}
+	return cmd.header == moreHeader || cmd.header == lastHeader
+}
+
 // Respond implements link.Responder. It cuts a part further if the reader asks for less.
 func (c *Card) Respond(ctx context.Context, p link.Part) error {
-	for data := p.Data; ; {
+	data := p.Data
+	for {
 		n := min(len(data), c.le)
 		left := len(data) - n + p.Left
 		if left == 0 {
-			return c.respond(ctx, data, success)
+			return c.respond(ctx, data, statusOK)
 		}
-		err := c.respond(ctx, data[:n], string([]byte{moreToFetch, byte(min(left, maxLe))}))
-		if err == nil {
-			_, err = c.await(ctx, func(cmd command) bool { return cmd.header == fetchHeader && len(cmd.data) == 0 })
-		}
-		if data = data[n:]; err != nil || len(data) == 0 {
+		status := []byte{moreToFetch, byte(min(left, maxLe))}
+		if err := c.respond(ctx, data[:n], string(status)); err != nil {
 			return err
+		}
+		if _, err := c.await(ctx, command.isFetch); err != nil {
+			return err
+		}
+		data = data[n:]
+		if len(data) == 0 {
+			return nil
 		}
 	}
 }

@@ -1,9 +1,11 @@
 // Package isodep carries NFC-SEC PDUs in short APDUs, so that any contactless reader can be the
-// Initiator and anything that poses as a card the Target. No standard defines this carriage; it is
+// Initiator and anything that emulates a card the Target. No standard defines this carriage; it is
 // nfcsec's own, and docs/protocol.md specifies it.
 package isodep
 
 import (
+	"strings"
+
 	"golang.org/x/crypto/cryptobyte"
 
 	"nfcsec/internal/link"
@@ -32,13 +34,13 @@ const (
 
 // Status words.
 const (
-	success       = "\x90\x00"
-	moreToFetch   = 0x61 // and how many bytes
-	wrongLength   = "\x67\x00"
-	outOfOrder    = "\x69\x85"
-	noApplication = "\x6a\x82"
-	wrongVersion  = "\x6a\x86"
-	unknown       = "\x6d\x00"
+	statusOK             = "\x90\x00"
+	moreToFetch          = 0x61 // SW1 only; SW2 is the number of bytes
+	statusWrongLength    = "\x67\x00"
+	statusOutOfOrder     = "\x69\x85"
+	statusNoApplication  = "\x6a\x82"
+	statusWrongVersion   = "\x6a\x86"
+	statusUnknownCommand = "\x6d\x00"
 )
 
 // command is a short command APDU.
@@ -51,7 +53,8 @@ type command struct {
 func (c command) marshal() []byte {
 	b := []byte(c.header)
 	if len(c.data) > 0 {
-		b = append(append(b, byte(len(c.data))), c.data...)
+		b = append(b, byte(len(c.data)))
+		b = append(b, c.data...)
 	}
 	if c.le > 0 {
 		b = append(b, byte(c.le))
@@ -59,23 +62,50 @@ func (c command) marshal() []byte {
 	return b
 }
 
-func parseCommand(b []byte) (c command, ok bool) {
+// parseCommand reads a short command APDU.
+func parseCommand(b []byte) (command, bool) {
 	s := cryptobyte.String(b)
 	var header []byte
 	if !s.ReadBytes(&header, 4) {
-		return c, false
+		return command{}, false
 	}
-	c.header = string(header)
-	if len(s) > 1 && (!s.ReadUint8LengthPrefixed((*cryptobyte.String)(&c.data)) || len(c.data) == 0) {
-		return c, false
+	c := command{header: string(header)}
+	if len(s) > 1 { // A single byte would be Le.
+		var data cryptobyte.String
+		if !s.ReadUint8LengthPrefixed(&data) {
+			return command{}, false
+		}
+		if data.Empty() { // An Lc of zero begins an extended APDU.
+			return command{}, false
+		}
+		c.data = data
 	}
-	if len(s) == 1 {
-		c.le = int(s[0]-1) + 1
+	var le byte
+	if s.ReadUint8(&le) {
+		c.le = decodeLe(le)
 	}
-	return c, len(s) <= 1
+	return c, s.Empty()
 }
 
-func (c command) isSelect() bool { return len(c.header) == 4 && c.header[:2] == selectHeader[:2] }
+// decodeLe reads a length of one byte, in which zero means 256.
+func decodeLe(b byte) int {
+	if b == 0 {
+		return maxLe
+	}
+	return int(b)
+}
+
+// isSelect and isOpen look at CLA and INS only.
+func (c command) isSelect() bool { return strings.HasPrefix(c.header, selectHeader[:2]) }
+
+func (c command) isOpen() bool { return strings.HasPrefix(c.header, openHeader[:2]) }
+
+func (c command) isFetch() bool { return c.header == fetchHeader && len(c.data) == 0 }
+
+// selectsOurAID reports whether c is a Select of our application by name, whatever its P2.
+func (c command) selectsOurAID() bool {
+	return strings.HasPrefix(c.header, selectHeader[:3]) && string(c.data) == AID
+}
 
 // Hello is the Target's answer to Select.
 type Hello struct {
@@ -90,14 +120,22 @@ func (h Hello) marshal() []byte { return append([]byte{h.Version, byte(h.MaxPart
 func ParseHello(data []byte) (h Hello, ok bool) {
 	s := cryptobyte.String(data)
 	var maxPart byte
-	ok = s.ReadUint8(&h.Version) && s.ReadUint8(&maxPart) && s.CopyBytes(h.ID[:])
+	complete := s.ReadUint8(&h.Version) && s.ReadUint8(&maxPart) && s.CopyBytes(h.ID[:])
 	h.MaxPart = int(maxPart)
-	return h, ok && h.Version >= version && h.Version <= maxVersion && h.MaxPart > 0
+	validVersion := h.Version >= version && h.Version <= maxVersion
+	return h, complete && validVersion && h.MaxPart > 0
 }
 
 func describe(role link.Role, local, peer link.ID, partSize int, rate link.Rate) link.Info {
 	return link.Info{
-		Role: role, LocalID: local, PeerID: peer, Announced: true, FoundAt: rate, Rate: rate, Carriage: link.APDUs,
-		FrameSize: partSize + overhead, PartSize: partSize,
+		Role:      role,
+		LocalID:   local,
+		PeerID:    peer,
+		Announced: true,
+		FoundAt:   rate,
+		Rate:      rate,
+		Carriage:  link.APDUs,
+		FrameSize: partSize + overhead,
+		PartSize:  partSize,
 	}
 }

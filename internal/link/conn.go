@@ -36,7 +36,7 @@ type Conn struct {
 	end
 	status  *Status
 	timeout time.Duration
-	early   []byte // a PDU that Await took
+	awaited []byte // a PDU that Await took, and Receive has yet to return
 }
 
 // end is what differs between the roles.
@@ -49,88 +49,46 @@ type end interface {
 	Close() error
 }
 
-func (c *Conn) Receive(ctx context.Context) (pdu []byte, err error) {
-	if pdu, c.early = c.early, nil; pdu != nil {
+// Receive implements Link.
+func (c *Conn) Receive(ctx context.Context) ([]byte, error) {
+	if c.awaited != nil {
+		pdu := c.awaited
+		c.awaited = nil
 		return pdu, nil
 	}
-	pdu, err = c.receive(ctx, c.timeout)
-	return pdu, c.explain(err)
+	pdu, err := c.receive(ctx, c.timeout)
+	return pdu, c.addStuck(err)
 }
 
-func (c *Conn) Send(ctx context.Context, pdu []byte) error { return c.explain(c.end.Send(ctx, pdu)) }
+// Send implements Link.
+func (c *Conn) Send(ctx context.Context, pdu []byte) error {
+	err := c.end.Send(ctx, pdu)
+	return c.addStuck(err)
+}
 
-func (c *Conn) explain(err error) error {
+// addStuck adds ErrStuck to a loss that came while one frame kept failing.
+func (c *Conn) addStuck(err error) error {
 	if errors.Is(err, ErrLost) && c.Info().Stuck {
 		return fmt.Errorf("%w, as %w", ErrLost, ErrStuck)
 	}
 	return err
 }
 
-func (c *Conn) Await(ctx context.Context, d time.Duration) (err error) {
-	if c.early == nil {
-		c.early, err = c.receive(ctx, d)
+// Await implements Link.
+func (c *Conn) Await(ctx context.Context, d time.Duration) error {
+	if c.awaited != nil {
+		return nil
 	}
+	pdu, err := c.receive(ctx, d)
 	if err == ErrSilent { //nolint:errorlint // when wrapped, it is a stalled exchange, which ends the link
 		return nil
 	}
-	return c.explain(err)
+	c.awaited = pdu
+	return c.addStuck(err)
 }
 
-func (c *Conn) Pending() bool { return c.early != nil || c.pending() }
+func (c *Conn) Pending() bool { return c.awaited != nil || c.pending() }
 
 func (c *Conn) PartSize() int { return c.Info().PartSize }
 
 func (c *Conn) Info() Info { return c.status.Info() }
-
-// cut takes the next part off a PDU.
-func (s *Status) cut(pdu []byte) (Part, []byte) {
-	n := min(len(pdu), s.Info().PartSize)
-	return Part{Data: pdu[:n], More: n < len(pdu), Left: len(pdu) - n}, pdu[n:]
-}
-
-// A chain gathers the parts of one PDU.
-type chain struct {
-	pdu  []byte
-	thin int
-}
-
-// A chain of nearly empty parts would take for ever to reach the limit on size.
-const (
-	thinPart     = 16
-	maxThinParts = 1024
-)
-
-func (c *chain) add(p Part) error {
-	if p.More && len(p.Data) < thinPart {
-		c.thin++
-	}
-	if c.thin > maxThinParts {
-		return fmt.Errorf("%w, or its chain never ends", ErrTooLong)
-	}
-	if len(c.pdu)+len(p.Data) > MaxPDU {
-		return ErrTooLong
-	}
-	c.pdu = append(c.pdu, p.Data...)
-	return nil
-}
-
-// partCredit is the time that each part of a chain earns, so that a long PDU may outlast the
-// timeout and a trickle may not.
-const partCredit = 250 * time.Millisecond
-
-// patience is the time left for one PDU.
-type patience struct {
-	timeout time.Duration
-	until   time.Time
-}
-
-func newPatience(timeout time.Duration) patience {
-	if timeout == 0 {
-		timeout = 100 * 365 * 24 * time.Hour
-	}
-	return patience{timeout: timeout, until: time.Now().Add(timeout)}
-}
-
-func (p *patience) left() time.Duration { return time.Until(p.until) }
-
-func (p *patience) credit() { p.until = time.Now().Add(min(p.left()+partCredit, p.timeout)) }

@@ -26,14 +26,17 @@ type Info struct {
 	Retransmissions int
 	// Heard is set once a whole PDU has arrived.
 	Heard bool
-	// FullParts counts the parts that filled their frames, and crossed.
+	// FullParts counts the parts that filled their frames and arrived.
 	FullParts int
-	// Stuck is set while the peer is there and one frame keeps failing, which no hand explains.
+	// Stuck is set while the peer is there and one frame keeps failing, which a lift would not cause.
 	Stuck bool
 }
 
-// Proven reports whether enough full frames have crossed for it not to be luck.
-func (i Info) Proven() bool { return i.FullParts >= 8 }
+// minFullParts is how many full frames must arrive to show that the link settings work.
+const minFullParts = 8
+
+// Proven reports whether enough full frames have arrived to rely on the link settings.
+func (i Info) Proven() bool { return i.FullParts >= minFullParts }
 
 // Status is an Info that a carrier keeps up to date while other goroutines read it.
 type Status struct {
@@ -58,10 +61,11 @@ func (s *Status) Update(change func(*Info)) {
 // Retransmitted counts one frame that was spent on recovery.
 func (s *Status) Retransmitted() { s.Update(func(i *Info) { i.Retransmissions++ }) }
 
-func (s *Status) heard() { s.Update(func(i *Info) { i.Heard = true }) }
+// setHeard records that a whole PDU has arrived.
+func (s *Status) setHeard() { s.Update(func(i *Info) { i.Heard = true }) }
 
-// crossed notes a part that the peer sent, or has answered.
-func (s *Status) crossed(p Part) {
+// countIfFull counts a part that has arrived, at either end, if it filled its frame.
+func (s *Status) countIfFull(p Part) {
 	s.Update(func(i *Info) {
 		if p.More || len(p.Data) >= i.PartSize {
 			i.FullParts++

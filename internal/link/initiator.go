@@ -27,26 +27,31 @@ type initiatorEnd struct {
 
 // NewInitiator makes a link of a Requester. The timeout is that of Options.
 func NewInitiator(r Requester, s *Status, timeout time.Duration) *Conn {
-	return &Conn{end: &initiatorEnd{peer: r, status: s, timeout: timeout}, status: s, timeout: timeout}
+	e := &initiatorEnd{peer: r, status: s, timeout: timeout}
+	return &Conn{end: e, status: s, timeout: timeout}
 }
 
 func (e *initiatorEnd) Send(ctx context.Context, pdu []byte) error {
-	p := newPatience(e.timeout)
-	return e.exchange(ctx, pdu, &p)
+	return e.exchange(ctx, pdu, newDeadline(e.timeout))
 }
 
+// receive polls, with growing pauses, until the Target answers with a PDU.
 func (e *initiatorEnd) receive(ctx context.Context, timeout time.Duration) ([]byte, error) {
-	polling, p := newPatience(timeout), newPatience(e.timeout)
-	for gap := time.Duration(0); !e.pending(); gap = min(2*gap+time.Millisecond, MaxPollGap) {
+	// Breaking off an exchange ends the link, so one that has begun gets the link's own timeout.
+	pollDeadline := newDeadline(timeout)
+	exchangeDeadline := newDeadline(e.timeout)
+	var gap time.Duration
+	for !e.pending() {
 		if err := pause.For(ctx, gap); err != nil {
 			return nil, err
 		}
-		if polling.left() <= 0 {
+		if pollDeadline.left() <= 0 {
 			return nil, ErrSilent
 		}
-		if err := e.exchange(ctx, nil, &p); err != nil {
+		if err := e.exchange(ctx, nil, exchangeDeadline); err != nil {
 			return nil, err
 		}
+		gap = min(2*gap+time.Millisecond, MaxPollGap)
 	}
 	pdu := e.inbox[0]
 	e.inbox = e.inbox[1:]
@@ -55,35 +60,52 @@ func (e *initiatorEnd) receive(ctx context.Context, timeout time.Duration) ([]by
 
 func (e *initiatorEnd) pending() bool { return len(e.inbox) > 0 }
 
-// exchange sends a PDU, which may be empty, and keeps the answer unless that is.
-func (e *initiatorEnd) exchange(ctx context.Context, pdu []byte, p *patience) error {
-	var answer chain
-	for e.err == nil {
-		var out, in Part
-		out, pdu = e.status.cut(pdu)
-		if in, e.err = e.exchangePart(ctx, out, p); e.err == nil {
-			e.status.crossed(out)
-			e.status.crossed(in)
-			e.err = answer.add(in)
-		}
-		if e.err == nil && !out.More && !in.More {
-			if len(answer.pdu) > 0 {
-				e.inbox = append(e.inbox, answer.pdu)
-				e.status.heard()
-			}
-			return nil
-		}
-		p.credit()
+// exchange sends a PDU, or a poll if that is empty, and keeps any PDU that comes in answer.
+func (e *initiatorEnd) exchange(ctx context.Context, pdu []byte, d *deadline) error {
+	if e.err != nil {
+		return e.err
 	}
-	return e.err
+	answer, err := e.exchangeChains(ctx, pdu, d)
+	if err != nil {
+		e.err = err
+		return err
+	}
+	if len(answer) > 0 {
+		e.inbox = append(e.inbox, answer)
+		e.status.setHeard()
+	}
+	return nil
 }
 
-func (e *initiatorEnd) exchangePart(ctx context.Context, out Part, p *patience) (Part, error) {
-	limited, cancel := context.WithDeadline(ctx, p.until)
+// exchangeChains sends every part of a PDU, and then fetches every part of the answer.
+func (e *initiatorEnd) exchangeChains(ctx context.Context, pdu []byte, d *deadline) ([]byte, error) {
+	var answer chain
+	for {
+		out, rest := cutPart(pdu, e.status.Info().PartSize)
+		in, err := e.exchangePart(ctx, out, d)
+		if err != nil {
+			return nil, err
+		}
+		e.status.countIfFull(out)
+		e.status.countIfFull(in)
+		if err := answer.add(in); err != nil {
+			return nil, err
+		}
+		if !out.More && !in.More {
+			return answer.pdu, nil
+		}
+		pdu = rest
+		d.extend()
+	}
+}
+
+func (e *initiatorEnd) exchangePart(ctx context.Context, out Part, d *deadline) (Part, error) {
+	limited, cancel := context.WithDeadline(ctx, d.at)
 	defer cancel()
 	in, err := e.peer.Exchange(limited, out)
-	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
-		err = fmt.Errorf("%w: it stalled or kept asking for more time", ErrSilent)
+	peerTooSlow := errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil
+	if peerTooSlow {
+		return in, fmt.Errorf("%w: it stalled or kept asking for more time", ErrSilent)
 	}
 	return in, err
 }

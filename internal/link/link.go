@@ -18,7 +18,8 @@ var (
 	ErrCarriage = errors.New("the peer does not use protected PDUs")
 	// ErrLost means that the peer left: it released the link, or its field or its answers stopped.
 	ErrLost = errors.New("the link was lost")
-	// ErrStuck comes with ErrLost if the link ended while Info.Stuck was set. The peer is then about to try another way.
+	// ErrStuck comes with ErrLost if the link ended while Info.Stuck was set. The peer is then
+	// about to fall back to other link settings.
 	ErrStuck = errors.New("one frame kept failing")
 	// ErrSilent means that the link's timeout passed without a PDU from the peer.
 	ErrSilent = errors.New("the peer sent nothing in time")
@@ -32,7 +33,7 @@ const SmartCard = "a contactless smart card (a bank card, a passport, or a phone
 // A NotPeerError means that something is in the field, but it cannot be the other end.
 type NotPeerError struct {
 	What string // such as "a MIFARE Classic card"
-	// TryAPDUs is set if it may yet be a peer on that carrier.
+	// TryAPDUs is set if it could still be a peer in APDUs.
 	TryAPDUs bool
 }
 

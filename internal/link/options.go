@@ -19,7 +19,7 @@ const (
 	Rate424 Rate = 424
 )
 
-// Code is the rate as the air and chip registers spell it: 0, 1 or 2.
+// Code is the rate as frames and chip registers encode it: 0, 1 or 2.
 func (r Rate) Code() byte { return byte(r / Rate212) }
 
 // RateOf is the inverse of Code.
@@ -34,7 +34,7 @@ const (
 	Auto        Carriage = "auto" // protected when both ends announce NFC-SEC, else information
 	Protected   Carriage = "protected"
 	Information Carriage = "information"
-	APDUs       Carriage = "apdu" // which no setting asks for, as it goes with its route
+	APDUs       Carriage = "apdu" // follows from the apdu route; no setting selects it
 )
 
 // Options tune one attempt at a link. The zero value of each field is a working default.
@@ -67,7 +67,8 @@ func (o Options) WithDefaults() Options {
 // NewID draws this end's ID for a link.
 func (o Options) NewID() (ID, error) {
 	var id ID
-	if _, err := io.ReadFull(cmp.Or(o.Rand, rand.Reader), id[:]); err != nil {
+	random := cmp.Or(o.Rand, rand.Reader)
+	if _, err := io.ReadFull(random, id[:]); err != nil {
 		return id, fmt.Errorf("drawing an NFCID3: %w", err)
 	}
 	return id, nil

@@ -10,7 +10,8 @@ const (
 	pollHold = 20 * time.Millisecond
 	// maxExtensions is the most requests for time in a row that every known Initiator grants.
 	maxExtensions = 3
-	inboxSize     = 8
+	// inboxSize is how many PDUs may wait for Receive.
+	inboxSize = 8
 )
 
 // An Extender is a Responder that can ask for more time. Extend returns how much was granted.
@@ -19,25 +20,27 @@ type Extender interface {
 }
 
 // targetEnd makes a link of requests. A Target may only answer, and must do so in time whatever
-// its user is doing, so one goroutine serves the air for as long as the link lasts.
+// its user is doing, so one goroutine serves the peer for as long as the link lasts.
 type targetEnd struct {
-	peer    Responder
-	status  *Status
-	timeout time.Duration
-	rwt     time.Duration
+	peer         Responder
+	status       *Status
+	timeout      time.Duration
+	responseTime time.Duration
 
 	inbox    chan []byte
 	outbox   chan outgoing
-	waiting  chan int      // from Receive: the count of PDUs taken, and that there is nothing to say
+	waiting  chan int      // Receive says that it waits, and how many PDUs it has taken
 	progress chan struct{} // a part of a chain has passed
 	stop     context.CancelFunc
 	done     chan struct{}
 	err      error // set before done is closed
 
-	taken  int
-	silent bool // the peer has used up the link's timeout
+	// Only the user's goroutine touches these.
+	taken    int  // PDUs that Receive took from the inbox
+	timedOut bool // the peer has used up the link's timeout
 }
 
+// outgoing is the answer to a request. The zero value is the empty answer.
 type outgoing struct {
 	pdu  []byte
 	sent chan struct{}
@@ -47,27 +50,38 @@ type outgoing struct {
 func NewTarget(r Responder, s *Status, timeout time.Duration) *Conn {
 	ctx, stop := context.WithCancel(context.Background())
 	e := &targetEnd{
-		peer: r, status: s, timeout: timeout, rwt: s.Info().ResponseTime, stop: stop,
-		inbox: make(chan []byte, inboxSize), outbox: make(chan outgoing), waiting: make(chan int),
-		progress: make(chan struct{}, 1), done: make(chan struct{}),
+		peer:         r,
+		status:       s,
+		timeout:      timeout,
+		responseTime: s.Info().ResponseTime,
+		inbox:        make(chan []byte, inboxSize),
+		outbox:       make(chan outgoing),
+		waiting:      make(chan int),
+		progress:     make(chan struct{}, 1),
+		stop:         stop,
+		done:         make(chan struct{}),
 	}
 	go func() {
 		defer close(e.done)
-		if e.err = e.serve(ctx); ctx.Err() != nil {
+		e.err = e.serve(ctx)
+		if ctx.Err() != nil { // Close stopped it.
 			e.err = ErrLost
 		}
 	}()
 	return &Conn{end: e, status: s, timeout: timeout}
 }
 
+// serve answers requests until the link ends.
 func (e *targetEnd) serve(ctx context.Context) error {
-	for delivered := 0; ; {
-		pdu, err := e.request(ctx)
+	delivered := 0
+	for {
+		pdu, err := e.readRequest(ctx)
 		if err != nil {
 			return err
 		}
-		if len(pdu) > 0 {
-			e.status.heard()
+		isPoll := len(pdu) == 0
+		if !isPoll {
+			e.status.setHeard()
 			select {
 			case e.inbox <- pdu:
 				delivered++
@@ -75,41 +89,46 @@ func (e *targetEnd) serve(ctx context.Context) error {
 				return ctx.Err()
 			}
 		}
-		out, err := e.choose(ctx, delivered, len(pdu) == 0)
-		if err == nil {
-			err = e.respond(ctx, out)
-		}
+		out, err := e.awaitAnswer(ctx, delivered, isPoll)
 		if err != nil {
+			return err
+		}
+		if err := e.respond(ctx, out); err != nil {
 			return err
 		}
 	}
 }
 
-func (e *targetEnd) request(ctx context.Context) ([]byte, error) {
-	var c chain
+// readRequest gathers the parts of the Initiator's next PDU, which is empty for a poll.
+func (e *targetEnd) readRequest(ctx context.Context) ([]byte, error) {
+	var request chain
 	for {
 		p, err := e.peer.Request(ctx)
-		if err == nil {
-			e.status.crossed(p)
-			err = c.add(p)
+		if err != nil {
+			return nil, err
 		}
-		if err != nil || !p.More {
-			return c.pdu, err
+		e.status.countIfFull(p)
+		if err := request.add(p); err != nil {
+			return nil, err
 		}
-		e.progressed()
+		if !p.More {
+			return request.pdu, nil
+		}
+		e.signalProgress()
 	}
 }
 
-// choose picks the answer to a request: the user's next PDU, or none once the user is waiting too.
-// A busy user gets more time, which also holds back a peer that sends faster than it reads.
-func (e *targetEnd) choose(ctx context.Context, delivered int, poll bool) (outgoing, error) {
-	hold := e.rwt / 3
-	if poll {
+// awaitAnswer returns the user's next PDU, or the empty answer once the user has taken every
+// delivered PDU and waits for more. For a busy user it asks the peer for more time.
+func (e *targetEnd) awaitAnswer(ctx context.Context, delivered int, isPoll bool) (outgoing, error) {
+	hold := e.responseTime / 3
+	if isPoll {
 		hold = min(hold, pollHold)
 	}
 	timer := time.NewTimer(hold)
 	defer timer.Stop()
-	for extensions := 0; ; {
+	extensions := 0
+	for {
 		select {
 		case out := <-e.outbox:
 			return out, nil
@@ -119,7 +138,10 @@ func (e *targetEnd) choose(ctx context.Context, delivered int, poll bool) (outgo
 			}
 		case <-timer.C:
 			peer, canExtend := e.peer.(Extender)
-			if poll || !canExtend || extensions >= maxExtensions && !e.pending() {
+			// The limit does not apply while a PDU is unread, which holds back a peer that sends
+			// faster than the user reads.
+			extendedEnough := extensions >= maxExtensions && !e.pending()
+			if isPoll || !canExtend || extendedEnough {
 				return outgoing{}, nil
 			}
 			granted, err := peer.Extend(ctx)
@@ -134,16 +156,20 @@ func (e *targetEnd) choose(ctx context.Context, delivered int, poll bool) (outgo
 	}
 }
 
+// respond sends every part of an answer.
 func (e *targetEnd) respond(ctx context.Context, out outgoing) error {
-	for p := (Part{More: true}); p.More; {
-		p, out.pdu = e.status.cut(out.pdu)
+	pdu := out.pdu
+	for {
+		p, rest := cutPart(pdu, e.status.Info().PartSize)
 		if err := e.peer.Respond(ctx, p); err != nil {
 			return err
 		}
-		if p.More { // the last part is never acknowledged
-			e.status.crossed(p)
-			e.progressed()
+		if !p.More {
+			break // The last part is never acknowledged, so it does not count as arrived.
 		}
+		e.status.countIfFull(p)
+		e.signalProgress()
+		pdu = rest
 	}
 	if out.sent != nil {
 		close(out.sent)
@@ -151,7 +177,8 @@ func (e *targetEnd) respond(ctx context.Context, out outgoing) error {
 	return nil
 }
 
-func (e *targetEnd) progressed() {
+// signalProgress extends the deadline of a waiting Send or Receive.
+func (e *targetEnd) signalProgress() {
 	select {
 	case e.progress <- struct{}{}:
 	default:
@@ -159,21 +186,22 @@ func (e *targetEnd) progressed() {
 }
 
 func (e *targetEnd) Send(ctx context.Context, pdu []byte) error {
-	out, outbox := outgoing{pdu: pdu, sent: make(chan struct{})}, e.outbox
-	p := newPatience(e.timeout)
-	timer := time.NewTimer(p.left())
+	out := outgoing{pdu: pdu, sent: make(chan struct{})}
+	outbox := e.outbox
+	d := newDeadline(e.timeout)
+	timer := time.NewTimer(d.left())
 	defer timer.Stop()
 	for {
 		select {
 		case outbox <- out:
-			outbox = nil
+			outbox = nil // The PDU is handed over once.
 		case <-out.sent:
 			return nil
 		case <-e.progress:
-			p.credit()
-			timer.Reset(p.left())
+			d.extend()
+			timer.Reset(d.left())
 		case <-timer.C:
-			e.silent = true
+			e.timedOut = true
 			return ErrSilent
 		case <-e.done:
 			select {
@@ -189,23 +217,25 @@ func (e *targetEnd) Send(ctx context.Context, pdu []byte) error {
 }
 
 func (e *targetEnd) receive(ctx context.Context, timeout time.Duration) ([]byte, error) {
-	p := newPatience(timeout)
-	timer := time.NewTimer(p.left())
+	d := newDeadline(timeout)
+	timer := time.NewTimer(d.left())
 	defer timer.Stop()
 	for {
 		select {
 		case pdu := <-e.inbox:
-			e.taken, e.silent = e.taken+1, false
+			e.taken++
+			e.timedOut = false
 			return pdu, nil
 		case e.waiting <- e.taken:
+			// The serving goroutine now knows that this end has nothing to send.
 		case <-e.progress:
-			p.credit()
-			timer.Reset(p.left())
+			d.extend()
+			timer.Reset(d.left())
 		case <-timer.C:
-			e.silent = timeout == e.timeout
+			e.timedOut = timeout == e.timeout // Await's shorter wait does not count.
 			return nil, ErrSilent
 		case <-e.done:
-			if !e.pending() {
+			if !e.pending() { // PDUs that arrived before the failure come first.
 				return nil, e.err
 			}
 		case <-ctx.Done():
@@ -216,18 +246,23 @@ func (e *targetEnd) receive(ctx context.Context, timeout time.Duration) ([]byte,
 
 func (e *targetEnd) pending() bool { return len(e.inbox) > 0 }
 
-// Close stays a little for the Initiator to release the link: it may yet ask for the last answer again.
+// Close waits briefly for the Initiator to release the link, as it may ask for the last answer again.
 func (e *targetEnd) Close() error {
-	if !e.silent {
-		ctx, cancel := context.WithTimeout(context.Background(), time.Second+2*e.rwt)
-		defer cancel()
-		for ctx.Err() == nil {
-			if _, err := e.receive(ctx, 0); err != nil {
-				break
-			}
-		}
+	if !e.timedOut {
+		e.awaitRelease()
 	}
 	e.stop()
 	<-e.done
 	return nil
+}
+
+// awaitRelease discards PDUs until the link ends, for a bounded time.
+func (e *targetEnd) awaitRelease() {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second+2*e.responseTime)
+	defer cancel()
+	for ctx.Err() == nil {
+		if _, err := e.receive(ctx, 0); err != nil {
+			return
+		}
+	}
 }

@@ -25,9 +25,13 @@ type End struct {
 
 // Pipe returns the two ends of a link.
 func Pipe() (a, b *End) {
-	ab, ba, closed := make(chan []byte, 16), make(chan []byte, 16), make(chan struct{})
-	cut := sync.OnceFunc(func() { close(closed) })
-	return &End{in: ba, out: ab, closed: closed, close: cut}, &End{in: ab, out: ba, closed: closed, close: cut}
+	aToB := make(chan []byte, 16)
+	bToA := make(chan []byte, 16)
+	closed := make(chan struct{})
+	closeBoth := sync.OnceFunc(func() { close(closed) })
+	a = &End{in: bToA, out: aToB, closed: closed, close: closeBoth}
+	b = &End{in: aToB, out: bToA, closed: closed, close: closeBoth}
+	return a, b
 }
 
 func (e *End) Send(ctx context.Context, pdu []byte) error {
@@ -83,5 +87,5 @@ func (e *End) Pending() bool { return len(e.in) > 0 }
 
 func (e *End) PartSize() int { return 189 }
 
-// Close cuts the link for both ends.
+// Close ends the link for both ends.
 func (e *End) Close() { e.close() }
