@@ -41,8 +41,10 @@ type air struct {
 
 func newAir() *air {
 	return &air{
-		toTarget: make(chan []byte, 64), toInitiator: make(chan []byte, 64), off: make(chan struct{}, 1),
-		fate: func() fate { return arrives },
+		toTarget:    make(chan []byte, 64),
+		toInitiator: make(chan []byte, 64),
+		off:         make(chan struct{}, 1),
+		fate:        func() fate { return arrives },
 	}
 }
 
@@ -118,7 +120,10 @@ func (a *air) connect(t *testing.T, initiator, target link.Options) (i, tg *link
 		t.Fatal(err)
 	}
 	tg = <-accepted
-	t.Cleanup(func() { i.Close(); tg.Close() })
+	t.Cleanup(func() {
+		i.Close()
+		tg.Close()
+	})
 	return i, tg
 }
 
@@ -142,7 +147,8 @@ func (a *air) play(t *testing.T, underTest link.Role, steps ...string) {
 			if body == "-" {
 				limit, body = time.Millisecond, ""
 			}
-			if got, _ := a.wait(t.Context(), channel, limit, nil); string(got) != string(unhex(body)) {
+			got, _ := a.wait(t.Context(), channel, limit, nil)
+			if string(got) != string(unhex(body)) {
 				t.Errorf("step %d: got %x, want %s", n, got, step)
 				return
 			}

@@ -20,9 +20,9 @@ type message struct {
 	delay time.Duration
 }
 
-// converse plays one end's share, and reports whether it got through. Any PDU that arrives must be
-// the next one due.
-func converse(t *testing.T, conn *link.Conn, messages []message) bool {
+// exchangeMessages sends and receives one end's messages, and reports whether all of them passed.
+// Any PDU that arrives must be the next one due.
+func exchangeMessages(t *testing.T, conn *link.Conn, messages []message) bool {
 	defer conn.Close()
 	for n, m := range messages {
 		var err error
@@ -31,7 +31,8 @@ func converse(t *testing.T, conn *link.Conn, messages []message) bool {
 			err = conn.Send(t.Context(), m.pdu)
 		} else {
 			var got []byte
-			if got, err = conn.Receive(t.Context()); err == nil && !bytes.Equal(got, m.pdu) {
+			got, err = conn.Receive(t.Context())
+			if err == nil && !bytes.Equal(got, m.pdu) {
 				t.Errorf("message %d: got %d bytes that are not the %d sent", n, len(got), len(m.pdu))
 			}
 		}
@@ -45,7 +46,9 @@ func converse(t *testing.T, conn *link.Conn, messages []message) bool {
 	return true
 }
 
-func TestEachPDUArrivesOnceAndInOrderOrTheLinkFails(t *testing.T) {
+func pick[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
+
+func TestLinkDeliversEachPDUOnceAndInOrderOrFails(t *testing.T) {
 	completed := map[int]int{}
 	const runs = 150
 	for _, percent := range []int{0, 10, 70} {
@@ -56,11 +59,11 @@ func TestEachPDUArrivesOnceAndInOrderOrTheLinkFails(t *testing.T) {
 				for n := range messages {
 					pdu := make([]byte, 1+r.IntN(700))
 					_, _ = rand.NewChaCha8([32]byte{byte(n)}).Read(pdu)
-					delay := []time.Duration{0, 0, 100 * time.Millisecond, 8 * time.Second}[r.IntN(4)]
-					messages[n] = message{[]link.Role{link.Initiator, link.Target}[r.IntN(2)], pdu, delay}
+					delay := pick(r, 0, 0, 100*time.Millisecond, 8*time.Second)
+					messages[n] = message{from: pick(r, link.Initiator, link.Target), pdu: pdu, delay: delay}
 				}
 				options := func() link.Options {
-					return link.Options{FrameSize: lrSizes[r.IntN(4)], Carriage: []link.Carriage{link.Auto, link.Information}[r.IntN(2)], Timeout: time.Minute}
+					return link.Options{FrameSize: pick(r, lrSizes...), Carriage: pick(r, link.Auto, link.Information), Timeout: time.Minute}
 				}
 				a := newAir()
 				var mu sync.Mutex
@@ -71,13 +74,15 @@ func TestEachPDUArrivesOnceAndInOrderOrTheLinkFails(t *testing.T) {
 					if !active || r.IntN(100) >= percent {
 						return arrives
 					}
-					return lost + fate(r.IntN(2))
+					return pick(r, lost, damaged)
 				}
 				i, tg := a.connect(t, options(), options())
 				active = true
 				other := make(chan bool)
-				go func() { other <- converse(t, tg, messages) }()
-				if ok := converse(t, i, messages); <-other && ok {
+				go func() { other <- exchangeMessages(t, tg, messages) }()
+				initiatorOK := exchangeMessages(t, i, messages)
+				targetOK := <-other
+				if initiatorOK && targetOK {
 					completed[percent]++
 				}
 			})
@@ -98,7 +103,8 @@ type hostile struct {
 }
 
 func (h *hostile) Exchange(ctx context.Context, body []byte, _ time.Duration) ([]byte, error) {
-	if h.last = body; body[1] == cmdATR {
+	h.last = body
+	if body[1] == cmdATR {
 		return unhex(atrRes[2:]), nil
 	}
 	return h.Hear(ctx)
@@ -121,7 +127,7 @@ func (h *hostile) Hear(ctx context.Context) ([]byte, error) {
 	return h.reply(last).Marshal(h.role), pause.For(ctx, h.pause)
 }
 
-func TestEndlessPeersAreCutOff(t *testing.T) {
+func TestLinkEndsWithAnEndlessPeer(t *testing.T) {
 	const timeout = 5 * time.Second
 	parts := func(size int, more bool) func(Frame) Frame {
 		return func(last Frame) Frame {
@@ -137,7 +143,7 @@ func TestEndlessPeersAreCutOff(t *testing.T) {
 	}{
 		"chain":         {parts(251, true), time.Millisecond, link.ErrTooLong, time.Second},
 		"empty chain":   {parts(0, true), time.Millisecond, link.ErrTooLong, 2 * time.Second},
-		"trickle":       {parts(251, true), time.Second, link.ErrSilent, 2 * timeout},
+		"slow chain":    {parts(251, true), time.Second, link.ErrSilent, 2 * timeout},
 		"empty polling": {parts(0, false), time.Millisecond, link.ErrSilent, timeout + link.MaxPollGap},
 		"RTOX":          {stall, time.Millisecond, link.ErrSilent, timeout},
 	} {
@@ -168,14 +174,14 @@ func connectTo(ctx context.Context, radio interface {
 	return Accept(ctx, radio, 8, opts)
 }
 
-func TestTheLargestPDUPasses(t *testing.T) {
+func TestLinkCarriesTheLargestPDU(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		i, tg := newAir().connect(t, link.Options{FrameSize: 64}, link.Options{})
 		big := make([]byte, link.MaxPDU)
 		messages := []message{{from: link.Initiator, pdu: big}, {from: link.Target, pdu: big}}
-		go converse(t, tg, messages)
-		if !converse(t, i, messages) {
-			t.Error("it did not")
+		go exchangeMessages(t, tg, messages)
+		if !exchangeMessages(t, i, messages) {
+			t.Error("the link failed")
 		}
 		synctest.Wait()
 	})
@@ -192,7 +198,8 @@ func (r *recorded) Hear(context.Context) ([]byte, error) {
 		return nil, link.ErrLost
 	}
 	body := r.rest[1 : 1+int(r.rest[0])]
-	if r.rest = r.rest[1+len(body):]; len(body) == 0 {
+	r.rest = r.rest[1+len(body):]
+	if len(body) == 0 {
 		return nil, ErrDamaged
 	}
 	return body, nil
@@ -214,19 +221,27 @@ func FuzzLink(f *testing.F) {
 	f.Add(false, unhex("10"+atrReq[2:]+"05d404001200 04d40630aa 03d40680 03d40650 04d40621bb 02d40a"))
 	f.Fuzz(func(t *testing.T, initiator bool, frames []byte) {
 		synctest.Test(t, func(t *testing.T) {
-			role := map[bool]link.Role{true: link.Initiator, false: link.Target}[initiator]
+			role := link.Target
+			if initiator {
+				role = link.Initiator
+			}
 			conn, err := connectTo(t.Context(), &recorded{newAir(), frames}, role, link.Options{StartSlow: true, Timeout: time.Minute})
 			if err != nil {
 				return
 			}
 			defer conn.Close()
-			for total := 0; err == nil; {
-				var pdu []byte
-				if pdu, err = conn.Receive(t.Context()); err == nil {
-					if total += len(pdu); len(pdu) == 0 || total > len(frames) {
-						t.Fatalf("%d bytes delivered out of %d", total, len(frames))
-					}
-					err = conn.Send(t.Context(), pdu)
+			total := 0
+			for {
+				pdu, err := conn.Receive(t.Context())
+				if err != nil {
+					return
+				}
+				total += len(pdu)
+				if len(pdu) == 0 || total > len(frames) {
+					t.Fatalf("%d bytes delivered out of %d", total, len(frames))
+				}
+				if err := conn.Send(t.Context(), pdu); err != nil {
+					return
 				}
 			}
 		})

@@ -23,13 +23,17 @@ func zeroRandom(o link.Options) link.Options {
 	return o
 }
 
-// initiatorSays runs an Initiator that sends pdu and receives one, against a scripted Target.
-func initiatorSays(t *testing.T, opts link.Options, pdu []byte, steps ...string) (answer []byte, err error) {
+// runInitiator runs an Initiator that sends pdu and receives one, against a scripted Target.
+func runInitiator(t *testing.T, opts link.Options, pdu []byte, steps ...string) (answer []byte, err error) {
 	synctest.Test(t, func(t *testing.T) {
 		a, played := newAir(), make(chan struct{})
-		go func() { defer close(played); a.play(t, link.Initiator, steps...) }()
+		go func() {
+			defer close(played)
+			a.play(t, link.Initiator, steps...)
+		}()
 		defer func() { <-played }()
-		opts.MaxRate, opts.StartSlow = cmp.Or(opts.MaxRate, link.Rate106), true
+		opts.MaxRate = cmp.Or(opts.MaxRate, link.Rate106)
+		opts.StartSlow = true
 		var conn *link.Conn
 		if conn, err = Initiate(t.Context(), a, zeroRandom(opts)); err != nil {
 			return
@@ -67,7 +71,7 @@ func TestInitiatorOnTheWire(t *testing.T) {
 		"RTOX": {link.Options{}, 1, []string{atrReq, atrRes, "> d40620aa", "< d5079005", "> d4069005", "< d507200102"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			answer, err := initiatorSays(t, tc.opts, bytes.Repeat([]byte{0xaa}, tc.size), tc.steps...)
+			answer, err := runInitiator(t, tc.opts, bytes.Repeat([]byte{0xaa}, tc.size), tc.steps...)
 			if err != nil || !bytes.Equal(answer, []byte{1, 2}) {
 				t.Errorf("got %x, %v", answer, err)
 			}
@@ -77,7 +81,7 @@ func TestInitiatorOnTheWire(t *testing.T) {
 
 func TestInitiatorGivesUpOnBrokenRules(t *testing.T) {
 	for _, answer := range []string{"d50721", "d50740", "d50750", "d50780", "d5079000", "d507903c", "d5072401", "d5072801", "d507e0", "d50b"} {
-		_, err := initiatorSays(t, link.Options{}, []byte{0xaa}, atrReq, atrRes, "> d40620aa", "< "+answer)
+		_, err := runInitiator(t, link.Options{}, []byte{0xaa}, atrReq, atrRes, "> d40620aa", "< "+answer)
 		if !errors.Is(err, link.ErrLost) || !errors.Is(err, ErrProtocol) {
 			t.Errorf("%s: %v", answer, err)
 		}
@@ -109,7 +113,7 @@ func TestTargetOnTheWire(t *testing.T) {
 		delay time.Duration
 		steps []string
 	}{
-		"it answers in kind": {0, []string{
+		"each answer has the kind of its request": {0, []string{
 			atrReq, atrRes, atrReq, atrRes, "> d40620aa", "< d50720aa", "> d40601bb", "< d50701bb", "> d40622", "< d50722", "> d408", "< d509"}},
 		"PSL once, and its FSL holds": {0, []string{
 			atrReq, atrRes, "> d404001200", "< d50500", "> d404000903", "< -",
@@ -150,7 +154,7 @@ func TestTargetThatDemandsProtectedPDUs(t *testing.T) {
 	})
 }
 
-func TestWhatIsNotAPeerIsNamed(t *testing.T) {
+func TestFoundNamesWhatIsNotAPeer(t *testing.T) {
 	for want, f := range map[string]Found{
 		"bank card":      {Rate: link.Rate106, SensRes: [2]byte{4}, SelRes: 0x20},
 		"MIFARE Classic": {Rate: link.Rate106, SensRes: [2]byte{4}, SelRes: 0x08},

@@ -18,8 +18,8 @@ import (
 // The wire as docs/protocol.md has it, with IDs of ten times 01 and ten times 0b.
 const (
 	selectOurs = "00 a4 04 00 07 f04e4643534543 00"
-	ours       = "01 3a 01010101010101010101 9000"
-	theirs     = "01 04 0b0b0b0b0b0b0b0b0b0b"
+	ourHello   = "01 3a 01010101010101010101 9000"
+	theirHello = "01 04 0b0b0b0b0b0b0b0b0b0b"
 	open       = "80 10 01 00 0a 01010101010101010101"
 )
 
@@ -65,10 +65,10 @@ func (s *script) Transmit(ctx context.Context, command []byte) ([]byte, error) {
 
 func (s *script) Release(context.Context) error { return nil }
 
-func TestTheInitiatorsWire(t *testing.T) {
+func TestInitiatorOnTheWire(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		card := &script{t, []string{
-			selectOurs, theirs + "eeee 9000", open, "9000",
+			selectOurs, theirHello + "eeee 9000", open, "9000",
 			"10 c2 00 00 04 01020304", "9000", "00 c2 00 00 02 0506 00", "9000",
 			"00 c2 00 00 00", "aa 6100", "00 c0 00 00 00", "bb 6101", "00 c0 00 00 01", "cc 9000",
 		}}
@@ -76,15 +76,24 @@ func TestTheInitiatorsWire(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		sendErr := conn.Send(t.Context(), unhex("010203040506"))
-		if got, err := conn.Receive(t.Context()); sendErr != nil || err != nil || !bytes.Equal(got, unhex("aabbcc")) || conn.Info().PeerID[9] != 0x0b {
-			t.Errorf("%x, %v, %v", got, sendErr, err)
+		if id := conn.Info().PeerID; id[9] != 0x0b {
+			t.Errorf("the peer's ID is %x", id)
 		}
+
+		if err := conn.Send(t.Context(), unhex("010203040506")); err != nil {
+			t.Error(err)
+		}
+
+		if got, err := conn.Receive(t.Context()); err != nil || !bytes.Equal(got, unhex("aabbcc")) {
+			t.Errorf("got %x, %v", got, err)
+		}
+
 	})
+
 }
 
-func TestAnotherCardGetsTheSelectAndNothingMore(t *testing.T) {
-	for _, answer := range []string{"6a82", "6e00", "9000", "6112", "6f 10 840e325041592e5359532e4444463031 9000", "01 00 0b0b0b0b0b0b0b0b0b0b 9000", theirs + "6283"} {
+func TestInitiatorSendsAnotherCardOnlyTheSelect(t *testing.T) {
+	for _, answer := range []string{"6a82", "6e00", "9000", "6112", "6f 10 840e325041592e5359532e4444463031 9000", "01 00 0b0b0b0b0b0b0b0b0b0b 9000", theirHello + "6283"} {
 		_, err := Initiate(t.Context(), &script{t, []string{selectOurs, answer}}, 0, options())
 		if _, named := errors.AsType[*link.NotPeerError](err); !named {
 			t.Errorf("%s: %v", answer, err)
@@ -92,9 +101,9 @@ func TestAnotherCardGetsTheSelectAndNothingMore(t *testing.T) {
 	}
 }
 
-func TestAnyFailureIsALostLinkAndNothingIsRepeated(t *testing.T) {
+func TestInitiatorTakesAnyFailureAsALossAndRepeatsNothing(t *testing.T) {
 	for _, answer := range []string{"6985", "90", "", "aa 9000", "6101"} {
-		card := &script{t, []string{selectOurs, theirs + "9000", open, "9000", "10 c2 00 00 04 01020304", answer}}
+		card := &script{t, []string{selectOurs, theirHello + "9000", open, "9000", "10 c2 00 00 04 01020304", answer}}
 		conn, _ := Initiate(t.Context(), card, 0, options())
 		for range 2 {
 			if err := conn.Send(t.Context(), unhex("0102030405")); !errors.Is(err, link.ErrLost) {
@@ -106,25 +115,35 @@ func TestAnyFailureIsALostLinkAndNothingIsRepeated(t *testing.T) {
 
 // echo returns each PDU, over as many links as the reader opens, and counts those.
 func echo(t *testing.T, radio Radio) (links int) {
-	for card := NewCard(radio); ; links++ {
+	card := NewCard(radio)
+	for {
 		conn, err := card.Accept(t.Context(), options())
 		if err != nil {
 			return links
 		}
-		for err == nil {
-			var pdu []byte
-			if pdu, err = conn.Receive(t.Context()); err == nil {
-				err = conn.Send(t.Context(), pdu)
-			}
-		}
-		if conn.Close(); !card.Reselected() {
-			return links + 1
+		links++
+		_ = echoUntilError(t, conn)
+		conn.Close()
+		if !card.Reselected() {
+			return links
 		}
 	}
 }
 
-func TestTheTargetsWire(t *testing.T) {
-	opening, full := []string{selectOurs, ours, open, "9000"}, strings.Repeat("77", 58)
+func echoUntilError(t *testing.T, conn *link.Conn) error {
+	for {
+		pdu, err := conn.Receive(t.Context())
+		if err != nil {
+			return err
+		}
+		if err := conn.Send(t.Context(), pdu); err != nil {
+			return err
+		}
+	}
+}
+
+func TestTargetOnTheWire(t *testing.T) {
+	opening, full := []string{selectOurs, ourHello, open, "9000"}, strings.Repeat("77", 58)
 	for name, tc := range map[string]struct {
 		before, after []string
 		links         int
@@ -134,13 +153,13 @@ func TestTheTargetsWire(t *testing.T) {
 		"small Le":             {nil, []string{"00 c2 00 00 03 aabbcc 01", "aa 6102", "00 c0 00 00 01", "bb 6101", "00 c0 00 00 00", "cc 9000"}, 1},
 		"before Open": {[]string{
 			"00 a4 04 00 07 a0000002471001", "6a82", "00 a4 00 00", "6a82", open, "6985", "00 c2 00 00 00", "6985", "00 b0 00 00 00", "6d00", "00", "6700",
-			selectOurs, ours, "80 10 02 00 0a 01010101010101010101", "6a86", "80 10 01 00 01 01", "6700", "00 a4 04 00 01 a0", "6a82", open, "6985",
+			selectOurs, ourHello, "80 10 02 00 0a 01010101010101010101", "6a86", "80 10 01 00 01 01", "6700", "00 a4 04 00 01 a0", "6a82", open, "6985",
 		}, nil, 1},
 		"out of order": {nil, []string{
 			open, "6985", "00 c0 00 00 00", "6985", "00 c2 01 00 00", "6d00", "00 c2 00 00 3b 77" + full, "6700", "00 c2 00 00 00 00 01 aa", "6700",
 			"10 c2 00 00 01 aa", "9000", "00 c2 00 00 00", "6985", "00 c2 00 00 01 bb 01", "aa 6101", "00 c2 00 00 00", "6985", "00 c0 00 00 01", "bb 9000",
 		}, 1},
-		"a new Select drops half a PDU": {nil, []string{"10 c2 00 00 01 aa", "9000", selectOurs, ours, open, "9000", "00 c2 00 00 01 bb 00", "bb 9000"}, 2},
+		"a new Select drops half a PDU": {nil, []string{"10 c2 00 00 01 aa", "9000", selectOurs, ourHello, open, "9000", "00 c2 00 00 01 bb 00", "bb 9000"}, 2},
 		"another Select ends the link":  {nil, []string{"00 a4 04 00 01 a0", "6a82", "00 c2 00 00 00", "6985"}, 1},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -169,10 +188,12 @@ func (e *endless) Command(ctx context.Context) ([]byte, error) {
 }
 
 func (e *endless) Transmit(ctx context.Context, _ []byte) ([]byte, error) { return e.Command(ctx) }
-func (e *endless) Respond(context.Context, []byte) error                  { return nil }
-func (e *endless) Release(context.Context) error                          { return nil }
 
-func TestEndlessPeersAreCutOff(t *testing.T) {
+func (e *endless) Respond(context.Context, []byte) error { return nil }
+
+func (e *endless) Release(context.Context) error { return nil }
+
+func TestLinkEndsWithAnEndlessPeer(t *testing.T) {
 	for _, tc := range []struct {
 		role link.Role // of this end
 		then string
@@ -189,7 +210,7 @@ func TestEndlessPeersAreCutOff(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			var conn *link.Conn
 			if tc.role == link.Initiator {
-				conn, _ = Initiate(t.Context(), &endless{[]string{theirs + "9000", "9000"}, tc.then}, 0, options())
+				conn, _ = Initiate(t.Context(), &endless{[]string{theirHello + "9000", "9000"}, tc.then}, 0, options())
 			} else {
 				conn, _ = NewCard(&endless{[]string{selectOurs, open}, tc.then}).Accept(t.Context(), options())
 			}
@@ -236,11 +257,13 @@ func (r *recorded) Release(context.Context) error { return nil }
 func FuzzCarriage(f *testing.F) {
 	for _, seed := range [][]string{
 		{selectOurs, open, "10 c2 00 00 01 aa", "00 c2 00 00 01 bb 01", "00 c0 00 00 00", selectOurs},
-		{theirs + "9000", "9000", "aabbccddee 6101", "ff 9000", "9000", "9000"},
+		{theirHello + "9000", "9000", "aabbccddee 6101", "ff 9000", "9000", "9000"},
 	} {
 		var b []byte
 		for _, message := range seed {
-			b = append(append(b, byte(len(unhex(message)))), unhex(message)...)
+			raw := unhex(message)
+			b = append(b, byte(len(raw)))
+			b = append(b, raw...)
 		}
 		f.Add(b)
 	}
@@ -248,11 +271,8 @@ func FuzzCarriage(f *testing.F) {
 		synctest.Test(t, func(t *testing.T) {
 			echo(t, &recorded{t, messages})
 			conn, err := Initiate(t.Context(), &recorded{t, messages}, 0, options())
-			for err == nil {
-				var pdu []byte
-				if pdu, err = conn.Receive(t.Context()); err == nil {
-					err = conn.Send(t.Context(), pdu)
-				}
+			if err == nil {
+				err = echoUntilError(t, conn)
 			}
 			if !link.Retryable(err) && !errors.Is(err, link.ErrSilent) && !errors.Is(err, link.ErrTooLong) {
 				t.Errorf("unclassified failure: %v", err)
