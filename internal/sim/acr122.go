@@ -11,6 +11,9 @@ import (
 // maxChipReply is the longest reply that an ACR122U is known to pass on.
 const maxChipReply = 253
 
+// autoPolling is the bit of the operating parameter with which the reader looks for cards by itself.
+const autoPolling = 0x80
+
 // ACR122 is an ACR122U, or with firmware 1.x a Touchatag.
 type ACR122 struct {
 	usb
@@ -25,13 +28,18 @@ type ACR122 struct {
 // NewACR122U returns a reader with firmware 2.07, which takes escapes.
 func NewACR122U(f *Field, name string) *ACR122 {
 	r := &ACR122{chip: NewChip(f), firmware: "ACR122U207"}
-	r.usb = usb{name: name, radio: &r.chip.antenna, powerUp: func() {
-		r.parameter, r.chipLimit = 0xff, 0xff
-		r.chip.reset()
-	}, polls: func() bool { return r.parameter&0x80 != 0 && !r.t0 }}
-	r.enter()
+	r.usb = usb{name: name, radio: &r.chip.antenna, powerUp: r.restoreDefaults, polls: r.isPolling}
+	r.enterField()
 	return r
 }
+
+func (r *ACR122) restoreDefaults() {
+	r.parameter = 0xff
+	r.chipLimit = 0xff
+	r.chip.reset()
+}
+
+func (r *ACR122) isPolling() bool { return r.parameter&autoPolling != 0 && !r.t0 }
 
 // NewTouchatag returns a reader with firmware 1.02, which refuses escapes and always shows a T=0 card.
 func NewTouchatag(f *Field, name string) *ACR122 {
@@ -52,10 +60,23 @@ func (r *ACR122) FieldOn() bool { return r.chip.FieldOn() }
 // Dirty leaves the reader as a careless program might: polling off, odd registers, endless waits.
 func (r *ACR122) Dirty() {
 	r.update(func() {
+		r.parameter = 0x7f
+		r.chipLimit = 0
 		c := r.chip
-		r.parameter, r.chipLimit = 0x7f, 0
-		c.registers = map[uint16]byte{regMode: 0x7b, regTxMode: 0x31, regRxMode: 0x03, regTxAuto: 0x44, regBitFraming: 7, regManualRCV: 0x10, regStatus2: 0x08}
-		c.parameters, c.atrTimeout, c.rawTimeout, c.searchRetries, c.rawResend = 0x37, 0, 0, 0xff, 2
+		c.registers = map[uint16]byte{
+			regMode:       0x7b,
+			regTxMode:     0x31,
+			regRxMode:     0x03,
+			regTxAuto:     0x44,
+			regBitFraming: 7,
+			regManualRCV:  manualNoParity,
+			regStatus2:    status2Cipher,
+		}
+		c.parameters = 0x37
+		c.atrTimeout = 0
+		c.rawTimeout = 0
+		c.searchRetries = retryForEver
+		c.rawRetries = 2
 		c.power(true)
 	})
 }
@@ -81,43 +102,59 @@ func (r *ACR122) Transmit(apdu []byte) ([]byte, error) {
 	return r.deliver(apdu, func() []byte { return r.pseudoAPDU(apdu) })
 }
 
+// pseudoAPDU runs a command to the reader itself.
 func (r *ACR122) pseudoAPDU(apdu []byte) []byte {
+	failed := []byte{0x63, 0x00}
 	fetchable := r.fetchable
 	r.fetchable = nil
 	if len(apdu) < 5 || apdu[0] != 0xff {
-		return []byte{0x63, 0x00}
+		return failed
 	}
-	switch ins, p1, p2, lc, data := apdu[1], apdu[2], apdu[3], int(apdu[4]), apdu[5:]; {
-	case ins == 0xc0 && fetchable != nil && lc == len(fetchable):
+	ins, p1 := apdu[1], apdu[2]
+	p2, length := apdu[3], int(apdu[4])
+	data := apdu[5:]
+
+	isGetResponse := ins == 0xc0 && fetchable != nil && length == len(fetchable)
+	if isGetResponse {
 		return fetchable
-	case ins != 0:
+	}
+	if ins != 0 {
 		return []byte{0x6a, 0x81}
-	case p1 == 0 && p2 == 0 && lc == len(data):
+	}
+	isDirectTransmit := p1 == 0 && p2 == 0 && length == len(data)
+	if isDirectTransmit {
 		return r.toChip(data)
-	case len(data) > 0:
-	case p1 == 0x48:
+	}
+	if len(data) > 0 {
+		return failed
+	}
+	switch p1 {
+	case 0x48: // get the firmware's version
 		return []byte(r.firmware)
-	case p1 == 0x41 && r.quirks.NoTimeout:
-	case p1 == 0x41:
+	case 0x41: // set the timeout
+		if r.quirks.NoTimeout {
+			return failed
+		}
 		r.chipLimit = p2
 		return []byte{0x90, 0x00}
-	case p1 == 0x51:
-		r.parameter = p2
-		fallthrough
-	case p1 == 0x50:
+	case 0x50: // get the operating parameter
 		return []byte{0x90, r.parameter}
+	case 0x51: // set the operating parameter
+		r.parameter = p2
+		return []byte{0x90, r.parameter}
+	default:
+		return failed
 	}
-	return []byte{0x63, 0x00}
 }
 
 func (r *ACR122) toChip(command []byte) []byte {
-	r.chip.overflows = r.quirks.EarlyFrames
+	r.chip.losesEarlyFrames = r.quirks.EarlyFrames
 	limit := time.Duration(r.chipLimit) * 5 * time.Second
 	if r.chipLimit == 0 || r.chipLimit == 0xff {
 		limit = time.Hour
 	}
 	reply, outcome := r.chip.run(command, time.Now().Add(limit))
-	if r.parameter&0x80 != 0 && !r.t0 {
+	if r.isPolling() {
 		r.chip.reset() // the reader's own polling takes the chip back
 	}
 	switch {

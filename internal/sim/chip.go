@@ -42,16 +42,16 @@ const (
 	firmwareInitiator
 	cardTarget
 	cardReader
-	dropped // was a Target; the next command is told why not any more
+	dropped // was a Target; the next command gets dropStatus
 )
 
 // Chip is a PN532.
 type Chip struct {
 	antenna
-	registers                map[uint16]byte
-	parameters               byte
-	atrTimeout, rawTimeout   byte
-	searchRetries, rawResend byte
+	registers                 map[uint16]byte
+	parameters                byte
+	atrTimeout, rawTimeout    byte
+	searchRetries, rawRetries byte
 
 	rejected bool
 	state    chipState
@@ -72,7 +72,11 @@ func NewChip(f *Field) *Chip {
 func (c *Chip) reset() {
 	c.power(false)
 	c.registers = map[uint16]byte{regMode: 0x3b, regTxMode: 0x08, regRxMode: 0x08}
-	c.parameters, c.atrTimeout, c.rawTimeout, c.searchRetries, c.rawResend = 0x14, 0x0b, 0x0a, 0xff, 0
+	c.parameters = autoATRRes | autoRATS
+	c.atrTimeout = 0x0b
+	c.rawTimeout = 0x0a
+	c.searchRetries = retryForEver
+	c.rawRetries = 0
 	c.state = idle
 }
 
@@ -96,11 +100,14 @@ const (
 
 // Command runs one command, from D4 on. The end of ctx aborts it, unless it has nothing left to wait for.
 func (c *Chip) Command(ctx context.Context, command []byte) (reply []byte, outcome Outcome) {
-	defer context.AfterFunc(ctx, func() { c.field.update(func() {}) })()
+	// An update wakes whatever waits in the field, which then sees the abort.
+	stop := context.AfterFunc(ctx, func() { c.field.update(func() {}) })
+	defer stop()
 	c.field.update(func() {
 		c.abort = ctx.Done()
 		reply, outcome = c.run(command, time.Now().AddDate(1, 0, 0))
-		c.abort, c.aborted = nil, false
+		c.abort = nil
+		c.aborted = false
 	})
 	return reply, outcome
 }
@@ -120,10 +127,10 @@ func (c *Chip) reject() []byte {
 }
 
 var handlers = map[byte]handler{
-	0x00: {func(_ *Chip, args []byte, _ time.Time) []byte { return args }, 1, 263},            // Diagnose echoes
-	0x02: {func(*Chip, []byte, time.Time) []byte { return []byte{0x32, 1, 4, 7} }, 0, 0},      // GetFirmwareVersion
-	0x14: {func(*Chip, []byte, time.Time) []byte { return noData }, 1, 3},                     // SAMConfiguration
-	0x16: {func(c *Chip, _ []byte, _ time.Time) []byte { c.state = idle; return ok() }, 1, 2}, // PowerDown
+	0x00: {(*Chip).diagnose, 1, 263},
+	0x02: {(*Chip).getFirmwareVersion, 0, 0},
+	0x14: {(*Chip).samConfiguration, 1, 3},
+	0x16: {(*Chip).powerDown, 1, 2},
 	0x06: {(*Chip).readRegister, 2, 262},
 	0x08: {(*Chip).writeRegister, 3, 261},
 	0x12: {(*Chip).setParameters, 1, 1},
@@ -143,25 +150,39 @@ var handlers = map[byte]handler{
 	0x94: {(*Chip).tgSetMetaData, 1, 262},
 }
 
+// ok returns a reply with the status success.
 func ok(data ...byte) []byte { return append([]byte{success}, data...) }
 
 func (c *Chip) run(command []byte, deadline time.Time) ([]byte, Outcome) {
-	if len(command) < 2 || command[0] != 0xd4 {
+	if len(command) < 2 || command[0] != requestByte {
 		return nil, Rejected
 	}
-	h, known := handlers[command[1]]
-	if args := command[2:]; !known || len(args) < h.minArgs || len(args) > h.maxArgs {
+	code, args := command[1], command[2:]
+	h, known := handlers[code]
+	if !known || len(args) < h.minArgs || len(args) > h.maxArgs {
 		return nil, Rejected
 	}
 	c.rejected = false
-	data := h.run(c, slices.Clone(command[2:]), deadline)
+	data := h.run(c, slices.Clone(args), deadline)
 	switch {
 	case c.rejected:
 		return nil, Rejected
 	case data == nil || c.aborted:
 		return nil, Blocked
 	}
-	return append([]byte{0xd5, command[1] + 1}, data...), Answered
+	return append([]byte{responseByte, code + 1}, data...), Answered
+}
+
+// diagnose echoes its arguments, as the test of the host interface does.
+func (*Chip) diagnose(args []byte, _ time.Time) []byte { return args }
+
+func (*Chip) getFirmwareVersion([]byte, time.Time) []byte { return []byte{0x32, 1, 4, 7} }
+
+func (*Chip) samConfiguration([]byte, time.Time) []byte { return noData }
+
+func (c *Chip) powerDown([]byte, time.Time) []byte {
+	c.state = idle
+	return ok()
 }
 
 func address(b []byte) uint16 { return uint16(b[0])<<8 | uint16(b[1]) }
@@ -170,8 +191,9 @@ func (c *Chip) readRegister(args []byte, _ time.Time) (values []byte) {
 	if len(args)%2 != 0 {
 		return c.reject()
 	}
-	if c.registers[regStatus1] = 0; c.on || c.feelsField() {
-		c.registers[regStatus1] = 0x04
+	c.registers[regStatus1] = 0
+	if c.on || c.detectsField() {
+		c.registers[regStatus1] = status1Field
 	}
 	for a := range slices.Chunk(args, 2) {
 		values = append(values, c.registers[address(a)])
@@ -195,20 +217,27 @@ func (c *Chip) setParameters(args []byte, _ time.Time) []byte {
 }
 
 func (c *Chip) rfConfiguration(args []byte, _ time.Time) []byte {
-	switch item, data := args[0], args[1:]; {
+	item, data := args[0], args[1:]
+	isAnalogSetting := item >= 0x0a && item <= 0x0d
+	switch {
 	case item == 1 && len(data) == 1:
 		c.power(data[0]&1 != 0)
 		c.state = idle
 	case item == 2 && len(data) == 3 && data[1] <= 0x10 && data[2] <= 0x10:
 		c.atrTimeout, c.rawTimeout = data[1], data[2]
 	case item == 4 && len(data) == 1:
-		c.rawResend = data[0]
+		c.rawRetries = data[0]
 	case item == 5 && len(data) == 3:
 		c.searchRetries = data[2]
-	case item < 0x0a || item > 0x0d: // those four are analog settings
+	case !isAnalogSetting:
 		return c.reject()
 	}
 	return noData
+}
+
+// handlesStartByte reports whether the chip, and not its host, adds and removes F0 at this speed.
+func (c *Chip) handlesStartByte(s speed) bool {
+	return s == speed106 && c.registers[regMode]&modeDetectSync != 0
 }
 
 // tuned reports whether TxMode or RxMode is set for passive frames with CRC at a speed.
@@ -216,6 +245,7 @@ func (c *Chip) tuned(register uint16, s speed) bool {
 	return c.registers[register]&0xf3 == tuning(s)
 }
 
+// tuning is the value of TxMode or RxMode for passive frames with CRC at a speed.
 func tuning(s speed) byte { return [4]byte{0x80, 0x92, 0xa2}[s&3] }
 
 func (c *Chip) txSpeed() speed { return c.registers[regTxMode] >> 4 & 3 }
@@ -223,11 +253,14 @@ func (c *Chip) txSpeed() speed { return c.registers[regTxMode] >> 4 & 3 }
 // outgoing is the frame that the host's data becomes.
 func (c *Chip) outgoing(data []byte) frame {
 	s := c.txSpeed()
-	if s == 0 && c.registers[regMode]&0x40 != 0 {
-		data = append([]byte{0xf0}, data...)
+	if c.handlesStartByte(s) {
+		data = append([]byte{startByte}, data...)
 	}
-	scrambled := s == 0 && c.registers[regManualRCV]&0x10 != 0 || c.registers[regStatus2]&0x08 != 0 // no parity, or MIFARE's cipher
-	return frame{speed: s, data: data, damaged: scrambled || !c.tuned(regTxMode, s) || c.registers[regBitFraming]&7 != 0}
+	noParity := s == speed106 && c.registers[regManualRCV]&manualNoParity != 0
+	enciphered := c.registers[regStatus2]&status2Cipher != 0
+	partialLastByte := c.registers[regBitFraming]&lastBitsMask != 0
+	damaged := noParity || enciphered || partialLastByte || !c.tuned(regTxMode, s)
+	return frame{speed: s, data: data, damaged: damaged}
 }
 
 // incoming is the reply that a received frame becomes.
@@ -235,7 +268,7 @@ func (c *Chip) incoming(fr frame) []byte {
 	if fr.damaged || !c.tuned(regRxMode, fr.speed) {
 		return []byte{crcError}
 	}
-	if fr.speed == 0 && c.registers[regMode]&0x40 != 0 && len(fr.data) > 0 && fr.data[0] == 0xf0 {
+	if c.handlesStartByte(fr.speed) && len(fr.data) > 0 && fr.data[0] == startByte {
 		return ok(fr.data[1:]...)
 	}
 	return ok(fr.data...)
@@ -254,11 +287,13 @@ func expiry(code byte, deadline time.Time) (time.Time, bool) {
 
 func (c *Chip) inCommunicateThru(args []byte, deadline time.Time) []byte {
 	fr := c.outgoing(args)
-	fullASK := c.registers[regTxAuto]&0x40 != 0
-	if fullASK != (fr.speed == 0) || c.registers[regControl]&0x10 == 0 {
+	fullASK := c.registers[regTxAuto]&txAutoFullASK != 0
+	needsFullASK := fr.speed == speed106
+	isInitiator := c.registers[regControl]&controlInit != 0
+	if fullASK != needsFullASK || !isInitiator {
 		fr.damaged = true
 	}
-	for range int(c.rawResend) + 1 {
+	for range int(c.rawRetries) + 1 {
 		until, expires := expiry(c.rawTimeout, deadline)
 		if answer := c.transceive(fr, until); answer != nil {
 			return c.incoming(*answer)
@@ -282,37 +317,44 @@ const (
 func (c *Chip) search(s speed, deadline time.Time) (id *identity, blocked bool) {
 	c.power(true)
 	c.state = idle
-	c.registers[regControl] |= 0x10
+	c.registers[regControl] |= controlInit
 	for _, r := range []uint16{regTxMode, regRxMode} {
 		c.registers[r] = c.registers[r]&0x0c | tuning(s)
 	}
-	if c.searchRetries != 0xff {
+	endless := c.searchRetries == retryForEver
+	if !endless {
 		deadline = time.Now().Add(time.Duration(c.searchRetries+1) * 2 * time.Millisecond)
 	}
 	c.await(deadline, func() bool {
-		if s < typeB {
+		if s <= speed424 {
 			id = c.discover(s)
 		}
 		return id != nil
 	})
-	if c.registers[regFIFO] = 0; id == nil && s == 0 {
+	c.registers[regFIFO] = 0
+	if id == nil && s == speed106 {
 		c.registers[regFIFO] = 0x26 // SENS_REQ, which no answer has displaced
 	}
-	return id, id == nil && c.searchRetries == 0xff
+	return id, id == nil && endless
 }
 
 func (c *Chip) inListPassiveTarget(args []byte, deadline time.Time) []byte {
-	s := args[1]
-	if args[0] != 1 || s > jewel || (s == 1 || s == 2) && len(args) != 7 || s == typeB && len(args) < 3 {
+	maxTargets, s := args[0], args[1]
+	initiatorData := args[2:]
+	badPoll := (s == speed212 || s == speed424) && len(initiatorData) != 5
+	lacksAFI := s == typeB && len(initiatorData) == 0
+	if maxTargets != 1 || s > jewel || badPoll || lacksAFI {
 		return c.reject()
 	}
-	switch id, blocked := c.search(s, deadline); {
+	id, blocked := c.search(s, deadline)
+	switch {
 	case blocked:
 		return nil
 	case id == nil:
 		return []byte{0}
-	case s == 0:
-		return slices.Concat([]byte{1, 1, id.sensRes[1], id.sensRes[0], id.selRes, 4}, id.nfcid1, c.sendRATS(id))
+	case s == speed106:
+		ats := c.sendRATS(id)
+		return slices.Concat([]byte{1, 1, id.sensRes[1], id.sensRes[0], id.selRes, 4}, id.nfcid1, ats)
 	default:
 		return append([]byte{1, 1, 0x12, 0x01}, id.felica...)
 	}

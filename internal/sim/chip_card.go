@@ -8,17 +8,8 @@ import (
 // The chip's own ISO 14443-4, as a card and as a reader. Whole APDUs cross the field: the blocks
 // beneath them, and their repeats, are not modelled.
 
-const (
-	// Bits of SetParameters.
-	autoRATS = 0x10
-	beACard  = 0x20
-	// Bits of TgInitAsTarget's mode.
-	depOnly  = 0x02
-	cardOnly = 0x04
-
-	// lingers is how long a reader takes to notice that a card has gone.
-	lingers = 400 * time.Millisecond
-)
+// removalDelay is how long a reader takes to notice that a card has gone.
+const removalDelay = 400 * time.Millisecond
 
 var (
 	chipATS = []byte{0x05, 0x75, 0x33, 0x92, 0x03}
@@ -26,57 +17,77 @@ var (
 	chipATR = []byte{0x3b, 0x80, 0x80, 0x01, 0x01}
 )
 
-// posing reports whether the chip would answer RATS.
-func (c *Chip) posing() bool {
-	return c.state == listening && c.parameters&beACard != 0 && c.mode&depOnly == 0 && c.selRes&0x20 != 0 && !c.field.apart()
+// emulatesCard reports whether the chip would answer RATS.
+func (c *Chip) emulatesCard() bool {
+	setUp := c.parameters&emulateCard != 0 && c.mode&depOnly == 0 && c.selRes&selResISODEP != 0
+	return setUp && c.state == listening && !c.field.apart()
 }
 
-// held returns the chip that this antenna has activated as a card.
-func (a *antenna) held() *Chip {
-	if i := slices.IndexFunc(a.field.chips, func(c *Chip) bool { return c.state == cardTarget && c.reader == a }); i >= 0 {
-		return a.field.chips[i]
+// activeChip returns the chip that this antenna has activated as a card.
+func (a *antenna) activeChip() *Chip {
+	for _, c := range a.field.chips {
+		if c.state == cardTarget && c.reader == a {
+			return c
+		}
 	}
 	return nil
 }
 
 // seesChip reports whether a reader that polls would show a chip as a card. It activates none, as
-// the field holds readers that would be apart on a desk.
+// the field also holds readers that in reality would not touch.
 func (a *antenna) seesChip() bool {
-	return a.held() != nil || slices.ContainsFunc(a.field.chips, func(c *Chip) bool {
-		return &c.antenna != a && (c.posing() || time.Since(c.posed) < lingers)
+	if a.activeChip() != nil {
+		return true
+	}
+	return slices.ContainsFunc(a.field.chips, func(c *Chip) bool {
+		justLeft := time.Since(c.lastEmulated) < removalDelay
+		return &c.antenna != a && (c.emulatesCard() || justLeft)
 	})
 }
 
-// activateChip sends RATS to a chip that poses as a card, and reports whether there was one.
+// activateChip sends RATS to a chip that emulates a card, and reports whether there was one.
 func (a *antenna) activateChip() bool {
-	i := slices.IndexFunc(a.field.chips, (*Chip).posing)
-	if i >= 0 {
-		c := a.field.chips[i]
-		a.power(true)
-		c.registers[regTxMode], c.registers[regRxMode] = tuning(0), tuning(0)
-		c.state, c.reader, c.first, c.link = cardTarget, a, &frame{data: []byte{0xe0, 0x80}}, firmwareLink{}
+	i := slices.IndexFunc(a.field.chips, (*Chip).emulatesCard)
+	if i < 0 {
+		return false
 	}
-	return i >= 0
+	c := a.field.chips[i]
+	a.power(true)
+	c.registers[regTxMode] = tuning(speed106)
+	c.registers[regRxMode] = tuning(speed106)
+	c.state = cardTarget
+	c.reader = a
+	c.first = &frame{data: []byte{0xe0, 0x80}} // RATS
+	c.link = firmwareLink{}
+	return true
 }
 
-// apdu passes a command to the chip that is held, which asks for time until its host answers. It
+// apdu passes a command to the active chip, which asks for time until its host answers. It
 // returns nil if the chip has gone, or at the deadline.
 func (a *antenna) apdu(command []byte, deadline time.Time) []byte {
-	f, c := a.field, a.held()
-	if c == nil || !f.insist() {
+	c := a.activeChip()
+	if c == nil {
 		return nil
 	}
-	c.inbox, c.response = &frame{data: slices.Clone(command)}, nil
-	a.await(deadline, func() bool { return c.response != nil || a.held() != c })
+	if !a.field.carryBlock() {
+		return nil
+	}
+	c.inbox = &frame{data: slices.Clone(command)}
+	c.response = nil
+	a.await(deadline, func() bool { return c.response != nil || a.activeChip() != c })
 	response := c.response
-	if c.response = nil; response == nil || !f.insist() {
+	c.response = nil
+	if response == nil {
+		return nil
+	}
+	if !a.field.carryBlock() {
 		return nil
 	}
 	return response
 }
 
-// insist reports whether one of the three tries that a block gets comes through.
-func (f *Field) insist() bool {
+// carryBlock reports whether one of the three tries that a block gets comes through.
+func (f *Field) carryBlock() bool {
 	for range 3 {
 		if fr := f.carry(frame{}); fr != nil && !fr.damaged {
 			return true
@@ -89,7 +100,7 @@ func (c *Chip) getCommand(deadline time.Time) []byte {
 	if c.link.owesData {
 		return []byte{wrongDEPState}
 	}
-	fr, refusal := c.take(cardTarget, deadline)
+	fr, refusal := c.awaitFrame(cardTarget, deadline)
 	if fr == nil {
 		return refusal
 	}
@@ -101,13 +112,18 @@ func (c *Chip) setResponse(response []byte, more bool) []byte {
 	if more || !c.link.owesData {
 		return []byte{wrongDEPState}
 	}
-	c.link.owesData, c.response = false, append([]byte{}, response...)
+	c.link.owesData = false
+	c.response = append([]byte{}, response...) // never nil, which means no response yet
 	return ok()
 }
 
 // sendRATS returns the ATS of what a search has found, if the chip is set to ask for it.
 func (c *Chip) sendRATS(id *identity) []byte {
-	if c.parameters&autoRATS == 0 || id.selRes&0x20 == 0 || !c.activateChip() && c.card == nil {
+	if c.parameters&autoRATS == 0 || id.selRes&selResISODEP == 0 {
+		return nil
+	}
+	activated := c.activateChip()
+	if !activated && c.card == nil {
 		return nil
 	}
 	c.state = cardReader
@@ -118,12 +134,14 @@ func (c *Chip) exchangeAPDU(args []byte, deadline time.Time) []byte {
 	switch {
 	case args[0] != 1:
 		return []byte{wrongContext}
-	case c.held() == nil && c.card != nil:
+	case c.activeChip() == nil && c.card != nil:
 		return ok(c.card.Transmit(args[1:])...)
 	}
 	if response := c.apdu(args[1:], deadline); response != nil {
 		return ok(response...)
-	} else if c.held() != nil && !time.Now().Before(deadline) {
+	}
+	stillAskingForTime := c.activeChip() != nil && !time.Now().Before(deadline)
+	if stillAskingForTime {
 		return nil
 	}
 	return []byte{timedOut}

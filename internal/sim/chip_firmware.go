@@ -14,66 +14,97 @@ const (
 	pfbNACK = 0x50
 	pfbATN  = 0x80
 	pfbRTOX = 0x90
+	// pfbUnsupported has the bits that mark a supervisory or protected frame, a NAD or a DID.
+	pfbUnsupported = 0xac
+	pniMask        = 0x03
 
-	ownFrame = 64
-	// hostShare is how much of a chain the chip gathers before it hands over with "more".
-	hostShare = 180
+	// firmwareRetries is how often the chip, as Initiator, tries to recover one frame.
+	firmwareRetries = 3
+
+	firmwareFrameSize = 64
+	// hostChunkSize is how much of a chain the chip gathers before it hands over with "more".
+	hostChunkSize = 180
 )
 
 type firmwareLink struct {
-	speed speed
-	part  int // data per frame that the peer takes
-	rwt   time.Duration
-	pni   byte
+	speed    speed
+	partSize int // data per frame that the peer takes
+	rwt      time.Duration
+	pni      byte
 
-	kept     *frame // Target: the last answer
-	owesACK  bool
-	owesData bool
-	fetching bool // Initiator: the Target's chain goes on
+	lastAnswer *frame // Target: the last answer
+	owesACK    bool   // Target: a part of a chain is not yet acknowledged
+	owesData   bool   // Target: the host has yet to answer a request
+	fetching   bool   // Initiator: the Target's chain goes on
 }
 
 func partSize(pp byte) int { return [4]int{64, 128, 192, 254}[pp>>4&3] - 3 }
 
 // withGeneral ends an ATR with PP and any general bytes.
 func withGeneral(atr, general []byte) []byte {
-	if len(general) > 0 {
-		return append(append(atr, 0x03), general...)
+	const ppNAD, ppGeneral = 0x01, 0x02
+	if len(general) == 0 {
+		return append(atr, ppNAD)
 	}
-	return append(atr, 0x01)
+	atr = append(atr, ppNAD|ppGeneral)
+	return append(atr, general...)
 }
 
 func (c *Chip) answerATR(s speed, req []byte) {
-	c.link = firmwareLink{speed: s, part: partSize(req[15]), pni: 3}
-	c.field.reply(framed(s, withGeneral(slices.Concat([]byte{0xd5, 0x01}, c.nfcid3, []byte{req[12], 0, 0, 0x09}), c.general)))
+	did, pp := req[12], req[15]
+	c.link = firmwareLink{speed: s, partSize: partSize(pp), pni: pniMask} // so that PNI 0 is next
+	const wt = 9
+	res := slices.Concat([]byte{responseByte, cmdATR + 1}, c.nfcid3, []byte{did, 0, 0, wt})
+	c.field.reply(framed(s, withGeneral(res, c.general)))
 }
 
 // serve answers what needs no host, and leaves the next numbered frame in the inbox.
 func (c *Chip) serve(fr frame) {
-	l, req := &c.link, fr.body()
-	say := func(body ...byte) { c.field.reply(framed(l.speed, body)) }
+	req := fr.body()
+	if req == nil || req[0] != requestByte {
+		return
+	}
+	command, args := req[1], req[2:]
 	switch {
-	case req == nil || req[0] != 0xd4:
-	case req[1] == 0x08 || req[1] == 0x0a:
-		say(0xd5, req[1]+1)
+	case command == cmdDSL || command == cmdRLS:
+		c.respond(command)
 		c.drop(released)
-	case req[1] == 0x04 && len(req) == 5 && req[3]&7 <= 2:
-		say(0xd5, 0x05, req[2])
-		l.speed = req[3] & 7
-	case req[1] != 0x06 || len(req) < 3:
-	case req[2] == pfbATN:
-		say(0xd5, 0x07, pfbATN)
-	case req[2]&0xac != 0 || len(req) > ownFrame:
-		c.drop(badFormat)
-	case req[2]&3 == l.pni && l.kept != nil:
-		c.field.reply(*l.kept)
-	case req[2]&3 == (l.pni+1)&3 && req[2]&0xf0 != pfbNACK:
-		l.pni, l.kept, c.inbox = req[2]&3, nil, &fr
+	case command == cmdPSL && len(args) == 3 && args[1]&7 <= speed424:
+		c.respond(cmdPSL, args[0])
+		c.link.speed = args[1] & 7
+	case command == cmdDEP && len(args) > 0:
+		c.serveDEP(fr, args[0])
 	}
 }
 
+func (c *Chip) serveDEP(fr frame, pfb byte) {
+	l := &c.link
+	pni := pfb & pniMask
+	switch {
+	case pfb == pfbATN:
+		c.respond(cmdDEP, pfbATN)
+	case pfb&pfbUnsupported != 0 || len(fr.body()) > firmwareFrameSize:
+		c.drop(badFormat)
+	case pni == l.pni && l.lastAnswer != nil:
+		c.field.reply(*l.lastAnswer)
+	case pni == (l.pni+1)&pniMask && pfb&0xf0 != pfbNACK:
+		l.pni = pni
+		l.lastAnswer = nil
+		c.inbox = &fr
+	}
+}
+
+// respond sends the response to a command, and does not keep it.
+func (c *Chip) respond(command byte, args ...byte) {
+	body := append([]byte{responseByte, command + 1}, args...)
+	c.field.reply(framed(c.link.speed, body))
+}
+
+// answer sends a numbered frame, and keeps it for repeats.
 func (c *Chip) answer(pfb byte, data []byte) {
-	fr := framed(c.link.speed, append([]byte{0xd5, 0x07, pfb | c.link.pni}, data...))
-	c.link.kept = &fr
+	body := append([]byte{responseByte, cmdDEP + 1, pfb | c.link.pni}, data...)
+	fr := framed(c.link.speed, body)
+	c.link.lastAnswer = &fr
 	c.field.reply(fr)
 }
 
@@ -81,30 +112,43 @@ func (c *Chip) tgGetData(_ []byte, deadline time.Time) []byte {
 	if c.state == cardTarget {
 		return c.getCommand(deadline)
 	}
-	l, reply := &c.link, ok()
+	l := &c.link
 	if c.state == firmwareTarget && l.owesData {
 		return []byte{wrongDEPState}
 	}
-	for len(reply) <= hostShare {
+	var data []byte
+	for len(data) < hostChunkSize {
 		if l.owesACK && c.state == firmwareTarget {
 			l.owesACK = false
 			c.answer(pfbACK, nil)
 		}
-		fr, refusal := c.take(firmwareTarget, deadline)
-		if fr == nil && (refusal != nil || len(reply) == 1) {
+		fr, refusal := c.awaitFrame(firmwareTarget, deadline)
+		if refusal != nil {
 			return refusal
-		} else if fr == nil {
-			break
+		}
+		if fr == nil && len(data) == 0 {
+			return nil
+		}
+		if fr == nil {
+			break // At the deadline the host gets what there is.
 		}
 		req := fr.body()
-		reply = append(reply, req[3:]...)
-		if l.owesACK = req[2]&pfbMore != 0; !l.owesACK {
+		data = append(data, req[3:]...)
+		l.owesACK = req[2]&pfbMore != 0
+		if !l.owesACK {
 			l.owesData = true
-			return reply
+			return ok(data...)
 		}
 	}
-	reply[0] = moreBit
-	return reply
+	return append([]byte{moreBit}, data...)
+}
+
+// needsChaining reports whether the next frame of data has the MI bit. more is the host's own MI.
+func (l *firmwareLink) needsChaining(data []byte, more bool) bool {
+	if more {
+		return len(data) > 0
+	}
+	return len(data) > l.partSize
 }
 
 func (c *Chip) tgSetData(args []byte, deadline time.Time) []byte {
@@ -125,10 +169,10 @@ func (c *Chip) setData(data []byte, more bool, deadline time.Time) []byte {
 	if !c.link.owesData {
 		return []byte{wrongDEPState}
 	}
-	for len(data) > c.link.part || more && len(data) > 0 {
-		n := min(len(data), c.link.part)
+	for c.link.needsChaining(data, more) {
+		n := min(len(data), c.link.partSize)
 		c.answer(pfbMore, data[:n])
-		if fr, refusal := c.take(firmwareTarget, deadline); fr == nil {
+		if fr, refusal := c.awaitFrame(firmwareTarget, deadline); fr == nil {
 			return refusal
 		}
 		data = data[n:]
@@ -141,96 +185,135 @@ func (c *Chip) setData(data []byte, more bool, deadline time.Time) []byte {
 }
 
 func (c *Chip) inJumpForDEP(args []byte, deadline time.Time) []byte {
-	active, s, next, rest := args[0], args[1], args[2], args[3:]
-	poll := 5 * int(next&1)
-	if s > 2 || s > 0 && poll == 0 && active == 0 || len(rest) < poll+5*int(next&2) {
+	active, s := args[0] != 0, args[1]
+	flags, rest := args[2], args[3:]
+	var pollSize, idSize int
+	if flags&1 != 0 {
+		pollSize = 5
+	}
+	if flags&2 != 0 {
+		idSize = 10
+	}
+	lacksPoll := !active && s != speed106 && pollSize == 0
+	if s > speed424 || lacksPoll || len(rest) < pollSize+idSize {
 		return c.reject()
 	}
-	if active != 0 {
+	nfcid3 := []byte("chip's own")
+	if idSize > 0 {
+		nfcid3 = rest[pollSize : pollSize+idSize]
+	}
+	general := rest[pollSize+idSize:]
+	if active {
 		s = activeMode
 	}
-	nfcid3, general := []byte("chip's own"), rest[poll:]
-	if next&2 != 0 {
-		nfcid3, general = general[:10], general[10:]
-	}
+
 	id, blocked := c.search(s, deadline)
 	if blocked {
 		return nil
 	}
-	if id == nil || s == 0 && id.selRes&0x40 == 0 || s > 0 && !bytes.HasPrefix(id.felica, []byte{0x01, 0xfe}) {
+	if id == nil || !id.offersDEP(s) {
 		return []byte{timedOut}
 	}
-	if s > 0 {
+	if s != speed106 {
 		nfcid3 = slices.Concat(id.felica[:8], []byte{0, 0}) // whatever the host asked for
 	}
+	return c.exchangeATR(s, nfcid3, general, deadline)
+}
+
+// offersDEP reports whether a device that was found at this speed says that it has NFC-DEP.
+func (id *identity) offersDEP(s speed) bool {
+	if s == speed106 {
+		return id.selRes&selResNFCDEP != 0
+	}
+	return bytes.HasPrefix(id.felica, []byte{0x01, 0xfe})
+}
+
+// exchangeATR activates the Target that a search has found, and returns the reply for the host.
+func (c *Chip) exchangeATR(s speed, nfcid3, general []byte, deadline time.Time) []byte {
+	req := slices.Concat([]byte{requestByte, cmdATR}, nfcid3, []byte{0, 0, 0})
 	until, _ := expiry(c.atrTimeout, deadline)
-	answer := c.transceive(framed(s, withGeneral(slices.Concat([]byte{0xd4, 0x00}, nfcid3, []byte{0, 0, 0}), general)), until)
+	answer := c.transceive(framed(s, withGeneral(req, general)), until)
 	if answer == nil {
 		return []byte{timedOut}
 	}
 	res := answer.body()
-	if len(res) < 17 || res[1] != 0x01 {
+	if len(res) < 17 || res[1] != cmdATR+1 {
 		return []byte{crcError}
 	}
+	wt, pp := min(res[15]&0x0f, 14), res[16]
 	c.state = firmwareInitiator
-	c.link = firmwareLink{speed: s, part: partSize(res[16]), rwt: 302 * time.Microsecond << min(res[15]&0x0f, 14)}
-	return ok(append([]byte{1}, res[2:]...)...)
+	c.link = firmwareLink{speed: s, partSize: partSize(pp), rwt: 302 * time.Microsecond << wt}
+	const targetNumber = 1
+	return append(ok(targetNumber), res[2:]...)
+}
+
+func depRequest(pfb byte, data ...byte) []byte {
+	return append([]byte{requestByte, cmdDEP, pfb}, data...)
 }
 
 // transact returns the PFB and data that answer a numbered frame, or else the reply for the host.
 func (c *Chip) transact(pfb byte, data []byte, deadline time.Time) (res, failure []byte) {
 	l := &c.link
-	req := append([]byte{0xd4, 0x06, pfb | l.pni}, data...)
+	req := depRequest(pfb|l.pni, data...)
 	next, wait := req, l.rwt
-	for retries := 0; retries <= 3; {
+	for retries := 0; retries <= firmwareRetries; {
 		if time.Until(deadline) < l.rwt {
-			c.await(deadline, func() bool { return false })
+			c.await(deadline, never)
 			return nil, nil
 		}
-		answer := c.transceive(framed(l.speed, next), time.Now().Add(min(wait, time.Until(deadline))))
+		until := time.Now().Add(min(wait, time.Until(deadline)))
+		answer := c.transceive(framed(l.speed, next), until)
 		wait = l.rwt
 		if answer == nil {
-			retries, next = retries+1, []byte{0xd4, 0x06, pfbATN}
+			retries++
+			next = depRequest(pfbATN)
 			continue
 		}
-		switch res := answer.body(); {
-		case len(res) < 3 && next[2] == pfbATN:
+		body := answer.body()
+		if len(body) < 3 {
 			retries++
-		case len(res) < 3:
-			retries, next = retries+1, []byte{0xd4, 0x06, pfbNACK | l.pni}
-		case res[2] == pfbATN:
+			if next[2] != pfbATN {
+				next = depRequest(pfbNACK | l.pni)
+			}
+			continue
+		}
+		switch got := body[2]; {
+		case got == pfbATN:
 			next = req
-		case res[2] == pfbRTOX && len(res) == 4:
-			next, wait = []byte{0xd4, 0x06, pfbRTOX, res[3]}, time.Duration(res[3])*l.rwt
-		case res[2]&0xac != 0 || res[2]&3 != l.pni || len(res) > ownFrame:
+		case got == pfbRTOX && len(body) == 4:
+			next = depRequest(pfbRTOX, body[3])
+			wait = time.Duration(body[3]) * l.rwt
+		case got&pfbUnsupported != 0, got&pniMask != l.pni, len(body) > firmwareFrameSize:
 			return nil, []byte{badFormat}
 		default:
-			l.pni = (l.pni + 1) & 3
-			return res[2:], nil
+			l.pni = (l.pni + 1) & pniMask
+			return body[2:], nil
 		}
 	}
 	return nil, []byte{timedOut}
 }
 
 func (c *Chip) inDataExchange(args []byte, deadline time.Time) []byte {
-	l, more, data := &c.link, args[0]&moreBit != 0, args[1:]
+	l := &c.link
+	targetNumber, more := args[0]&^moreBit, args[0]&moreBit != 0
+	data := args[1:]
 	switch {
 	case c.state == cardReader:
 		return c.exchangeAPDU(args, deadline)
-	case c.state != firmwareInitiator || args[0]&^moreBit != 1:
+	case c.state != firmwareInitiator || targetNumber != 1:
 		return []byte{wrongContext}
 	case l.fetching && len(data) > 0:
 		return []byte{wrongDEPState}
 	}
-	for len(data) > l.part || more && len(data) > 0 {
-		n := min(len(data), l.part)
+	for l.needsChaining(data, more) {
+		n := min(len(data), l.partSize)
 		if res, failure := c.transact(pfbMore, data[:n], deadline); res == nil {
 			return failure
 		}
 		data = data[n:]
 	}
 	reply := ok()
-	for !more && len(reply) <= hostShare {
+	for !more && len(reply) <= hostChunkSize {
 		pfb := byte(0)
 		if l.fetching {
 			pfb, data = pfbACK, nil
@@ -240,7 +323,8 @@ func (c *Chip) inDataExchange(args []byte, deadline time.Time) []byte {
 			return failure
 		}
 		reply = append(reply, res[1:]...)
-		if l.fetching = res[0]&pfbMore != 0; !l.fetching {
+		l.fetching = res[0]&pfbMore != 0
+		if !l.fetching {
 			return reply
 		}
 	}
@@ -250,12 +334,13 @@ func (c *Chip) inDataExchange(args []byte, deadline time.Time) []byte {
 	return reply
 }
 
-func (c *Chip) inDeselect([]byte, time.Time) []byte { return c.endLink(0x08) }
-func (c *Chip) inRelease([]byte, time.Time) []byte  { return c.endLink(0x0a) }
+func (c *Chip) inDeselect([]byte, time.Time) []byte { return c.endLink(cmdDSL) }
+
+func (c *Chip) inRelease([]byte, time.Time) []byte { return c.endLink(cmdRLS) }
 
 func (c *Chip) endLink(command byte) []byte {
 	if c.state == firmwareInitiator {
-		c.transceive(framed(c.link.speed, []byte{0xd4, command}), time.Now().Add(c.link.rwt))
+		c.transceive(framed(c.link.speed, []byte{requestByte, command}), time.Now().Add(c.link.rwt))
 	}
 	c.state = idle
 	return ok()

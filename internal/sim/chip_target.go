@@ -7,51 +7,69 @@ import (
 
 const fifoSize = 64
 
+// targetState is what TgInitAsTarget sets up, and what the chip has heard since.
 type targetState struct {
 	identity
 	nfcid3, general []byte
 	mode            byte
-	selected        bool
-	speed           speed
-	first, inbox    *frame
-	reading         bool // the host is waiting for a frame
+	selected        bool   // an Initiator has discovered it
+	speed           speed  // at which it was discovered
+	first           *frame // the frame that activated it
+	inbox           *frame // the frame that the host has yet to read
+	reading         bool   // the host is waiting for a frame
 	dropStatus      byte
-	// As a card: the antenna that activated it, the response for that, and when it last posed as one.
-	reader   *antenna
-	response []byte
-	posed    time.Time
-	// overflows makes a frame longer than the FIFO vanish unless the host is already reading.
-	overflows bool
+
+	// These serve the emulation of a card.
+	reader       *antenna // which activated it
+	response     []byte   // for that reader
+	lastEmulated time.Time
+
+	// losesEarlyFrames makes a frame longer than the FIFO vanish unless the host is already reading.
+	losesEarlyFrames bool
 }
 
 // LoseEarlyFrames is Quirks.EarlyFrames for a chip with no reader around it.
-func (c *Chip) LoseEarlyFrames() { c.field.update(func() { c.overflows = true }) }
+func (c *Chip) LoseEarlyFrames() { c.field.update(func() { c.losesEarlyFrames = true }) }
 
 func (c *Chip) tgInitAsTarget(args []byte, deadline time.Time) []byte {
-	general := int(args[35])
-	if general > 47 || len(args) < 37+general || len(args) != 37+general+int(args[36+general]) || args[0] > 7 {
+	mode, generalSize := args[0], int(args[35])
+	generalEnd := 36 + generalSize
+	if mode > 7 || generalSize > 47 || len(args) <= generalEnd {
+		return c.reject()
+	}
+	historicalSize := int(args[generalEnd])
+	if len(args) != generalEnd+1+historicalSize {
 		return c.reject()
 	}
 	c.power(false)
-	c.state, c.targetState = listening, targetState{
-		identity:  identity{sensRes: args[1:3], nfcid1: append([]byte{0x08}, args[3:6]...), selRes: args[6], felica: args[7:23]},
-		nfcid3:    args[25:35],
-		general:   args[36 : 36+general],
-		overflows: c.overflows, mode: args[0],
+	c.state = listening
+	c.targetState = targetState{
+		identity: identity{
+			sensRes: args[1:3],
+			nfcid1:  append([]byte{0x08}, args[3:6]...),
+			selRes:  args[6],
+			felica:  args[7:23],
+		},
+		nfcid3:           args[25:35],
+		general:          args[36:generalEnd],
+		mode:             mode,
+		losesEarlyFrames: c.losesEarlyFrames,
 	}
-	if !c.await(deadline, func() bool { return c.first != nil }) {
-		if c.posing() {
-			c.posed = time.Now()
+	activated := c.await(deadline, func() bool { return c.first != nil })
+	if !activated {
+		if c.emulatesCard() {
+			c.lastEmulated = time.Now()
 		}
 		c.state = idle
 		return nil
 	}
+	// The reply begins with how the chip was activated.
+	const asDEP, asCard = 0x04, 0x08
 	if c.reader != nil {
-		return append([]byte{0x08}, c.first.data...)
+		return append([]byte{asCard}, c.first.data...)
 	}
-	req := *c.first
-	mode := tuning(req.speed)&0x73 | 0x04
-	return append([]byte{mode}, c.incoming(req)[1:]...)
+	speedAndFraming := tuning(c.first.speed) & 0x73
+	return append([]byte{speedAndFraming | asDEP}, c.incoming(*c.first)[1:]...)
 }
 
 // hear takes a frame from the Initiator.
@@ -60,7 +78,8 @@ func (c *Chip) hear(fr frame) {
 	case listening:
 		c.activate(fr)
 	case rawTarget:
-		if c.reading || !c.overflows || len(fr.data) <= fifoSize {
+		overflows := c.losesEarlyFrames && !c.reading && len(fr.data) > fifoSize
+		if !overflows {
 			c.inbox = &fr
 		}
 	case firmwareTarget:
@@ -70,19 +89,24 @@ func (c *Chip) hear(fr frame) {
 	}
 }
 
+// activate makes a listening chip a Target, if the frame is an ATR_REQ for it.
 func (c *Chip) activate(fr frame) {
 	req := fr.body()
-	if c.mode&cardOnly != 0 || !c.selected || fr.speed != c.speed || len(req) < 16 || !bytes.HasPrefix(req, []byte{0xd4, 0x00}) {
+	discovered := c.selected && fr.speed == c.speed
+	isATRReq := len(req) >= 16 && bytes.HasPrefix(req, []byte{requestByte, cmdATR})
+	if c.mode&cardOnly != 0 || !discovered || !isATRReq {
 		return
 	}
-	if fr.speed > 0 && !bytes.Equal(req[2:10], c.felica[:8]) {
+	if fr.speed != speed106 && !bytes.Equal(req[2:10], c.felica[:8]) {
 		return // NFCID3i must begin with NFCID2t
 	}
-	c.registers[regTxMode], c.registers[regRxMode] = tuning(fr.speed), tuning(fr.speed)
-	c.state, c.first = rawTarget, &fr
-	if c.parameters&0x04 != 0 {
+	c.registers[regTxMode] = tuning(fr.speed)
+	c.registers[regRxMode] = tuning(fr.speed)
+	c.first = &fr
+	c.state = rawTarget
+	if c.parameters&autoATRRes != 0 {
 		c.state = firmwareTarget
-		c.registers[regMode] |= 0x40
+		c.registers[regMode] |= modeDetectSync
 		c.answerATR(fr.speed, req)
 	}
 }
@@ -93,14 +117,18 @@ func (c *Chip) losePower() {
 	case rawTarget:
 		c.drop(fieldGone)
 	case cardTarget:
-		c.posed = time.Now()
+		c.lastEmulated = time.Now()
 		fallthrough
 	case firmwareTarget:
 		c.drop(released)
 	}
 }
 
-func (c *Chip) drop(status byte) { c.state, c.dropStatus = dropped, status }
+// drop ends the chip's time as a Target, and keeps the status that tells its host why.
+func (c *Chip) drop(status byte) {
+	c.state = dropped
+	c.dropStatus = status
+}
 
 // refusal is the reply to a Target's command when the chip is not in that state, or else nil.
 func (c *Chip) refusal(state chipState) []byte {
@@ -113,20 +141,24 @@ func (c *Chip) refusal(state chipState) []byte {
 	return []byte{wrongContext}
 }
 
-// take waits for a frame. If there is none it returns the reply for the host, which is nil at the deadline.
-func (c *Chip) take(state chipState, deadline time.Time) (*frame, []byte) {
+// awaitFrame waits for a frame. If there is none it returns the reply for the host, which is nil at
+// the deadline.
+func (c *Chip) awaitFrame(state chipState, deadline time.Time) (*frame, []byte) {
 	c.reading = true
 	c.await(deadline, func() bool { return c.inbox != nil || c.state != state })
+	c.reading = false
 	fr := c.inbox
-	c.inbox, c.reading = nil, false
-	if refusal := c.refusal(state); fr == nil || c.state != dropped && refusal != nil {
-		return nil, refusal
+	c.inbox = nil
+	// A frame that came before the chip was dropped is still delivered.
+	deliverable := c.state == state || c.state == dropped
+	if fr == nil || !deliverable {
+		return nil, c.refusal(state)
 	}
 	return fr, nil
 }
 
 func (c *Chip) tgGetInitiatorCommand(_ []byte, deadline time.Time) []byte {
-	fr, refusal := c.take(rawTarget, deadline)
+	fr, refusal := c.awaitFrame(rawTarget, deadline)
 	if fr == nil {
 		return refusal
 	}

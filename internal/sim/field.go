@@ -5,7 +5,6 @@
 package sim
 
 import (
-	"slices"
 	"sync"
 	"time"
 )
@@ -23,6 +22,12 @@ const (
 // speed is a rate as the chip codes it: 0, 1 or 2 for 106, 212 or 424.
 type speed = byte
 
+const (
+	speed106 speed = iota
+	speed212
+	speed424
+)
+
 // frame is what crosses the air, with F0 and LEN and without CRC.
 type frame struct {
 	speed   speed
@@ -32,8 +37,8 @@ type frame struct {
 
 func framed(s speed, body []byte) frame {
 	data := append([]byte{byte(len(body) + 1)}, body...)
-	if s == 0 {
-		data = append([]byte{0xf0}, data...)
+	if s == speed106 {
+		data = append([]byte{startByte}, data...)
 	}
 	return frame{speed: s, data: data}
 }
@@ -41,8 +46,8 @@ func framed(s speed, body []byte) frame {
 // body returns nil unless the frame is whole and holds at least a command.
 func (f frame) body() []byte {
 	data := f.data
-	if f.speed == 0 {
-		if len(data) == 0 || data[0] != 0xf0 {
+	if f.speed == speed106 {
+		if len(data) == 0 || data[0] != startByte {
 			return nil
 		}
 		data = data[1:]
@@ -62,9 +67,9 @@ type Field struct {
 	readers    []*usb
 	noise      func() Fate
 	apartUntil time.Time
-	answer     *frame
-	// tickets and served queue the commands of readers that share a lock.
-	tickets, served int
+	answer     *frame // to the Initiator's last frame
+	// queued and served count the commands of readers that share a lock, which run in order.
+	queued, served int
 }
 
 func NewField() *Field { return &Field{changed: make(chan struct{})} }
@@ -74,6 +79,7 @@ func (f *Field) SetNoise(noise func() Fate) {
 	f.update(func() { f.noise = noise })
 }
 
+// update runs change under the lock, and then wakes all that wait.
 func (f *Field) update(change func()) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -86,12 +92,13 @@ func (f *Field) notify() {
 	f.changed = make(chan struct{})
 }
 
-// await lets go of the lock until ready holds, or the deadline passes.
+// await releases the lock until ready holds, or the deadline passes.
 func (f *Field) await(deadline time.Time, ready func() bool) bool {
 	f.notify()
 	timer := time.NewTimer(time.Until(deadline))
 	defer timer.Stop()
-	for expired := false; !ready(); {
+	expired := false
+	for !ready() {
 		if expired {
 			return false
 		}
@@ -107,9 +114,12 @@ func (f *Field) await(deadline time.Time, ready func() bool) bool {
 	return true
 }
 
+// never is the condition of a wait that lasts until its deadline.
+func never() bool { return false }
+
 func (f *Field) pause(d time.Duration) {
 	if d > 0 {
-		f.await(time.Now().Add(d), func() bool { return false })
+		f.await(time.Now().Add(d), never)
 	}
 }
 
@@ -132,7 +142,7 @@ func (f *Field) carry(fr frame) *frame {
 	return &fr
 }
 
-// powerOff is what Targets feel when the Initiator's field goes.
+// powerOff takes the Initiator's field from all Targets.
 func (f *Field) powerOff() {
 	for _, c := range f.chips {
 		c.losePower()
@@ -156,12 +166,12 @@ type antenna struct {
 	card  Card
 
 	abort   <-chan struct{} // closed when the host gives up the running command
-	aborted bool            // that has cut a wait short
+	aborted bool            // the abort has ended a wait
 }
 
 // await is the field's, but an abort ends it too.
 func (a *antenna) await(deadline time.Time, ready func() bool) bool {
-	return a.field.await(deadline, func() bool {
+	ended := a.field.await(deadline, func() bool {
 		if a.aborted || ready() {
 			return true
 		}
@@ -171,7 +181,8 @@ func (a *antenna) await(deadline time.Time, ready func() bool) bool {
 		default:
 		}
 		return a.aborted
-	}) && !a.aborted
+	})
+	return ended && !a.aborted
 }
 
 func (a *antenna) power(on bool) {
@@ -181,27 +192,42 @@ func (a *antenna) power(on bool) {
 	a.on = on
 }
 
+// discover returns the answer to a poll at a speed, or nil.
 func (a *antenna) discover(s speed) *identity {
 	if !a.on {
 		return nil
 	}
 	for _, c := range a.field.chips {
-		if c.state == listening && !a.field.apart() && (s == 0 || c.mode&cardOnly == 0) {
-			c.selected, c.speed = true, s
+		answersAtSpeed := s == speed106 || c.mode&cardOnly == 0
+		if c.state == listening && answersAtSpeed && !a.field.apart() {
+			c.selected = true
+			c.speed = s
 			return &c.identity
 		}
 	}
-	if a.card != nil && s == 0 {
-		return &identity{sensRes: []byte{0x04, 0x00}, nfcid1: []byte{0x08, 1, 2, 3}, selRes: 0x20}
+	if a.card != nil && s == speed106 {
+		return &identity{sensRes: []byte{0x04, 0x00}, nfcid1: []byte{0x08, 1, 2, 3}, selRes: selResISODEP}
 	}
 	return nil
 }
 
-// feelsField reports whether the field of another reader reaches this antenna.
-func (a *antenna) feelsField() bool {
-	f := a.field
-	return !f.apart() && (slices.ContainsFunc(f.chips, func(c *Chip) bool { return &c.antenna != a && c.on }) ||
-		slices.ContainsFunc(f.readers, func(u *usb) bool { return u.radio != a && !u.out && (u.radio.on || u.polls()) }))
+// detectsField reports whether the field of another reader reaches this antenna.
+func (a *antenna) detectsField() bool {
+	if a.field.apart() {
+		return false
+	}
+	for _, c := range a.field.chips {
+		if &c.antenna != a && c.on {
+			return true
+		}
+	}
+	for _, u := range a.field.readers {
+		hasField := u.radio.on || u.polls()
+		if u.radio != a && !u.unplugged && hasField {
+			return true
+		}
+	}
+	return false
 }
 
 // transceive returns nil if no answer comes by the deadline.

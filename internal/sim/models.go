@@ -27,7 +27,7 @@ func NewReader(f *Field, spec string) (Reader, error) {
 	}
 	var r interface {
 		Reader
-		bend(Quirks)
+		setQuirks(Quirks)
 	}
 	switch model {
 	case "acr122u":
@@ -45,8 +45,8 @@ func NewReader(f *Field, spec string) (Reader, error) {
 	default:
 		return nil, fmt.Errorf("there is no model %q; the models are %s", model, Models)
 	}
-	r.bend(quirks)
+	r.setQuirks(quirks)
 	return r, nil
 }
 
-func (u *usb) bend(q Quirks) { u.quirks = q }
+func (u *usb) setQuirks(q Quirks) { u.quirks = q }

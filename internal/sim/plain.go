@@ -11,7 +11,7 @@ type Plain struct {
 func NewPlain(f *Field, name string) *Plain {
 	r := &Plain{antenna: antenna{field: f}}
 	r.usb = usb{name: name, radio: &r.antenna, powerUp: func() {}, polls: func() bool { return true }}
-	r.enter()
+	r.enterField()
 	return r
 }
 

@@ -2,12 +2,12 @@ package sim
 
 // PowerCardOff is the CCID command of that name, which also starts the reader's polling: ACS's
 // driver sends it to firmware 2.06 for that purpose.
-func (r *ACR122) PowerCardOff() { r.update(func() { r.parameter |= 0x80 }) }
+func (r *ACR122) PowerCardOff() { r.update(func() { r.parameter |= autoPolling }) }
 
-// CutShort ends the waits of a command that was running when the reader lost power, for as long as
-// it takes that command to return.
-func (u *usb) CutShort(returned func()) {
+// CutShort aborts the command that was running when the reader lost power. Every wait of the
+// reader ends at once until awaitReturn, which must wait for that command, has returned.
+func (u *usb) CutShort(awaitReturn func()) {
 	u.update(func() { u.radio.aborted = true })
-	returned()
+	awaitReturn()
 	u.update(func() { u.radio.aborted = false })
 }

@@ -22,11 +22,11 @@ type Quirks struct {
 	StaleSeq bool
 	// NoTimeout makes the reader refuse a limit on its chip, so that listening blocks.
 	NoTimeout bool
-	// Lag makes every reply one command late, for good.
+	// Lag makes every reply come one command late.
 	Lag bool
 	// CCIDFailure is the number of the one command that fails at CCID level.
 	CCIDFailure int
-	// SharedLock makes a command hold up those of all other readers with this quirk, as on one Mac.
+	// SharedLock makes a command block those of all other readers with this quirk, as on one Mac.
 	SharedLock bool
 }
 
@@ -46,7 +46,8 @@ func ParseQuirks(list string) (q Quirks, err error) {
 		"no-timeout": &q.NoTimeout, "lag": &q.Lag, "shared-lock": &q.SharedLock,
 	}
 	for quirk := range strings.FieldsFuncSeq(list, func(r rune) bool { return r == ':' }) {
-		switch name, value, _ := strings.Cut(quirk, "="); {
+		name, value, _ := strings.Cut(quirk, "=")
+		switch {
 		case switches[quirk] != nil:
 			*switches[quirk] = true
 		case name == "slow":
@@ -67,8 +68,8 @@ func ParseQuirks(list string) (q Quirks, err error) {
 	return q, nil
 }
 
-// lineTime is how long a reader takes over these bytes.
-func (q Quirks) lineTime(b []byte) time.Duration {
+// transferTime is how long a reader takes over these bytes.
+func (q Quirks) transferTime(b []byte) time.Duration {
 	if q.Slow == 0 {
 		return 0
 	}

@@ -26,7 +26,7 @@ type Slot interface {
 	Quirks() Quirks
 }
 
-// Fault is a way in which a reader spoils one reply.
+// Fault is a way in which a reader gets one reply wrong.
 type Fault int
 
 const (
@@ -45,21 +45,22 @@ const (
 
 // usb is what all models of readers have in common.
 type usb struct {
-	name    string
-	radio   *antenna
-	plugs   int
-	out     bool
-	faults  func(command []byte) Fault
-	quirks  Quirks
-	count   int    // of commands
-	late    []byte // the reply that is being held back
+	name      string
+	radio     *antenna
+	replugs   int
+	unplugged bool
+	faults    func(command []byte) Fault
+	quirks    Quirks
+	commands  int    // how many it has been given
+	lateReply []byte // the reply that is being held back
+	// powerUp restores the state that the model has when it gets power.
 	powerUp func()
 	// polls reports whether the reader looks for cards by itself just now.
 	polls func() bool
 }
 
-// enter puts the reader in its field, as it is when it gets power.
-func (u *usb) enter() {
+// enterField puts the reader in its field, as it is when it gets power.
+func (u *usb) enterField() {
 	u.update(func() {
 		u.powerUp()
 		u.radio.field.readers = append(u.radio.field.readers, u)
@@ -82,7 +83,8 @@ func (u *usb) Place(card Card) { u.update(func() { u.radio.card = card }) }
 func (u *usb) Unplug() { u.update(u.unplug) }
 
 func (u *usb) unplug() {
-	u.out, u.late = true, nil
+	u.unplugged = true
+	u.lateReply = nil
 	u.radio.power(false)
 	u.powerUp()
 }
@@ -91,14 +93,15 @@ func (u *usb) unplug() {
 func (u *usb) Replug() {
 	u.update(func() {
 		u.unplug()
-		u.out, u.plugs = false, u.plugs+1
+		u.unplugged = false
+		u.replugs++
 	})
 }
 
 func (u *usb) Plugged() (count int) {
 	u.update(func() {
-		if !u.out {
-			count = u.plugs + 1
+		if !u.unplugged {
+			count = u.replugs + 1
 		}
 	})
 	return count
@@ -126,94 +129,129 @@ func (u *usb) ResetCard() {
 		card.Reset()
 	}
 	u.update(func() {
-		if u.polls() && u.radio.held() != nil {
+		if u.polls() && u.radio.activeChip() != nil {
 			u.radio.power(false)
 		}
 	})
 }
 
+// toCard passes an APDU to the card on the reader, or else to a chip that emulates one.
 func (u *usb) toCard(apdu []byte) ([]byte, error) {
 	if card := u.card(); card != nil {
 		return card.Transmit(apdu), nil
 	}
-	response, err := u.deliver(apdu, func() []byte {
-		if !u.polls() || !u.radio.await(time.Now().Add(lingers), func() bool { return u.radio.held() != nil || u.radio.activateChip() }) {
-			return nil
-		}
-		response := u.radio.apdu(apdu, time.Now().Add(time.Minute))
-		if response == nil {
-			u.radio.power(false)
-		}
-		return response
-	})
+	response, err := u.deliver(apdu, func() []byte { return u.toEmulatedCard(apdu) })
 	if response == nil && err == nil {
 		err = pcsc.ErrCardRemoved
 	}
 	return response, err
 }
 
+// toEmulatedCard returns nil if no chip answers.
+func (u *usb) toEmulatedCard(apdu []byte) []byte {
+	if !u.polls() {
+		return nil
+	}
+	activated := u.radio.await(time.Now().Add(removalDelay), func() bool {
+		if u.radio.activeChip() != nil {
+			return true
+		}
+		return u.radio.activateChip()
+	})
+	if !activated {
+		return nil
+	}
+	response := u.radio.apdu(apdu, time.Now().Add(time.Minute))
+	if response == nil {
+		u.radio.power(false)
+	}
+	return response
+}
+
 // deliver runs a command under the lock, and applies its fault.
 func (u *usb) deliver(command []byte, run func() []byte) (reply []byte, err error) {
-	u.update(func() {
-		f, plugs, fault := u.radio.field, u.plugs, NoFault
-		gone := func() bool { return u.out || u.plugs != plugs }
-		if u.faults != nil {
-			fault = u.faults(command)
-		}
-		if u.count++; u.count == u.quirks.CCIDFailure {
-			fault = CCIDFailure
-		}
-		if u.quirks.SharedLock {
-			defer u.takeTurn()()
-		}
-		f.pause(u.quirks.Slow + u.quirks.lineTime(command))
-		switch fault {
-		case Unplugged:
-			u.unplug()
-		case CCIDFailure:
-			err = pcsc.ErrNotTransacted
-			return
-		case Hang:
-			f.await(time.Now().Add(24*time.Hour), gone)
-		case ChipSilent, ChipRejects, BadChecksum:
-			reply = []byte{0x63, map[Fault]byte{ChipRejects: 0x7f, BadChecksum: 0x27}[fault]}
-			return
-		}
-		if !gone() {
-			reply = u.spoil(command, run(), fault)
-			f.pause(u.quirks.lineTime(reply))
-		}
-		if gone() {
-			reply, err = nil, pcsc.ErrReaderUnavailable
-		}
-	})
+	u.update(func() { reply, err = u.deliverLocked(command, run) })
 	return reply, err
 }
 
-// takeTurn waits for the lock of Quirks.SharedLock, and returns what lets go of it.
-func (u *usb) takeTurn() func() {
+func (u *usb) deliverLocked(command []byte, run func() []byte) ([]byte, error) {
 	f := u.radio.field
-	ticket := f.tickets
-	f.tickets++
-	f.await(time.Now().Add(24*time.Hour), func() bool { return f.served == ticket })
+	replugs := u.replugs
+	gone := func() bool { return u.unplugged || u.replugs != replugs }
+	fault := u.nextFault(command)
+	if u.quirks.SharedLock {
+		unlock := u.lockShared()
+		defer unlock()
+	}
+	f.pause(u.quirks.Slow + u.quirks.transferTime(command))
+	switch fault {
+	case Unplugged:
+		u.unplug()
+	case Hang:
+		f.await(time.Now().Add(24*time.Hour), gone)
+	case CCIDFailure:
+		return nil, pcsc.ErrNotTransacted
+	case ChipSilent:
+		return []byte{0x63, 0x00}, nil
+	case ChipRejects:
+		return []byte{0x63, 0x7f}, nil
+	case BadChecksum:
+		return []byte{0x63, 0x27}, nil
+	}
+	if gone() {
+		return nil, pcsc.ErrReaderUnavailable
+	}
+	reply := u.applyFault(command, run(), fault)
+	f.pause(u.quirks.transferTime(reply))
+	if gone() {
+		return nil, pcsc.ErrReaderUnavailable
+	}
+	return reply, nil
+}
+
+// nextFault counts a command and picks its fault.
+func (u *usb) nextFault(command []byte) Fault {
+	fault := NoFault
+	if u.faults != nil {
+		fault = u.faults(command)
+	}
+	u.commands++
+	if u.commands == u.quirks.CCIDFailure {
+		return CCIDFailure
+	}
+	return fault
+}
+
+// lockShared waits for the lock of Quirks.SharedLock.
+func (u *usb) lockShared() (unlock func()) {
+	f := u.radio.field
+	position := f.queued
+	f.queued++
+	f.await(time.Now().Add(24*time.Hour), func() bool { return f.served == position })
 	return func() { f.served++ }
 }
 
-func (u *usb) spoil(command, reply []byte, fault Fault) []byte {
+// applyFault returns what the host gets in place of a reply.
+func (u *usb) applyFault(command, reply []byte, fault Fault) []byte {
 	switch {
-	case u.late != nil:
-		reply, u.late = u.late, append([]byte{}, reply...)
-		if len(command) > 6 && command[5] == 0xd4 && command[6] == 0x02 && !u.quirks.Lag {
-			u.late = nil
+	case u.lateReply != nil:
+		previous := u.lateReply
+		u.lateReply = append([]byte{}, reply...)
+		getsFirmwareVersion := len(command) > 6 && command[5] == requestByte && command[6] == 0x02
+		if getsFirmwareVersion && !u.quirks.Lag {
+			u.lateReply = nil
 		}
+		return previous
 	case fault == Late, u.quirks.Lag:
-		reply, u.late = nil, append([]byte{}, reply...)
+		u.lateReply = append([]byte{}, reply...)
+		return nil
 	case fault == Empty:
-		reply = nil
+		return nil
 	case fault == Short:
-		reply = reply[:min(len(reply), 1)]
+		return reply[:min(len(reply), 1)]
 	case fault == NoStatus:
-		reply = reply[:max(len(reply)-2, 0)]
+		return reply[:max(len(reply)-2, 0)]
+	default:
+		return reply
 	}
-	return reply
 }

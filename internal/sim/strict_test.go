@@ -49,7 +49,7 @@ func activates(t *testing.T, steps ...string) (activated bool) {
 
 // A model that accepted whatever a driver sent would prove nothing: each step here is needed, and so
 // is each bit that the search sets.
-func TestTheACR122NeedsEveryStep(t *testing.T) {
+func TestACR122NeedsEveryStep(t *testing.T) {
 	steps := []string{"ff00517f00", "d4 4a 01 00", "d4 08 6305 40"}
 	if !activates(t, steps...) {
 		t.Fatal("the steps that nfcpy takes are not enough")
@@ -59,9 +59,9 @@ func TestTheACR122NeedsEveryStep(t *testing.T) {
 			t.Errorf("it works without %s", step)
 		}
 	}
-	for _, spoiler := range []string{"6302 00", "6303 00", "6302 92", "6303 92", "633c 00", "633d 07"} {
-		if activates(t, append(steps, "d4 08"+spoiler)...) {
-			t.Errorf("it works after writing %s", spoiler)
+	for _, wrongValue := range []string{"6302 00", "6303 00", "6302 92", "6303 92", "633c 00", "633d 07"} {
+		if activates(t, append(steps, "d4 08"+wrongValue)...) {
+			t.Errorf("it works after writing %s", wrongValue)
 		}
 	}
 }
@@ -74,7 +74,7 @@ func command(c *Chip, text string) string {
 	return [...]string{Answered: hex.EncodeToString(reply), Blocked: "blocked", Rejected: "rejected"}[outcome]
 }
 
-func TestSearchesOfAnEmptyField(t *testing.T) {
+func TestChipSearchesAnEmptyField(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := NewChip(NewField())
 		for _, step := range [][2]string{
@@ -97,13 +97,15 @@ func TestSearchesOfAnEmptyField(t *testing.T) {
 	})
 }
 
-func TestAnAbortEndsEveryWait(t *testing.T) {
+func TestChipAbortEndsEveryWait(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := NewField()
 		initiator, target := NewChip(f), NewChip(f)
 		blocks := func(c *Chip, text string) {
 			t.Helper()
-			if start, got := time.Now(), command(c, text); got != "blocked" || time.Since(start) != time.Second {
+			start := time.Now()
+			got := command(c, text)
+			if got != "blocked" || time.Since(start) != time.Second {
 				t.Errorf("%.8s: %s after %v", text, got, time.Since(start))
 			}
 		}
@@ -124,7 +126,7 @@ func TestAnAbortEndsEveryWait(t *testing.T) {
 	})
 }
 
-func TestTheACR122RefusesAndTimesOut(t *testing.T) {
+func TestACR122RefusesAndTimesOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := NewACR122U(NewField(), "r")
 		for command, want := range map[string]string{
@@ -141,13 +143,15 @@ func TestTheACR122RefusesAndTimesOut(t *testing.T) {
 			}
 		}
 		escape(r, "ff00410100")
-		if start := time.Now(); escape(r, "d4 4a 01 00") != "" || time.Since(start) != 5*time.Second {
+		start := time.Now()
+		reply := escape(r, "d4 4a 01 00")
+		if reply != "" || time.Since(start) != 5*time.Second {
 			t.Error("an endless search must come back empty after the reader's 5 s")
 		}
 	})
 }
 
-func TestTheTransparentSessionIsStrict(t *testing.T) {
+func TestTransparentSessionIsStrict(t *testing.T) {
 	r := NewTransparent(NewField(), "r", ACR1252)
 	for _, step := range [][2]string{
 		{"ffc20000028400", "c003016a819000"}, // no session yet

@@ -24,17 +24,32 @@ const (
 // Drivers names those that a real pcscd can stand in front of.
 var Drivers = map[string]Driver{"acsccid": ACSCCID, "libccid": LibCCID, "libccid-locked": LibCCIDOff}
 
+// Control codes.
+const (
+	getFeatures   = 0x42000d48
+	acsEscape     = 0x42000dac
+	libccidEscape = 0x42000001
+	windowsEscape = 0x003136b0
+)
+
+// escapeCodes has the code of an escape, for the drivers that allow one.
+var escapeCodes = map[Driver]uint32{ACSCCID: acsEscape, LibCCID: libccidEscape, MacACS: windowsEscape, Windows: windowsEscape}
+
 // Control is SCardControl under this driver.
 func (d Driver) Control(slot Slot, code uint32, in []byte) ([]byte, error) {
-	escape := map[Driver]uint32{ACSCCID: 0x42000dac, LibCCID: 0x42000001, MacACS: 0x003136b0, Windows: 0x003136b0}[d]
+	escape, allowsEscapes := escapeCodes[d]
+	// Each feature is a tag, a length and a control code.
+	features := []byte{0x12, 4, 0x42, 0x33, 0x00, 0x12}
+	const escapeFeature = 0x13
 	switch {
-	case escape != 0 && code == escape, d == ACSCCID && code == 0x003136b0:
-		return d.pass(slot, slot.Escape, in)
-	case code == 0x42000d48 && (d == ACSCCID || d == LibCCID):
-		return binary.BigEndian.AppendUint32([]byte{0x12, 4, 0x42, 0x33, 0x00, 0x12, 0x13, 4}, escape), nil
-	case code == 0x42000d48 && d == LibCCIDOff:
-		return []byte{0x12, 4, 0x42, 0x33, 0x00, 0x12}, nil
-	case code == 0x42000001 && (d == LibCCIDOff || d == ACSCCID):
+	case allowsEscapes && code == escape, d == ACSCCID && code == windowsEscape:
+		return d.run(slot, slot.Escape, in)
+	case code == getFeatures && (d == ACSCCID || d == LibCCID):
+		features = append(features, escapeFeature, 4)
+		return binary.BigEndian.AppendUint32(features, escape), nil
+	case code == getFeatures && d == LibCCIDOff:
+		return features, nil
+	case code == libccidEscape && (d == LibCCIDOff || d == ACSCCID):
 		return nil, pcsc.ErrNotTransacted
 	case d == Windows || d == WindowsOff:
 		return nil, pcsc.ErrIncorrectFunction
@@ -44,18 +59,21 @@ func (d Driver) Control(slot Slot, code uint32, in []byte) ([]byte, error) {
 
 // Transmit is SCardTransmit under this driver.
 func (d Driver) Transmit(slot Slot, apdu []byte) ([]byte, error) {
-	return d.pass(slot, slot.Transmit, apdu)
+	return d.run(slot, slot.Transmit, apdu)
 }
 
-// pass runs a command. Only ACS's drivers take a reply with a stale sequence number; libccid waits
+// run sends a command. Only ACS's drivers take a reply with a stale sequence number; libccid waits
 // for another until the reader is unplugged.
-func (d Driver) pass(slot Slot, run func([]byte) ([]byte, error), command []byte) ([]byte, error) {
+func (d Driver) run(slot Slot, send func([]byte) ([]byte, error), command []byte) ([]byte, error) {
 	plugs := slot.Plugged()
-	reply, err := run(command)
-	if !slot.Quirks().StaleSeq || len(command) <= StaleSeqSize || d != LibCCID && d != LibCCIDOff {
+	reply, err := send(command)
+	isStale := slot.Quirks().StaleSeq && len(command) > StaleSeqSize
+	isLibCCID := d == LibCCID || d == LibCCIDOff
+	if !isStale || !isLibCCID {
 		return reply, err
 	}
-	for end := time.Now().Add(time.Hour); slot.Plugged() == plugs && time.Now().Before(end); {
+	deadline := time.Now().Add(time.Hour)
+	for slot.Plugged() == plugs && time.Now().Before(deadline) {
 		time.Sleep(100 * time.Millisecond)
 	}
 	return nil, pcsc.ErrReaderUnavailable
@@ -80,7 +98,8 @@ func NewSystem(driver Driver, slots ...Slot) *System {
 func (s *System) Restart(down error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.down, s.starts = down, s.starts+1
+	s.down = down
+	s.starts++
 	clear(s.holders)
 }
 

@@ -11,7 +11,7 @@ import (
 	"nfcsec/internal/ber"
 )
 
-// Maker picks the habits of a reader with a transparent session.
+// Maker selects the behaviour of a reader with a transparent session.
 type Maker int
 
 const (
@@ -32,8 +32,13 @@ type Transparent struct {
 
 func NewTransparent(f *Field, name string, maker Maker) *Transparent {
 	r := &Transparent{antenna: antenna{field: f}, maker: maker}
-	r.usb = usb{name: name, radio: &r.antenna, powerUp: func() { r.inSession, r.switched = false, false }, polls: func() bool { return !r.inSession }}
-	r.enter()
+	r.usb = usb{
+		name:    name,
+		radio:   &r.antenna,
+		powerUp: func() { r.inSession, r.switched = false, false },
+		polls:   func() bool { return !r.inSession },
+	}
+	r.enterField()
 	return r
 }
 
@@ -56,11 +61,39 @@ func (r *Transparent) Transmit(apdu []byte) ([]byte, error) {
 
 // Statuses of the object C0.
 const (
-	fine        = 0x9000
-	peerSilent  = 0x6401
-	badLength   = 0x6700
-	badValue    = 0x6a80
-	unsupported = 0x6a81
+	statusOK          = 0x9000
+	statusNoAnswer    = 0x6401
+	statusBadLength   = 0x6700
+	statusBadValue    = 0x6a80
+	statusUnsupported = 0x6a81
+)
+
+// The functions of a command, in P2.
+const (
+	manageSession       = 0
+	transparentExchange = 1
+	switchProtocol      = 2
+)
+
+// The tags of the objects in commands and results.
+const (
+	tagStartSession   = 0x81
+	tagEndSession     = 0x82
+	tagFieldOff       = 0x83
+	tagFieldOn        = 0x84
+	tagProtocol       = 0x8f
+	tagLastBits       = 0x92
+	tagTransceive     = 0x95
+	tagResponseStatus = 0x96
+	tagResponse       = 0x97
+	tagStatus         = 0xc0
+	tagTimer          = 0x5f46
+)
+
+const (
+	timerUnit = 302 * time.Microsecond
+	// firstTimeSlot is when the answer to an NFC-F poll begins.
+	firstTimeSlot = 2417 * time.Microsecond
 )
 
 // request is one command's progress through its objects.
@@ -79,94 +112,122 @@ func (r *Transparent) command(apdu []byte) []byte {
 	if !s.ReadUint8LengthPrefixed(&objects) || len(s) > 1 {
 		return []byte{0x67, 0x00}
 	}
-	req := &request{function: apdu[3], timer: 302 * time.Microsecond}
-	position, status := byte(0), fine
-	for status == fine && !objects.Empty() {
+	req := &request{function: apdu[3], timer: timerUnit}
+	position, status := byte(0), statusOK
+	for status == statusOK && !objects.Empty() {
 		position++
-		status = badLength
-		if tag, value, ok := r.next(&objects); ok {
-			status = r.object(req, tag, value)
+		status = statusBadLength
+		if tag, value, ok := r.readObject(&objects); ok {
+			status = r.runObject(req, tag, value)
 		}
 	}
-	if status == fine {
+	if status == statusOK {
 		position = 0
 	}
-	return append(append(ber.Append(nil, 0xc0, position, byte(status>>8), byte(status)), req.results...), 0x90, 0x00)
+	reply := ber.Append(nil, tagStatus, position, byte(status>>8), byte(status))
+	reply = append(reply, req.results...)
+	return append(reply, 0x90, 0x00)
 }
 
-func (r *Transparent) next(objects *cryptobyte.String) (ber.Tag, []byte, bool) {
-	if !r.quirks.PlainLengths || (*objects)[0] != 0x95 {
+func (r *Transparent) readObject(objects *cryptobyte.String) (ber.Tag, []byte, bool) {
+	if !r.quirks.PlainLengths || (*objects)[0] != tagTransceive {
 		return ber.Read(objects)
 	}
 	var value cryptobyte.String
 	ok := objects.Skip(1) && objects.ReadUint8LengthPrefixed(&value)
-	return 0x95, value, ok
+	return tagTransceive, value, ok
 }
 
-func (r *Transparent) object(req *request, tag ber.Tag, value []byte) int {
-	switch manages := req.function == 0 && len(value) == 0; {
-	case manages && tag == 0x81:
+// runObject returns the status of one object.
+func (r *Transparent) runObject(req *request, tag ber.Tag, value []byte) int {
+	manages := req.function == manageSession && len(value) == 0
+	switch {
+	case manages && tag == tagStartSession:
 		r.inSession = true
 	case !r.inSession:
-		return unsupported
-	case manages && tag >= 0x82 && tag <= 0x84:
-		r.antenna.power(tag == 0x84)
-		r.inSession, r.switched = tag != 0x82, r.switched && r.antenna.on
-	case tag == 0x5f46 && len(value) == 4:
+		return statusUnsupported
+	case manages && tag == tagEndSession:
+		r.fieldOff()
+		r.inSession = false
+	case manages && tag == tagFieldOff:
+		r.fieldOff()
+	case manages && tag == tagFieldOn:
+		r.antenna.power(true)
+	case tag == tagTimer && len(value) == 4:
 		req.timer = time.Duration(binary.LittleEndian.Uint32(value)) * time.Microsecond
 		if r.maker == ACR1552 {
-			req.timer = 302 * time.Microsecond << bits.Len64(uint64(max(req.timer-1, 0)/(302*time.Microsecond)))
+			units := max(req.timer-1, 0) / timerUnit
+			req.timer = timerUnit << bits.Len64(uint64(units))
 		}
-	case req.function == 2 && tag == 0x8f:
+	case req.function == switchProtocol && tag == tagProtocol:
 		return r.switchProtocol(req, value)
-	case req.function == 1 && tag == 0x95 && r.switched:
+	case req.function == transparentExchange && tag == tagTransceive && r.switched:
 		return r.exchange(req, value)
 	default:
-		return unsupported
+		return statusUnsupported
 	}
-	return fine
+	return statusOK
+}
+
+func (r *Transparent) fieldOff() {
+	r.antenna.power(false)
+	r.switched = false
 }
 
 func (r *Transparent) switchProtocol(req *request, value []byte) int {
 	switch string(value) {
-	case "\x03\x00":
-		r.speed = 1
-	case "\x00\x03":
-		id := r.antenna.discover(0)
+	case "\x03\x00": // FeliCa
+		r.speed = speed212
+	case "\x00\x03": // ISO 14443 A, up to layer 3
+		id := r.antenna.discover(speed106)
 		if id == nil {
-			return peerSilent
+			return statusNoAnswer
 		}
-		if r.speed = 0; r.maker == RCS300 {
-			req.results = ber.Append(req.results, 0x8f, id.selRes)
+		r.speed = speed106
+		if r.maker == RCS300 {
+			req.results = ber.Append(req.results, tagProtocol, id.selRes)
 		}
 	default:
-		return badValue
+		return statusBadValue
 	}
 	r.switched = true
-	return fine
+	return statusOK
 }
 
 func (r *Transparent) exchange(req *request, data []byte) int {
-	var answer *frame
-	if r.speed == 0 || !bytes.HasPrefix(data, []byte{0x06, 0x00, 0xff, 0xff}) {
-		answer = r.antenna.transceive(frame{speed: r.speed, data: bytes.Clone(data)}, time.Now().Add(req.timer))
-	} else if r.quirks.RefusedPoll != 0 {
+	isPoll := r.speed != speed106 && bytes.HasPrefix(data, []byte{0x06, 0x00, 0xff, 0xff})
+	if isPoll && r.quirks.RefusedPoll != 0 {
 		return r.quirks.RefusedPoll
-	} else if id := r.antenna.discover(r.speed); id != nil && req.timer > 2417*time.Microsecond { // the first time slot
-		answer = &frame{data: append([]byte{0x12, 0x01}, id.felica...)}
+	}
+	var answer *frame
+	if isPoll {
+		answer = r.poll(req.timer)
+	} else {
+		answer = r.antenna.transceive(frame{speed: r.speed, data: bytes.Clone(data)}, time.Now().Add(req.timer))
 	}
 	if answer == nil {
-		return peerSilent
+		return statusNoAnswer
 	}
-	crc := byte(0)
+	crcFailed := byte(0)
 	if answer.damaged {
-		crc = 1
+		crcFailed = 1
 	}
-	req.results = ber.Append(ber.Append(req.results, 0x92, 0), 0x96, crc, 0)
+	req.results = ber.Append(req.results, tagLastBits, 0)
+	req.results = ber.Append(req.results, tagResponseStatus, crcFailed, 0)
 	if r.quirks.PlainLengths {
-		req.results = append(append(req.results, 0x97, byte(len(answer.data))), answer.data...)
+		req.results = append(req.results, tagResponse, byte(len(answer.data)))
+		req.results = append(req.results, answer.data...)
 	} else {
-		req.results = ber.Append(req.results, 0x97, answer.data...)
+		req.results = ber.Append(req.results, tagResponse, answer.data...)
 	}
-	return fine
+	return statusOK
+}
+
+// poll returns the answer to an NFC-F poll, or nil if none comes within timer.
+func (r *Transparent) poll(timer time.Duration) *frame {
+	id := r.antenna.discover(r.speed)
+	if id == nil || timer <= firstTimeSlot {
+		return nil
+	}
+	return &frame{data: append([]byte{0x12, 0x01}, id.felica...)}
 }

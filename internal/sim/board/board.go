@@ -18,7 +18,7 @@ const (
 	resetSpeed = 115200
 	// wakeTime is just within the ten bytes that nfcpy allows.
 	wakeTime = 850 * time.Microsecond
-	// deafTime follows an abort or a change of speed.
+	// deafTime is how long the chip ignores bytes after an abort or a change of speed.
 	deafTime = time.Millisecond
 	// frameTimeout is the pause after which the chip drops half a frame.
 	frameTimeout = 90 * time.Millisecond
@@ -57,11 +57,11 @@ type Troubles struct {
 type Board struct {
 	chip *sim.Chip
 
-	mu       sync.Mutex
-	troubles Troubles
-	random   *rand.Rand
-	port     *Port // nil unless a host has it open
-	out      bool  // unplugged
+	mu        sync.Mutex
+	troubles  Troubles
+	random    *rand.Rand
+	port      *Port // nil unless a host has it open
+	unplugged bool
 
 	speed, nextSpeed   int // the host's ACK confirms nextSpeed
 	asleep, lowBattery bool
@@ -83,7 +83,9 @@ func New(f *sim.Field, troubles Troubles) *Board {
 	b := &Board{chip: sim.NewChip(f), troubles: troubles, random: rand.New(rand.NewPCG(5, 32))}
 	b.reset()
 	if troubles.LeftAt != 0 {
-		b.speed, b.asleep, b.lowBattery = troubles.LeftAt, false, false
+		b.speed = troubles.LeftAt
+		b.asleep = false
+		b.lowBattery = false
 	}
 	return b
 }
@@ -112,14 +114,14 @@ func (b *Board) Brownout() { b.locked(b.reset) }
 // Unplug takes the power from the board, and the port from the host.
 func (b *Board) Unplug() {
 	b.locked(func() {
-		b.out = true
+		b.unplugged = true
 		b.detach()
 		b.reset()
 	})
 }
 
 // Replug lets a host open the port again.
-func (b *Board) Replug() { b.locked(func() { b.out = false }) }
+func (b *Board) Replug() { b.locked(func() { b.unplugged = false }) }
 
 func (b *Board) reset() {
 	if t := b.running; t != nil {
@@ -127,14 +129,20 @@ func (b *Board) reset() {
 		<-t.done
 	}
 	b.chip.Reset()
-	b.speed, b.nextSpeed, b.asleep, b.lowBattery = resetSpeed, 0, true, true
-	b.in, b.running, b.lastReply = nil, nil, nil
+	b.speed = resetSpeed
+	b.nextSpeed = 0
+	b.asleep = true
+	b.lowBattery = true
+	b.in = nil
+	b.running = nil
+	b.lastReply = nil
 }
 
 // hear takes one byte off the line.
 func (b *Board) hear(c byte, at time.Time) {
 	if b.asleep {
-		b.asleep, b.deafUntil = false, at.Add(wakeTime)
+		b.asleep = false
+		b.deafUntil = at.Add(wakeTime)
 	}
 	if at.Before(b.deafUntil) {
 		return
@@ -143,21 +151,28 @@ func (b *Board) hear(c byte, at time.Time) {
 		b.in = nil
 	}
 	b.heardAt = at
-	switch kind, data := b.in.add(c); {
+	kind, data := b.in.add(c)
+	switch {
+	case kind == noFrame:
+		return
 	case kind == ackFrame:
 		b.acknowledged(at)
-	case kind == noFrame || b.running != nil:
+	case b.running != nil:
+		return // A busy chip takes only an ACK.
 	case kind == nackFrame:
 		b.send(b.lastReply)
 	case b.troubles.LostCommands > 0:
 		b.troubles.LostCommands--
 	default:
 		b.nextSpeed = 0
-		b.send([]byte{0, 0, 0xff, 0, 0xff, 0})
+		b.send(ackBytes)
 		b.start(data)
 	}
 }
 
+var ackBytes = []byte{0, 0, 0xff, 0, 0xff, 0}
+
+// acknowledged takes the host's ACK, which aborts a command or confirms a change of speed.
 func (b *Board) acknowledged(at time.Time) {
 	switch t := b.running; {
 	case t != nil:
@@ -176,40 +191,57 @@ func (b *Board) acknowledged(at time.Time) {
 
 var syntaxError = []byte{0x7f}
 
+// The commands that concern the board. The reply to each has the next code.
+const (
+	getFirmwareVersion  = 0x02
+	setSerialBaudRate   = 0x10
+	samConfiguration    = 0x14
+	powerDownCommand    = 0x16
+	inListPassiveTarget = 0x4a
+)
+
 // start serves what concerns the board and its line, and hands the rest to the chip.
 func (b *Board) start(command []byte) {
 	is := func(prefix ...byte) bool { return bytes.HasPrefix(command, append([]byte{0xd4}, prefix...)) }
+	searchesAbove106 := is(inListPassiveTarget, 1, 1) || is(inListPassiveTarget, 1, 2)
 	switch {
-	case is(0x02) && len(command) == 2:
-		b.reply([]byte{0xd5, 0x03, 0x32, 1, 6, 7})
-	case is(0x10) && len(command) == 3 && int(command[2]) < len(speeds):
+	case is(getFirmwareVersion) && len(command) == 2:
+		b.reply([]byte{0xd5, getFirmwareVersion + 1, 0x32, 1, 6, 7})
+	case is(setSerialBaudRate) && len(command) == 3 && int(command[2]) < len(speeds):
 		b.nextSpeed = speeds[command[2]]
-		b.reply([]byte{0xd5, 0x11})
-	case b.lowBattery && !is(0x14, 0x01):
+		b.reply([]byte{0xd5, setSerialBaudRate + 1})
+	case b.lowBattery && !is(samConfiguration, 0x01):
 		b.reply(syntaxError)
-	case b.troubles.WeakAntenna && (is(0x4a, 1, 1) || is(0x4a, 1, 2)):
-		b.reply([]byte{0xd5, 0x4b, 0})
+	case b.troubles.WeakAntenna && searchesAbove106:
+		b.reply([]byte{0xd5, inListPassiveTarget + 1, 0})
 	default:
-		ctx, abort := context.WithCancel(context.Background())
-		t := &task{abort: abort, done: make(chan struct{})}
-		b.running = t
-		go func() {
-			defer abort()
-			var outcome sim.Outcome
-			if t.reply, outcome = b.chip.Command(ctx, command); outcome == sim.Rejected {
-				t.reply = syntaxError
-			}
-			close(t.done)
-			b.locked(func() { b.finish(t) })
-		}()
+		b.startTask(command)
 	}
+}
+
+// startTask runs a command on the chip, and replies when that ends.
+func (b *Board) startTask(command []byte) {
+	ctx, abort := context.WithCancel(context.Background())
+	t := &task{abort: abort, done: make(chan struct{})}
+	b.running = t
+	go func() {
+		defer abort()
+		reply, outcome := b.chip.Command(ctx, command)
+		if outcome == sim.Rejected {
+			reply = syntaxError
+		}
+		t.reply = reply
+		close(t.done)
+		b.locked(func() { b.finish(t) })
+	}()
 }
 
 func (b *Board) finish(t *task) {
 	if b.running != t {
 		return
 	}
-	if b.running = nil; t.reply != nil {
+	b.running = nil
+	if t.reply != nil {
 		b.reply(t.reply)
 	}
 }
@@ -218,6 +250,9 @@ func (b *Board) reply(data []byte) {
 	b.lastReply = framed(data)
 	b.send(b.lastReply)
 	// SAMConfiguration ends the low-battery state, in which the chip sleeps again after each command.
-	b.lowBattery = b.lowBattery && !bytes.Equal(data, []byte{0xd5, 0x15})
-	b.asleep = b.lowBattery || bytes.Equal(data, []byte{0xd5, 0x17, 0})
+	if bytes.Equal(data, []byte{0xd5, samConfiguration + 1}) {
+		b.lowBattery = false
+	}
+	poweredDown := bytes.Equal(data, []byte{0xd5, powerDownCommand + 1, 0})
+	b.asleep = b.lowBattery || poweredDown
 }

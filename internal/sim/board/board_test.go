@@ -32,14 +32,15 @@ const (
 func hear(p *Port) (heard []byte) {
 	for {
 		data, _ := p.Receive(50 * time.Millisecond)
-		if heard = append(heard, data...); data == nil {
+		heard = append(heard, data...)
+		if data == nil {
 			return heard
 		}
 	}
 }
 
 // Each step is SENT>HEARD, or SENT alone to go on at once, or @BAUD.
-func TestTheBoardIsStrict(t *testing.T) {
+func TestBoardIsStrict(t *testing.T) {
 	zeros := strings.Repeat("00", 263)
 	for name, script := range map[string]string{
 		"it sleeps at first":           getVersion + ">",
@@ -70,7 +71,8 @@ func TestTheBoardIsStrict(t *testing.T) {
 					continue
 				}
 				sent, want, waits := strings.Cut(step, ">")
-				if _ = p.Send(unhex(sent)); waits {
+				_ = p.Send(unhex(sent))
+				if waits {
 					if got := hex.EncodeToString(hear(p)); got != want {
 						t.Errorf("%s: %.40s got %q, want %q", name, sent, got, want)
 					}
@@ -85,14 +87,16 @@ func unhex(text string) []byte {
 	return data
 }
 
-func TestBytesTakeTheirTime(t *testing.T) {
+func TestPortTakesTimeForEachByte(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p, _ := New(sim.NewField(), Troubles{LeftAt: 9600}).Open()
 		_ = p.SetSpeed(9600)
 		start := time.Now()
 		_ = p.Send(unhex(getVersion))
 		// 9 bytes, then 6 and 13, at 960 a second
-		if hear(p); (time.Since(start) - 50*time.Millisecond).Round(time.Microsecond) != 29167*time.Microsecond {
+		hear(p)
+		took := time.Since(start) - 50*time.Millisecond
+		if took.Round(time.Microsecond) != 29167*time.Microsecond {
 			t.Errorf("it took %v", time.Since(start))
 		}
 

@@ -12,7 +12,7 @@ const (
 	commandFrame
 )
 
-func total(data []byte) (sum byte) {
+func checksum(data []byte) (sum byte) {
 	for _, c := range data {
 		sum += c
 	}
@@ -26,22 +26,24 @@ func framed(data []byte) []byte {
 	} else {
 		f = append(f, byte(n), -byte(n))
 	}
-	return append(append(f, data...), -total(data), 0)
+	f = append(f, data...)
+	return append(f, -checksum(data), 0)
 }
 
 // A receiver holds a frame so far, from its 00 FF on. Like the chip, it drops a bad one in silence.
 type receiver []byte
 
+// add takes one byte, and returns the frame that it completes, if any.
 func (r *receiver) add(c byte) (frameKind, []byte) {
 	f := append(*r, c)
-	*r = nil
+	*r = nil // Unless it is stored again below, the frame is complete or dropped.
 	switch {
-	case len(f) <= 2 && c == 0:
+	case len(f) <= 2 && c == 0: // Any zero may begin the start code.
 		*r = receiver{0}
 		return noFrame, nil
 	case len(f) == 1 || f[1] != 0xff:
 		return noFrame, nil
-	case len(f) < 4 || len(f) < 7 && f[2] == 0xff && f[3] == 0xff:
+	case len(f) < 4:
 		*r = f
 		return noFrame, nil
 	case f[2] == 0 && f[3] == 0xff:
@@ -49,16 +51,29 @@ func (r *receiver) add(c byte) (frameKind, []byte) {
 	case f[2] == 0xff && f[3] == 0:
 		return nackFrame, nil
 	}
-	size, length, rest := int(f[2]), f[2:4], f[4:]
-	if f[2] == 0xff && f[3] == 0xff {
-		size, length, rest = int(f[4])<<8|int(f[5]), f[4:7], f[7:]
+
+	size := int(f[2])
+	lengthField, rest := f[2:4], f[4:]
+	if isExtended := f[2] == 0xff && f[3] == 0xff; isExtended {
+		if len(f) < 7 {
+			*r = f
+			return noFrame, nil
+		}
+		size = int(f[4])<<8 | int(f[5])
+		lengthField, rest = f[4:7], f[7:]
 	}
-	switch {
-	case total(length) != 0 || size == 0 || size > longestData:
-	case len(rest) < size+2: // with the checksum and the postamble
+	if checksum(lengthField) != 0 {
+		return noFrame, nil
+	}
+	if size == 0 || size > longestData {
+		return noFrame, nil
+	}
+	if len(rest) < size+2 { // with the checksum and the postamble
 		*r = f
-	case total(rest[:size+1]) == 0:
-		return commandFrame, rest[:size]
+		return noFrame, nil
 	}
-	return noFrame, nil
+	if checksum(rest[:size+1]) != 0 {
+		return noFrame, nil
+	}
+	return commandFrame, rest[:size]
 }

@@ -30,9 +30,10 @@ func lineTime(bytes, speed int) time.Duration {
 // A wire is one direction of the line.
 type wire struct {
 	bursts []burst
-	free   time.Time
+	free   time.Time // when the last burst ends
 }
 
+// put queues a burst, and returns when it ends.
 func (w *wire) put(data []byte, speed int) time.Time {
 	if now := time.Now(); w.free.Before(now) {
 		w.free = now
@@ -62,7 +63,7 @@ func (b *Board) open(pty func() int) (*Port, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	switch {
-	case b.out:
+	case b.unplugged:
 		return nil, errGone
 	case b.port != nil:
 		return nil, errInUse
@@ -98,7 +99,7 @@ func (p *Port) Close() error {
 	return nil
 }
 
-// SetSpeed spoils bytes that have not left yet, as a USB adapter cannot tell when they have.
+// SetSpeed turns into noise the bytes that have not left yet, as a USB adapter cannot tell when they have.
 func (p *Port) SetSpeed(baud int) error {
 	var refusal error
 	err := p.use(func(b *Board) {
@@ -127,8 +128,10 @@ func (p *Port) Send(data []byte) error {
 
 // deliver gives the board all that has arrived.
 func (p *Port) deliver(b *Board) {
-	for w := &p.toBoard; len(w.bursts) > 0 && !time.Now().Before(w.bursts[0].end); w.bursts = w.bursts[1:] {
+	w := &p.toBoard
+	for len(w.bursts) > 0 && !time.Now().Before(w.bursts[0].end) {
 		in := w.bursts[0]
+		w.bursts = w.bursts[1:]
 		if b.troubles.Chatter {
 			b.send(b.noise(len(in.data)))
 			continue
@@ -140,7 +143,8 @@ func (p *Port) deliver(b *Board) {
 			if in.speed != b.speed {
 				c = b.noise(1)[0]
 			}
-			b.hear(c, in.end.Add(-lineTime(len(in.data)-1-i, in.speed)))
+			bytesAfter := len(in.data) - 1 - i
+			b.hear(c, in.end.Add(-lineTime(bytesAfter, in.speed)))
 		}
 	}
 }
@@ -160,18 +164,23 @@ func (b *Board) send(data []byte) {
 
 // Receive returns no bytes if none came within wait.
 func (p *Port) Receive(wait time.Duration) (data []byte, err error) {
-	for deadline := time.Now().Add(wait); ; {
+	deadline := time.Now().Add(wait)
+	for {
 		pause := time.Until(deadline)
 		err = p.use(func(b *Board) {
 			if len(p.toHost.bursts) == 0 {
 				return
 			}
 			in := p.toHost.bursts[0]
-			if due := max(time.Until(in.end)+b.troubles.Latency, time.Until(p.firstWrite)+b.troubles.FirstDelay); due > 0 {
+			arrives := time.Until(in.end) + b.troubles.Latency
+			heldBack := time.Until(p.firstWrite) + b.troubles.FirstDelay
+			if due := max(arrives, heldBack); due > 0 {
 				pause = min(pause, due)
 				return
 			}
-			if data, p.toHost.bursts = in.data, p.toHost.bursts[1:]; in.speed != p.speed {
+			p.toHost.bursts = p.toHost.bursts[1:]
+			data = in.data
+			if in.speed != p.speed {
 				data = b.noise(len(data))
 			}
 		})
@@ -190,7 +199,8 @@ func above(speed, limit int) bool { return limit != 0 && speed > limit }
 // carry returns what the line's troubles leave of a write.
 func (b *Board) carry(fromHost bool, data []byte, speed int) []byte {
 	t := b.troubles
-	if t.Silent || above(speed, t.DeadAbove) || above(speed, t.OneWayAbove) && !fromHost {
+	hostHearsNothing := !fromHost && above(speed, t.OneWayAbove)
+	if t.Silent || above(speed, t.DeadAbove) || hostHearsNothing {
 		return nil
 	}
 	data = slices.Clone(data)

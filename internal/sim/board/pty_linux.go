@@ -27,27 +27,33 @@ func (b *Board) Plug(path string) (unplug func(), err error) {
 		}
 		return int(settings.Ospeed)
 	})
-	if err == nil {
-		if err = os.Symlink(device.Name(), path); err != nil {
-			port.Close()
-		}
-	}
 	if err != nil {
 		return nil, errors.Join(err, line.Close(), device.Close())
 	}
+	if err := os.Symlink(device.Name(), path); err != nil {
+		return nil, errors.Join(err, port.Close(), line.Close(), device.Close())
+	}
 	var pumps sync.WaitGroup
 	pumps.Go(func() {
-		for buf := make([]byte, 4096); ; {
+		buf := make([]byte, 4096)
+		for {
 			n, err := line.Read(buf)
 			// A real port forgets at its last close that it was exclusive. A pty would not, after a kill.
 			_ = unix.IoctlSetInt(fd, unix.TIOCNXCL, 0)
-			if err != nil || port.Send(buf[:n]) != nil {
+			if err != nil {
+				return
+			}
+			if err := port.Send(buf[:n]); err != nil {
 				return
 			}
 		}
 	})
 	pumps.Go(func() {
-		for data, err := []byte(nil), error(nil); err == nil; data, err = port.Receive(time.Hour) {
+		for {
+			data, err := port.Receive(time.Hour)
+			if err != nil {
+				return
+			}
 			_, _ = line.Write(data)
 		}
 	})

@@ -3,6 +3,7 @@
 package ccid
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -48,7 +49,7 @@ const (
 const (
 	moreFollows = 0x01
 	continues   = 0x02
-	nextPlease  = 0x10
+	wantsNext   = 0x10
 )
 
 const (
@@ -107,11 +108,13 @@ func New(f *sim.Field, model string) (*Device, error) {
 // Forget follows an unplugging. It ends the command that was running, which a real reader loses with
 // its power, so that the next host does not wait for it.
 func (d *Device) Forget() {
-	if r, ok := d.Reader.(interface{ CutShort(returned func()) }); ok {
+	if r, ok := d.Reader.(interface{ CutShort(awaitReturn func()) }); ok {
 		r.CutShort(func() {
 			d.mu.Lock()
 			defer d.mu.Unlock()
-			d.powered, d.command, d.response = false, nil, nil
+			d.powered = false
+			d.command = nil
+			d.response = nil
 		})
 	}
 }
@@ -130,7 +133,8 @@ func (d *Device) Answer(m Message) []byte {
 	defer d.mu.Unlock()
 	reply, err := d.run(m)
 	status, cause := &reply.Specific[0], &reply.Specific[1]
-	switch *status = d.cardState(); {
+	*status = d.cardState()
+	switch {
 	case errors.Is(err, pcsc.ErrReaderUnavailable):
 		return nil
 	case errors.Is(err, pcsc.ErrNoCard), errors.Is(err, pcsc.ErrCardRemoved):
@@ -142,7 +146,9 @@ func (d *Device) Answer(m Message) []byte {
 	case err != nil:
 		*status, *cause = failed|noCard, hardwareError
 	}
-	reply.Length, reply.Slot, reply.Sequence = uint32(len(reply.Data)), m.Slot, m.Sequence
+	reply.Length = uint32(len(reply.Data))
+	reply.Slot = m.Slot
+	reply.Sequence = m.Sequence
 	if d.Quirks().StaleSeq && m.Length > sim.StaleSeqSize {
 		reply.Sequence--
 	}
@@ -164,18 +170,18 @@ func (d *Device) cardState() byte {
 var replyKinds = map[byte]byte{powerOn: dataBlock, transferBlock: dataBlock, escape: escapeReply, setParameters: parametersReply}
 
 func (d *Device) run(m Message) (reply Message, err error) {
-	if reply.Kind = replyKinds[m.Kind]; reply.Kind == 0 {
-		reply.Kind = slotStatus
-	}
+	reply.Kind = cmp.Or(replyKinds[m.Kind], slotStatus)
 	if headerSize+m.Length > d.maxMessage {
 		return reply, pcsc.ErrInvalidParameter
 	}
 	switch m.Kind {
 	case getSlotStatus:
+		// Every reply has the status.
 	case powerOn:
 		d.ResetCard()
 		reply.Data = d.ATR()
-		if d.powered = reply.Data != nil; !d.powered {
+		d.powered = reply.Data != nil
+		if !d.powered {
 			err = pcsc.ErrNoCard
 		}
 	case powerOff:
@@ -200,21 +206,24 @@ func (d *Device) transfer(block []byte, place byte) (_ []byte, replyPlace byte, 
 	if d.features&extendedAPDUs == 0 {
 		place = 0 // the field means something else
 	}
-	if place == nextPlease {
+	if place == wantsNext {
 		replyPlace = continues
 	} else {
 		if place&continues == 0 {
 			d.command = nil
 		}
-		if d.command = append(d.command, block...); place&moreFollows != 0 {
-			return nil, nextPlease, nil
+		d.command = append(d.command, block...)
+		if place&moreFollows != 0 {
+			return nil, wantsNext, nil
 		}
-		if d.response, err = d.Transmit(d.command); err != nil {
+		d.response, err = d.Transmit(d.command)
+		if err != nil {
 			return nil, 0, err
 		}
 	}
 	size := min(len(d.response), int(d.maxMessage)-headerSize)
-	if block, d.response = d.response[:size], d.response[size:]; len(d.response) > 0 {
+	block, d.response = d.response[:size], d.response[size:]
+	if len(d.response) > 0 {
 		replyPlace |= moreFollows
 	}
 	return block, replyPlace, nil

@@ -18,7 +18,7 @@ func (echo) Reset()                      {}
 func (echo) Transmit(apdu []byte) []byte { return bytes.Clone(apdu) }
 
 // The messages are laid out as in chapter 6 of the CCID specification.
-func TestMessages(t *testing.T) {
+func TestDeviceAnswersMessages(t *testing.T) {
 	const firmware = "ff00480000"
 	long := func(size int) string { return strings.Repeat("00", size) }
 	for _, tc := range []struct {
@@ -62,7 +62,8 @@ func TestMessages(t *testing.T) {
 		}
 		d.Place(tc.card)
 		for rest := tc.exchanges; len(rest) > 0; rest = rest[2:] {
-			command, err := Read(iotest.OneByteReader(hex.NewDecoder(strings.NewReader(strings.ReplaceAll(rest[0], " ", "")))))
+			message := hex.NewDecoder(strings.NewReader(strings.ReplaceAll(rest[0], " ", "")))
+			command, err := Read(iotest.OneByteReader(message))
 			if got := hex.EncodeToString(d.Answer(command)); err != nil || got != strings.ReplaceAll(rest[1], " ", "") {
 				t.Errorf("%s: %.40s: got %.40s, %v; want %.40s", tc.name, rest[0], got, err, rest[1])
 			}

@@ -35,9 +35,13 @@ func attach(bus string, address byte, d *ccid.Device) (a *attachment, err error)
 		return os.WriteFile(filepath.Join(a.dir, name), []byte(content), 0o644)
 	}
 	if err := cmp.Or(
-		a.listen("bulk", &a.bulk, a.serve), a.listen("interrupt", &a.interrupt, func(net.Conn) {}),
-		write("idVendor", fmt.Sprintf("%04x\n", d.Vendor)), write("idProduct", fmt.Sprintf("%04x\n", d.Product)),
-		write("bcdDevice", fmt.Sprintf("%04x\n", d.Release)), write("manufacturer", d.Maker+"\n"), write("product", d.Title+"\n"),
+		a.listen("bulk", &a.bulk, a.serve),
+		a.listen("interrupt", &a.interrupt, func(net.Conn) {}),
+		write("idVendor", fmt.Sprintf("%04x\n", d.Vendor)),
+		write("idProduct", fmt.Sprintf("%04x\n", d.Product)),
+		write("bcdDevice", fmt.Sprintf("%04x\n", d.Release)),
+		write("manufacturer", d.Maker+"\n"),
+		write("product", d.Title+"\n"),
 		write(filepath.Base(a.dir)+":1.0/bInterfaceClass", "0b\n"),
 		write("descriptors", string(d.Descriptors())), // last, as this is what shows the device to libusb
 	); err != nil {
@@ -55,10 +59,15 @@ func (a *attachment) listen(name string, current *net.Conn, serve func(net.Conn)
 	}
 	a.listeners = append(a.listeners, l)
 	go func() {
-		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
+		for {
+			conn, err := l.Accept()
+			if err != nil {
+				return
+			}
 			a.mu.Lock()
-			hangUp(*current)
-			if *current = conn; a.detached {
+			closeIfOpen(*current)
+			*current = conn
+			if a.detached {
 				conn.Close()
 			}
 			a.mu.Unlock()
@@ -68,7 +77,7 @@ func (a *attachment) listen(name string, current *net.Conn, serve func(net.Conn)
 	return nil
 }
 
-func hangUp(conn net.Conn) {
+func closeIfOpen(conn net.Conn) {
 	if conn != nil {
 		conn.Close()
 	}
@@ -76,7 +85,11 @@ func hangUp(conn net.Conn) {
 
 func (a *attachment) serve(conn net.Conn) {
 	packets := bufio.NewReader(conn) // a short read would drop the rest of a packet
-	for command, err := ccid.Read(packets); err == nil; command, err = ccid.Read(packets) {
+	for {
+		command, err := ccid.Read(packets)
+		if err != nil {
+			return
+		}
 		if reply := a.device.Answer(command); reply != nil {
 			_, _ = conn.Write(reply)
 		}
@@ -88,7 +101,7 @@ func (a *attachment) cardChanged() {
 	conn := a.interrupt
 	a.mu.Unlock()
 	if conn != nil {
-		nudge(conn, a.device.Notification())
+		notify(conn, a.device.Notification())
 	}
 }
 
@@ -100,6 +113,6 @@ func (a *attachment) detach() {
 		l.Close()
 	}
 	os.RemoveAll(a.dir)
-	hangUp(a.bulk)
-	hangUp(a.interrupt)
+	closeIfOpen(a.bulk)
+	closeIfOpen(a.interrupt)
 }

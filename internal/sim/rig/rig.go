@@ -43,7 +43,9 @@ func newRig() (*Rig, error) {
 }
 
 func compile(library string, sources ...string) error {
-	out, err := exec.Command(cmp.Or(os.Getenv("CC"), "cc"), append([]string{"-shared", "-fPIC", "-o", library}, sources...)...).CombinedOutput()
+	compiler := cmp.Or(os.Getenv("CC"), "cc")
+	args := append([]string{"-shared", "-fPIC", "-o", library}, sources...)
+	out, err := exec.Command(compiler, args...).CombinedOutput()
 	if err != nil {
 		return fmt.Errorf("compiling %s (is gcc installed?): %w\n%s", filepath.Base(library), err, out)
 	}
@@ -63,7 +65,10 @@ func Start(driver sim.Driver, slots ...sim.Slot) (_ *Rig, err error) {
 		}
 	}()
 	source, handler := filepath.Join(r.dir, "handler.c"), filepath.Join(r.dir, "handler.so")
-	if err := cmp.Or(os.WriteFile(source, handlerSource, 0o600), compile(handler, source)); err != nil {
+	if err := os.WriteFile(source, handlerSource, 0o600); err != nil {
+		return nil, err
+	}
+	if err := compile(handler, source); err != nil {
 		return nil, err
 	}
 	var conf bytes.Buffer
@@ -84,7 +89,10 @@ func Start(driver sim.Driver, slots ...sim.Slot) (_ *Rig, err error) {
 	if err := r.Launch(); err != nil {
 		return nil, err
 	}
-	return r, r.await(func() error { opened.Wait(); return nil })
+	return r, r.await(func() error {
+		opened.Wait()
+		return nil
+	})
 }
 
 // await gives up on ready if pcscd dies or takes too long. ready must end once the listeners are closed.
@@ -119,9 +127,10 @@ LISTEN_FDS=1 LISTEN_PID=$$ exec "$@"`
 func (r *Rig) Launch() error {
 	pcscd, err := exec.LookPath("pcscd")
 	if err != nil {
-		if pcscd, err = exec.LookPath("/usr/sbin/pcscd"); err != nil {
-			return errors.New("pcscd is not installed; scripts/test installs it")
-		}
+		pcscd, err = exec.LookPath("/usr/sbin/pcscd")
+	}
+	if err != nil {
+		return errors.New("pcscd is not installed; scripts/test installs it")
 	}
 	os.Remove(r.socket())
 	l, err := net.ListenUnix("unix", &net.UnixAddr{Name: r.socket()})
@@ -144,12 +153,18 @@ func (r *Rig) Launch() error {
 		args = append(args, "--disable-polkit")
 	}
 	cmd := exec.Command("unshare", args...)
-	cmd.ExtraFiles, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = []*os.File{socket}, &r.log, &r.log, childAttributes()
+	cmd.ExtraFiles = []*os.File{socket}
+	cmd.Stdout = &r.log
+	cmd.Stderr = &r.log
+	cmd.SysProcAttr = childAttributes()
 	if err := cmd.Start(); err != nil {
 		return err
 	}
 	exited := make(chan struct{})
-	go func() { _ = cmd.Wait(); close(exited) }()
+	go func() {
+		_ = cmd.Wait()
+		close(exited)
+	}()
 	r.pcscd, r.exited = cmd, exited
 	return nil
 }

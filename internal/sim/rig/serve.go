@@ -60,7 +60,7 @@ func (r *Rig) answer(conn net.Conn, driver sim.Driver, slot sim.Slot) error {
 	var err error
 	switch h.Kind {
 	case watchCard:
-		watch(r.closed, slot, func() { nudge(conn, []byte{0}) })
+		watch(r.closed, slot, func() { notify(conn, []byte{0}) })
 		return net.ErrClosed
 	case reset:
 		slot.ResetCard()

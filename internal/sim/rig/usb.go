@@ -37,9 +37,9 @@ type USB struct {
 // A port is the place of one device, which may be plugged in or not.
 type port struct {
 	*ccid.Device
-	on    *attachment // nil while it is out
-	plugs int         // what Plugged said when the port last followed it
-	lent  bool        // pcscd is not told of it
+	attached *attachment // nil while it is unplugged
+	plugs    int         // what Plugged said at the last updateBus
+	hidden   bool        // pcscd is not told of it
 }
 
 // StartUSB returns once pcscd has tried its drivers on every device.
@@ -54,11 +54,20 @@ func StartUSB(driver sim.Driver, devices ...*ccid.Device) (_ *USB, err error) {
 			u.Close()
 		}
 	}()
-	if err := cmp.Or(u.Install(driver), os.MkdirAll(filepath.Join(u.bus(), "devices"), 0o755), os.CopyFS(r.dir, shimSources)); err != nil {
+	if err := u.Install(driver); err != nil {
+		return nil, err
+	}
+	if err := os.MkdirAll(filepath.Join(u.bus(), "devices"), 0o755); err != nil {
+		return nil, err
+	}
+	if err := os.CopyFS(r.dir, shimSources); err != nil {
 		return nil, err
 	}
 	sources, _ := filepath.Glob(filepath.Join(r.dir, "shim/*.c"))
-	if err := cmp.Or(compile(u.shim(), sources...), os.WriteFile(r.conf(), nil, 0o600)); err != nil {
+	if err := compile(u.shim(), sources...); err != nil {
+		return nil, err
+	}
+	if err := os.WriteFile(r.conf(), nil, 0o600); err != nil {
 		return nil, err
 	}
 	if u.hotplug, err = net.ListenUnix("unixpacket", &net.UnixAddr{Name: filepath.Join(u.bus(), "hotplug")}); err != nil {
@@ -67,7 +76,7 @@ func StartUSB(driver sim.Driver, devices ...*ccid.Device) (_ *USB, err error) {
 	r.listeners = append(r.listeners, u.hotplug)
 	for _, d := range devices {
 		p := &port{Device: d}
-		if err := u.follow(p); err != nil {
+		if err := u.updateBus(p); err != nil {
 			return nil, err
 		}
 		u.ports = append(u.ports, p)
@@ -90,11 +99,13 @@ func (u *USB) Launch() error {
 	if err := u.Rig.Launch(); err != nil {
 		return err
 	}
-	hangUp(u.monitor)
+	closeIfOpen(u.monitor)
 	return u.await(func() (err error) {
-		if u.monitor, err = u.hotplug.Accept(); err == nil {
-			_, err = u.monitor.Read(make([]byte, 1))
+		u.monitor, err = u.hotplug.Accept()
+		if err != nil {
+			return err
 		}
+		_, err = u.monitor.Read(make([]byte, 1))
 		return err
 	})
 }
@@ -103,28 +114,31 @@ func (u *USB) changed(p *port) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if p.Plugged() != p.plugs {
-		_ = u.follow(p)
-	} else if p.on != nil {
-		p.on.cardChanged()
+		_ = u.updateBus(p)
+	} else if p.attached != nil {
+		p.attached.cardChanged()
 	}
 }
 
-// follow brings the bus into line with a model, and returns when pcscd has dealt with the change.
-func (u *USB) follow(p *port) (err error) {
+// updateBus makes the bus show whether a model is plugged in, and returns when pcscd has dealt with the change.
+func (u *USB) updateBus(p *port) (err error) {
 	var events [][]byte
-	if p.on != nil {
-		p.on.detach()
+	if p.attached != nil {
+		p.attached.detach()
 		p.Forget()
-		events, p.on = append(events, []byte{'-', p.on.address}), nil
+		events = append(events, []byte{'-', p.attached.address})
+		p.attached = nil
 	}
 	select {
 	case <-u.closed:
 		return errors.New("the rig is closed")
 	default:
 	}
-	if p.plugs = p.Plugged(); p.plugs > 0 {
-		if p.on, err = attach(u.bus(), u.freeAddress(), p.Device); err == nil && !p.lent {
-			events = append(events, []byte{'+', p.on.address})
+	p.plugs = p.Plugged()
+	if p.plugs > 0 {
+		p.attached, err = attach(u.bus(), u.freeAddress(), p.Device)
+		if err == nil && !p.hidden {
+			events = append(events, []byte{'+', p.attached.address})
 		}
 	}
 	if u.monitor != nil { // and if this pcscd is dead, the next will find the devices by itself
@@ -143,7 +157,7 @@ func (u *USB) follow(p *port) (err error) {
 func (u *USB) freeAddress() byte {
 	u.lastAddress = max(u.lastAddress%maxAddress+1, 2)
 	for _, p := range u.ports {
-		if p.on != nil && p.on.address == u.lastAddress {
+		if p.attached != nil && p.attached.address == u.lastAddress {
 			return u.freeAddress()
 		}
 	}
@@ -155,8 +169,8 @@ func (u *USB) change(index int, do func(*port)) (*attachment, error) {
 	defer u.mu.Unlock()
 	p := u.ports[index]
 	do(p)
-	err := u.follow(p)
-	return p.on, err
+	err := u.updateBus(p)
+	return p.attached, err
 }
 
 // Unplug pulls a device out, and returns when pcscd knows.
@@ -167,18 +181,24 @@ func (u *USB) Unplug(index int) error {
 
 // Plug plugs a device in, and returns when pcscd has tried it. One that is in is pulled out first.
 func (u *USB) Plug(index int) error {
-	_, err := u.change(index, func(p *port) { p.lent = false; p.Replug() })
+	_, err := u.change(index, func(p *port) {
+		p.hidden = false
+		p.Replug()
+	})
 	return err
 }
 
 // Lend takes a device from pcscd until the next Plug. It returns the variables with which a program
 // that uses libnfc drives it over the USB.
 func (u *USB) Lend(index int) (env []string, err error) {
-	on, err := u.change(index, func(p *port) { p.lent = true; p.Replug() })
-	if on == nil {
+	attached, err := u.change(index, func(p *port) {
+		p.hidden = true
+		p.Replug()
+	})
+	if attached == nil {
 		return nil, cmp.Or(err, errors.New("the reader was unplugged"))
 	}
-	return []string{u.preload(), u.busVariable(), "LIBNFC_AUTO_SCAN=false", fmt.Sprintf("LIBNFC_DEVICE=acr122_usb:001:%03d", on.address)}, nil
+	return []string{u.preload(), u.busVariable(), "LIBNFC_AUTO_SCAN=false", fmt.Sprintf("LIBNFC_DEVICE=acr122_usb:001:%03d", attached.address)}, nil
 }
 
 // showRig lays the rig's bus and drivers over the system's. A kernel with no USB has no folder for it.
@@ -191,7 +211,7 @@ func (u *USB) Inside(args ...string) []string {
 	if os.Geteuid() == 0 && exec.Command("unshare", "-m", "true").Run() == nil {
 		return append([]string{"unshare", "-m", "sh", "-c", showRig, u.dir}, args...)
 	}
-	// Mounting takes root in a namespace, and a second one makes the user who they were.
+	// Mounting takes root in a namespace, and a second one restores the user's own IDs.
 	return append([]string{
 		"unshare", "-Urm", "sh", "-c", showRig, u.dir,
 		"unshare", "-U", "--map-user", strconv.Itoa(os.Geteuid()), "--map-group", strconv.Itoa(os.Getegid()),
@@ -202,9 +222,9 @@ func (u *USB) Close() {
 	u.Rig.Close()
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	hangUp(u.monitor)
+	closeIfOpen(u.monitor)
 	for _, p := range u.ports {
 		p.Unplug() // which ends any command that blocks
-		_ = u.follow(p)
+		_ = u.updateBus(p)
 	}
 }

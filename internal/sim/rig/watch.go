@@ -13,8 +13,10 @@ const watchGap = 10 * time.Millisecond
 // watch calls changed at once, and then whenever a slot's card or plug changes, until done.
 func watch(done <-chan struct{}, slot sim.Slot, changed func()) {
 	var atr []byte
-	for plugs := -1; ; {
-		if nowATR, nowPlugs := slot.ATR(), slot.Plugged(); !bytes.Equal(nowATR, atr) || nowPlugs != plugs {
+	plugs := -1
+	for {
+		nowATR, nowPlugs := slot.ATR(), slot.Plugged()
+		if !bytes.Equal(nowATR, atr) || nowPlugs != plugs {
 			atr, plugs = nowATR, nowPlugs
 			changed()
 		}
@@ -26,8 +28,8 @@ func watch(done <-chan struct{}, slot sim.Slot, changed func()) {
 	}
 }
 
-// nudge tells a driver to look at its slot. One whose queue is full has been told already.
-func nudge(conn net.Conn, message []byte) {
+// notify tells a driver to look at its slot. One whose queue is full has been told already.
+func notify(conn net.Conn, message []byte) {
 	_ = conn.SetWriteDeadline(time.Now().Add(time.Second))
 	_, _ = conn.Write(message)
 }

@@ -14,7 +14,7 @@ import (
 	"nfcsec/internal/sim/rig"
 )
 
-// Under controlName this program is the hand on the plugs. It asks the one that runs the rig.
+// Under controlName this program plugs and unplugs readers, by asking the process that runs the rig.
 const (
 	controlName     = "virtual-usb"
 	controlVariable = "VIRTUAL_USB_CONTROL"
@@ -41,8 +41,14 @@ type response struct {
 // place in --readers of each USB device.
 func serveControl(u *rig.USB, places []int) (env []string, err error) {
 	self, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
 	bin, socket := filepath.Join(u.Dir(), "bin"), filepath.Join(u.Dir(), "control")
-	if err := cmp.Or(err, os.Mkdir(bin, 0o755), os.Symlink(self, filepath.Join(bin, controlName))); err != nil {
+	if err := os.Mkdir(bin, 0o755); err != nil {
+		return nil, err
+	}
+	if err := os.Symlink(self, filepath.Join(bin, controlName)); err != nil {
 		return nil, err
 	}
 	l, err := net.Listen("unix", socket)
@@ -50,10 +56,15 @@ func serveControl(u *rig.USB, places []int) (env []string, err error) {
 		return nil, err
 	}
 	go func() {
-		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
+		for {
+			conn, err := l.Accept()
+			if err != nil {
+				return
+			}
 			var req request
 			if json.NewDecoder(conn).Decode(&req) == nil {
-				_ = json.NewEncoder(conn).Encode(obey(u, req.Verb, slices.Index(places, req.Reader)))
+				res := handle(u, req.Verb, slices.Index(places, req.Reader))
+				_ = json.NewEncoder(conn).Encode(res)
 			}
 			conn.Close()
 		}
@@ -61,7 +72,7 @@ func serveControl(u *rig.USB, places []int) (env []string, err error) {
 	return []string{controlVariable + "=" + socket, "PATH=" + bin + string(os.PathListSeparator) + os.Getenv("PATH")}, nil
 }
 
-func obey(u *rig.USB, verb string, device int) (res response) {
+func handle(u *rig.USB, verb string, device int) (res response) {
 	if device < 0 {
 		return response{Error: "that place in --readers has no USB reader; they count from 0"}
 	}
@@ -80,14 +91,17 @@ func obey(u *rig.USB, verb string, device int) (res response) {
 	return res
 }
 
-func ask(req request) (env []string, err error) {
+func sendRequest(req request) (env []string, err error) {
 	conn, err := net.Dial("unix", os.Getenv(controlVariable))
 	if err != nil {
 		return nil, fmt.Errorf("this works only under scripts/virtual-readers --usb: %w", err)
 	}
 	defer conn.Close()
+	if err := json.NewEncoder(conn).Encode(req); err != nil {
+		return nil, err
+	}
 	var res response
-	if err := cmp.Or(json.NewEncoder(conn).Encode(req), json.NewDecoder(conn).Decode(&res)); err != nil {
+	if err := json.NewDecoder(conn).Decode(&res); err != nil {
 		return nil, err
 	}
 	if res.Error != "" {
@@ -98,7 +112,8 @@ func ask(req request) (env []string, err error) {
 
 func control(args []string) (int, error) {
 	plugs := len(args) == 2 && (args[0] == "plug" || args[0] == "unplug")
-	if lends := len(args) > 2 && args[0] == "lend"; !plugs && !lends {
+	lends := len(args) > 2 && args[0] == "lend"
+	if !plugs && !lends {
 		fmt.Fprint(os.Stderr, controlUsage)
 		return exitRig, nil
 	}
@@ -107,7 +122,7 @@ func control(args []string) (int, error) {
 		return exitRig, fmt.Errorf("%q is not a place in --readers", args[1])
 	}
 	signals := catchSignals()
-	env, err := ask(request{args[0], reader})
+	env, err := sendRequest(request{args[0], reader})
 	if err != nil {
 		return exitRig, err
 	}
@@ -115,6 +130,6 @@ func control(args []string) (int, error) {
 		return 0, nil
 	}
 	status, err := execute(args[2:], env, signals)
-	_, plugErr := ask(request{"plug", reader})
+	_, plugErr := sendRequest(request{"plug", reader})
 	return status, cmp.Or(err, plugErr)
 }

@@ -96,10 +96,13 @@ func run(args []string) (int, error) {
 		if *withPassport && len(slots) == 0 {
 			d.Place(passport.New())
 		}
-		slots, devices, places = append(slots, d.Reader), append(devices, d), append(places, i)
+		slots = append(slots, d.Reader)
+		devices = append(devices, d)
+		places = append(places, i)
 	}
 
-	signals, command := catchSignals(), flags.Args()
+	signals := catchSignals()
+	command := flags.Args()
 	var r *rig.Rig
 	var env []string
 	if *usb {
@@ -111,7 +114,8 @@ func run(args []string) (int, error) {
 		if env, err = serveControl(u, places); err != nil {
 			return exitRig, err
 		}
-		r, command = u.Rig, u.Inside(command...)
+		r = u.Rig
+		command = u.Inside(command...)
 	} else {
 		var err error
 		if r, err = rig.Start(driver, slots...); err != nil {
@@ -168,7 +172,10 @@ func catchSignals() <-chan os.Signal {
 // execute runs a command with more variables, passes signals on to it, and returns its status as a shell would.
 func execute(command, env []string, signals <-chan os.Signal) (int, error) {
 	cmd := exec.Command(command[0], command[1:]...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.Env = os.Stdin, os.Stdout, os.Stderr, append(os.Environ(), env...)
+	cmd.Stdin = os.Stdin
+	cmd.Stdout = os.Stdout
+	cmd.Stderr = os.Stderr
+	cmd.Env = append(os.Environ(), env...)
 	if err := cmd.Start(); err != nil {
 		return exitNotFound, err
 	}
