@@ -103,8 +103,11 @@ func (a *air) Answer(_ context.Context, body []byte, _ link.Rate) error {
 	return nil
 }
 
+// hearLimit is how long the Target's radio waits before ErrTimeout.
+const hearLimit = time.Hour
+
 func (a *air) Hear(ctx context.Context) ([]byte, error) {
-	return a.wait(ctx, a.toTarget, time.Hour, a.off)
+	return a.wait(ctx, a.toTarget, hearLimit, a.off)
 }
 
 // connect activates both ends, and closes them when the test ends.

@@ -267,6 +267,7 @@ func TestRecoveryAsTheTargetSeesIt(t *testing.T) {
 		{"two NACKs", slices.Concat(nack, nack), true, 2},
 		{"repeated requests", slices.Concat(repeat, repeat), false, 2},
 		{"the next frame arrives after all", slices.Concat(atn, atn, next), false, 0},
+		{"a repeated RTOX, which has no PNI", slices.Concat(next, []string{"> d4069001", "< d50721"}), false, 1},
 		{"a PNI that is neither the last nor the next", []string{"> d40622", "< -"}, false, 0},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
@@ -289,4 +290,49 @@ func TestRecoveryAsTheTargetSeesIt(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestRecoveryTakesAnAnswerThatComesInPlaceOfATN(t *testing.T) {
+	answer, err := runInitiator(t, link.Options{}, []byte{0xaa},
+		atrReq, atrRes, "> d40620aa", "> d40680", "< d50720bb", "> d40a", "< d50b")
+	if err != nil || string(answer) != "\xbb" {
+		t.Errorf("got %x, %v", answer, err)
+	}
+}
+
+func TestRecoveryTargetListensOnAfterItsRadioTimesOut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a := newAir()
+		go func() {
+			a.play(t, link.Target, atrReq, atrRes)
+			time.Sleep(hearLimit + time.Minute)
+			a.play(t, link.Target, "> d40620aa", "< d50720aa", "> d40a", "< d50b")
+		}()
+		if err := echo(t, a, link.Options{Timeout: 2 * hearLimit}, 0); !errors.Is(err, link.ErrLost) {
+			t.Errorf("got %v, want the link released", err)
+		}
+		synctest.Wait()
+	})
+}
+
+func TestRecoveryEndsActivation(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a := newAir()
+		go a.play(t, link.Target, atrReq, atrRes, "> d40680", "< d50780", "> d404001203", "< -", "> d40a", "< d50b")
+		if err := echo(t, a, link.Options{Timeout: time.Minute}, 0); !errors.Is(err, link.ErrLost) {
+			t.Errorf("got %v, want the link released", err)
+		}
+		synctest.Wait()
+	})
+}
+
+func TestRecoveryRepeatsNothingBeforeTheFirstAnswer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a := newAir()
+		go a.play(t, link.Target, atrReq, atrRes, "> d40653", "> d4069001", "> d40a", "< d50b")
+		if err := echo(t, a, link.Options{Timeout: time.Minute}, 0); !errors.Is(err, link.ErrLost) {
+			t.Errorf("got %v, want the link released", err)
+		}
+		synctest.Wait()
+	})
 }
