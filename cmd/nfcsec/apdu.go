@@ -2,10 +2,8 @@ package main
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
-	"io/fs"
 	"slices"
 	"strings"
 	"time"
@@ -16,8 +14,6 @@ import (
 	"nfcsec/internal/card/sm"
 	"nfcsec/internal/config"
 	"nfcsec/internal/reader"
-	"nfcsec/internal/safefile"
-	"nfcsec/internal/text"
 )
 
 type apduOptions struct {
@@ -62,29 +58,6 @@ one of those or with keys, every command is protected, and none is ever sent in 
 	return cmd
 }
 
-func (a *app) checkRead(o *apduOptions) (id [2]byte, err error) {
-	b, err := text.Hex(o.fileID)
-	switch {
-	case o.fileID == "" && o.out != "":
-		return id, usagef("--out goes with --read-file")
-	case o.fileID == "":
-		return id, nil
-	case err != nil || len(b) != len(id):
-		return id, usagef("--read-file takes four hex digits, such as 011E for EF.COM or 0101 for DG1")
-	case o.readSize < 8 || o.readSize > 65000:
-		return id, usagef("--read-size must be from 8 to 65000")
-	case o.out == "-":
-		a.takeStdout()
-	case o.out != "" && a.cfg.Overwrite:
-		err = checkFolderOf(o.out)
-	case o.out != "":
-		if err = checkNew(o.out); errors.Is(err, fs.ErrExist) {
-			err = explainedError{err, diagnosis{exitUsage, "exists", "choose another name, or pass --overwrite"}}
-		}
-	}
-	return [2]byte(b), err
-}
-
 func (a *app) apdu(ctx context.Context, o *apduOptions, args []string) error {
 	id, err := a.checkRead(o)
 	if err != nil {
@@ -94,39 +67,32 @@ func (a *app) apdu(ctx context.Context, o *apduOptions, args []string) error {
 	if err != nil {
 		return err
 	}
-	var plain apdu.Card
 	open, err := a.opener(ctx, &o.accessOptions, steps)
-	if err == nil {
-		plain.Tap, err = a.tap()
-	}
-	if err == nil {
-		plain.Port, err = a.waitForCard(ctx)
-	}
 	if err != nil {
 		return err
 	}
-	// Access that this run gains must not outlive it.
-	if o.kind() != 0 || slices.ContainsFunc(steps, func(s apdu.Step) bool { return s.Command.CarriesPIN() }) {
-		a.cleanup(func() error {
-			ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
-			defer cancel()
-			_ = plain.Reset(ctx) // the card may be gone by now
-			return nil
-		})
+	tap, err := a.tap()
+	if err != nil {
+		return err
 	}
-	card := openCard{Transmitter: plain}
-	if open != nil {
-		if card.secure, card.access, err = open(plain); err != nil {
-			return err
-		}
-		card.Transmitter = card.secure
-		defer func() { card.secure.Channel.Close() }()
+	port, err := a.waitForCard(ctx)
+	if err != nil {
+		return err
 	}
+	sendsPIN := slices.ContainsFunc(steps, func(s apdu.Step) bool { return s.Command.CarriesPIN() })
+	if o.hasPassword() || sendsPIN {
+		a.resetAtEnd(port)
+	}
+	card, err := open(apdu.Card{Port: port, Tap: tap})
+	if err != nil {
+		return err
+	}
+	defer card.close()
 	for _, step := range steps {
-		if !step.Reset {
+		if step.Reset {
+			err = resetCard(ctx, port, card)
+		} else {
 			err = a.runStep(ctx, card, step)
-		} else if err = plain.Reset(ctx); err == nil && card.secure != nil {
-			err = card.secure.Restart(ctx)
 		}
 		if err != nil {
 			return err
@@ -138,11 +104,25 @@ func (a *app) apdu(ctx context.Context, o *apduOptions, args []string) error {
 	return a.readFile(ctx, card, id, o)
 }
 
-// openCard is where the user's commands go.
-type openCard struct {
-	apdu.Transmitter
-	secure *sm.Card // nil for plain commands
-	access accessReport
+// resetAtEnd makes sure that access which this run gains does not outlive it.
+func (a *app) resetAtEnd(port apdu.Port) {
+	a.cleanup(func() error {
+		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+		defer cancel()
+		_ = port.Reset(ctx) // the card may be gone by now
+		return nil
+	})
+}
+
+// resetCard runs a script's reset, and opens the secure channel again if there was one.
+func resetCard(ctx context.Context, port apdu.Port, card openCard) error {
+	if err := port.Reset(ctx); err != nil {
+		return err
+	}
+	if card.secure == nil {
+		return nil
+	}
+	return card.secure.Restart(ctx)
 }
 
 func (a *app) waitForCard(ctx context.Context) (apdu.Port, error) {
@@ -158,10 +138,14 @@ func (a *app) waitForCard(ctx context.Context) (apdu.Port, error) {
 	if errors.Is(err, context.DeadlineExceeded) {
 		return nil, explainedError{fmt.Errorf("no card came within %v", a.cfg.Timeout),
 			diagnosis{exitNoPeer, "no_card", `lay it flat on the reader; "nfcsec readers" shows if the reader's polling is off`}}
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
-	a.cleanup(func() error { port.Close(); return nil })
+	a.cleanup(func() error {
+		port.Close()
+		return nil
+	})
 	return port, nil
 }
 
@@ -170,60 +154,40 @@ func (a *app) runStep(ctx context.Context, card openCard, step apdu.Step) error 
 	if err != nil {
 		return err
 	}
-	result(a.console, struct {
-		Line      int      `json:"line,omitempty"`
-		Command   hexBytes `json:"command"`
-		Data      hexBytes `json:"data"`
-		Status    string   `json:"sw"`
-		Meaning   string   `json:"meaning"`
-		Protected bool     `json:"protected"`
-		accessReport
-	}{step.Line, step.Command.Shown(), r.Data, fmt.Sprintf("%04x", uint16(r.Status)), r.Status.Meaning(), card.secure != nil, card.access},
-		row(fmt.Sprintf("> %X", step.Command.Shown())), row("< "+strings.TrimSpace(fmt.Sprintf("%X %v", r.Data, r.Status))))
+	a.printExchange(card, step, r)
 	if step.Accepts(r.Status) {
 		return nil
 	}
-	err = fmt.Errorf("the status is %v, and %s was expected", r.Status, strings.ReplaceAll(strings.Join(step.Expected, " or "), "?", "X"))
+	expected := strings.ReplaceAll(strings.Join(step.Expected, " or "), "?", "X")
+	err = fmt.Errorf("the status is %v, and %s was expected", r.Status, expected)
 	if step.Line > 0 {
 		err = fmt.Errorf("line %d: %w", step.Line, err)
 	}
 	return explainedError{err, diagnosis{exitOther, "unexpected_status", "nothing after that command was sent"}}
 }
 
-func (a *app) readFile(ctx context.Context, card openCard, id [2]byte, o *apduOptions) error {
-	r := sm.FileReader{Card: card.Transmitter, ReadSize: o.readSize, Progress: func(done, total int) { a.showProgress(int64(done), int64(total)) }}
-	f, err := r.Read(ctx, id)
-	if a.endProgress(); err != nil {
-		return err
+// exchangeReport is the JSON of one command and its response.
+type exchangeReport struct {
+	Line      int      `json:"line,omitempty"`
+	Command   hexBytes `json:"command"`
+	Data      hexBytes `json:"data"`
+	Status    string   `json:"sw"`
+	Meaning   string   `json:"meaning"`
+	Protected bool     `json:"protected"`
+	accessReport
+}
+
+func (a *app) printExchange(card openCard, step apdu.Step, r apdu.Response) {
+	report := exchangeReport{
+		Line:         step.Line,
+		Command:      step.Command.Shown(),
+		Data:         r.Data,
+		Status:       fmt.Sprintf("%04x", uint16(r.Status)),
+		Meaning:      r.Status.Meaning(),
+		Protected:    card.secure != nil,
+		accessReport: card.access,
 	}
-	if len(f.Data) < f.Size {
-		a.warn("the card ended the file after %d of the %d bytes that its header announces", len(f.Data), f.Size)
-	}
-	sum := sha256.Sum256(f.Data)
-	report := struct {
-		File   hexBytes `json:"file"`
-		Size   int      `json:"size"`
-		SHA256 hexBytes `json:"sha256"`
-		Path   string   `json:"path,omitempty"`
-		Data   hexBytes `json:"data,omitempty"`
-		accessReport
-	}{File: id[:], Size: len(f.Data), SHA256: sum[:], Path: o.out, accessReport: card.access}
-	summary := fmt.Sprintf("read file %X into %s (%s)", id, o.out, size(int64(len(f.Data))))
-	switch {
-	case o.out == "":
-		report.Data, summary = f.Data, fmt.Sprintf("%X", f.Data)
-	case o.out == "-":
-		output := a.destination(ctx).Output
-		if _, err = output.Write(f.Data); err == nil {
-			err = output.Flush()
-		}
-	case a.cfg.Overwrite:
-		err = safefile.Replace(o.out, f.Data, 0o600)
-	default:
-		err = safefile.Create(o.out, f.Data, 0o600)
-	}
-	if err == nil {
-		result(a.console, report, row(summary))
-	}
-	return err
+	sent := fmt.Sprintf("%X", step.Command.Shown())
+	received := strings.TrimSpace(fmt.Sprintf("%X %v", r.Data, r.Status))
+	result(a.console, report, row("> "+sent), row("< "+received))
 }

@@ -51,49 +51,66 @@ func (o *accessOptions) kind() pace.Kind {
 	return 0
 }
 
-func (o *accessOptions) secure() bool { return o.kind() != 0 || o.hasKeys() }
+func (o *accessOptions) hasPassword() bool { return o.kind() != 0 }
+
+// secure reports whether commands travel under secure messaging.
+func (o *accessOptions) secure() bool { return o.hasPassword() || o.hasKeys() }
 
 func (o *accessOptions) check(cmd *cobra.Command) error {
 	if err := o.smOptions.check(cmd); err != nil {
 		return err
 	}
 	o.method = strings.ToLower(o.method)
-	switch method := pace.Method(o.method); {
+	method := pace.Method(o.method)
+	needsPassword := o.chipAuth || cmd.Flags().Changed("access")
+	switch {
 	case !slices.Contains([]pace.Method{pace.Auto, pace.PACE, pace.BAC}, method):
 		return usagef("--access must be auto, pace or bac")
-	case o.kind() == 0 && (o.chipAuth || cmd.Flags().Changed("access")):
+	case needsPassword && !o.hasPassword():
 		return usagef("--access and --chip-auth go with an MRZ, a CAN or a PIN")
 	case method == pace.BAC && !o.hasMRZ():
 		return usagef("--access bac needs an MRZ; a %v works only with PACE", o.kind())
 	case method == pace.PACE && o.cipher != "":
 		return usagef("--cipher does not go with PACE, where the card names the cipher")
-	case o.hasMRZ() && o.cipher != "": // it can only be 3des, which stands for this
+	}
+	// With an MRZ the cipher can only be 3des, which asks for Basic Access Control.
+	if o.hasMRZ() && o.cipher != "" {
 		o.method = string(pace.BAC)
 	}
 	return nil
 }
 
 func (a *app) password(ctx context.Context, o *accessOptions) (pace.Password, error) {
-	kind, path := o.kind(), cmp.Or(o.canFile, o.pinFile)
+	kind := o.kind()
 	if kind == pace.MRZ {
 		m, err := a.mrz(ctx, &o.smOptions)
-		return pace.FromMRZ(m), err
+		if err != nil {
+			return pace.Password{}, err
+		}
+		return pace.FromMRZ(m), nil
 	}
-	var content string
-	var err error
-	if path != "" {
-		content, err = a.readSecretText(path)
-	} else if content, err = a.ask(ctx, kind.String()); errors.Is(err, errNoTerminal) {
-		err = usagef("%w; give the %v with --%s-file", err, kind, strings.ToLower(kind.String()))
-	}
+	path := cmp.Or(o.canFile, o.pinFile)
+	content, err := a.readDigits(ctx, kind, path)
 	if err != nil {
 		return pace.Password{}, err
 	}
 	p, err := pace.ParseDigits(kind, content)
 	if err != nil {
-		err = usagef("%s: %w", cmp.Or(path, "as typed"), err)
+		return pace.Password{}, usagef("%s: %w", cmp.Or(path, "as typed"), err)
 	}
-	return p, err
+	return p, nil
+}
+
+// readDigits reads a CAN or a PIN from a file, or asks for it if the path is empty.
+func (a *app) readDigits(ctx context.Context, kind pace.Kind, path string) (string, error) {
+	if path != "" {
+		return a.readSecretText(path)
+	}
+	typed, err := a.ask(ctx, kind.String())
+	if errors.Is(err, errNoTerminal) {
+		return "", usagef("%w; give the %v with --%s-file", err, kind, strings.ToLower(kind.String()))
+	}
+	return typed, err
 }
 
 // accessReport is in the JSON of whatever passes through a channel that a password opened.
@@ -102,35 +119,66 @@ type accessReport struct {
 	ChipAuth bool        `json:"chip_auth,omitempty"`
 }
 
-// An opener starts the secure channel, once there is a card.
-type opener func(plain apdu.Transmitter) (*sm.Card, accessReport, error)
+// openCard is where the user's commands go.
+type openCard struct {
+	apdu.Transmitter
+	secure *sm.Card // nil for plain commands
+	access accessReport
+}
 
-// opener reads the keys or the password. For plain commands it returns nil.
+// close wipes the keys of the secure channel, if there is one.
+func (c openCard) close() {
+	if c.secure != nil {
+		c.secure.Channel.Close()
+	}
+}
+
+// An opener makes a card ready for the user's commands, once there is a card.
+type opener func(plain apdu.Card) (openCard, error)
+
+// opener reads the keys or the password, so that a mistake in them shows before a card is used.
 func (a *app) opener(ctx context.Context, o *accessOptions, steps []apdu.Step) (opener, error) {
 	if !o.secure() {
-		return nil, nil
+		return func(plain apdu.Card) (openCard, error) { return openCard{Transmitter: plain}, nil }, nil
 	}
-	if !o.kind().Repeatable() && slices.ContainsFunc(steps, func(s apdu.Step) bool { return s.Reset }) {
+	hasReset := slices.ContainsFunc(steps, func(s apdu.Step) bool { return s.Reset })
+	if hasReset && !o.kind().Repeatable() {
 		return nil, usagef("a reset would end the secure channel, and only an MRZ or a CAN can start another")
 	}
 	if o.hasKeys() {
-		channel, err := a.smChannel(&o.smOptions)
-		return func(plain apdu.Transmitter) (*sm.Card, accessReport, error) {
-			return &sm.Card{Plain: plain, Channel: channel}, accessReport{}, nil
-		}, err
+		return a.keysOpener(o)
 	}
+	return a.passwordOpener(ctx, o)
+}
+
+func (a *app) keysOpener(o *accessOptions) (opener, error) {
+	channel, err := a.smChannel(&o.smOptions)
+	if err != nil {
+		return nil, err
+	}
+	return func(plain apdu.Card) (openCard, error) {
+		secure := &sm.Card{Plain: plain, Channel: channel}
+		return openCard{Transmitter: secure, secure: secure}, nil
+	}, nil
+}
+
+func (a *app) passwordOpener(ctx context.Context, o *accessOptions) (opener, error) {
 	password, err := a.password(ctx, o)
+	if err != nil {
+		return nil, err
+	}
 	access := pace.Access{Password: password, Method: pace.Method(o.method), ChipAuth: o.chipAuth, Rand: rand.Reader}
-	return func(plain apdu.Transmitter) (*sm.Card, accessReport, error) {
+	return func(plain apdu.Card) (openCard, error) {
 		s, err := access.Open(ctx, plain)
 		if err != nil {
-			return nil, accessReport{}, a.blameReader(ctx, err)
+			return openCard{}, a.explainExtendedAPDU(ctx, err)
 		}
 		for _, line := range describeAccess(s, password.Kind) {
 			a.notice("%s", line)
 		}
-		return s.Card, accessReport{s.Method, s.ChipKey != nil}, nil
-	}, err
+		report := accessReport{Access: s.Method, ChipAuth: s.ChipKey != nil}
+		return openCard{Transmitter: s.Card, secure: s.Card, access: report}, nil
+	}, nil
 }
 
 func describeAccess(s *pace.Session, kind pace.Kind) []string {
@@ -147,9 +195,10 @@ func describeAccess(s *pace.Session, kind pace.Kind) []string {
 	return lines
 }
 
-// blameReader names the reader if it is the likely cause, and leaves other errors as they are.
-func (a *app) blameReader(ctx context.Context, err error) error {
-	if !errors.Is(err, pace.ErrExtended) || reader.CardGone(err) || errors.Is(err, pcsc.ErrReaderUnavailable) {
+// explainExtendedAPDU names the reader if it is the likely cause, and leaves other errors as they are.
+func (a *app) explainExtendedAPDU(ctx context.Context, err error) error {
+	hardwareGone := reader.CardGone(err) || errors.Is(err, pcsc.ErrReaderUnavailable)
+	if !errors.Is(err, pace.ErrExtended) || hardwareGone {
 		return err
 	}
 	names, _ := pcsc.List(ctx, a.system)

@@ -15,8 +15,8 @@ import (
 	"nfcsec/internal/testenv"
 )
 
-func TestLongDHKeysThroughTheRealDriver(t *testing.T) {
-	s := newShop(t, testenv.Binary(t))
+func TestAPDUWithLongDHKeysThroughTheRealDriver(t *testing.T) {
+	s := newSandbox(t, testenv.Binary(t))
 	s.write("can", []byte(passport.CAN))
 	for _, d := range s.withUSB(sim.LibCCIDOff, "acr122u", "acr1252u").devices {
 		card := passport.New()
@@ -25,13 +25,14 @@ func TestLongDHKeysThroughTheRealDriver(t *testing.T) {
 	}
 	s.start("nfcsec apdu --reader ACR1252 --can-file can --read-file 011E").ends(0, "DH 2048/256, 3DES")
 	c := s.start("nfcsec apdu --reader ACR122U --can-file can --read-file 011E")
-	if c.ends(exitReader, "need extended APDUs"); !strings.Contains(c.transcript.String(), `error: "ACS ACR122U`) {
+	c.ends(exitReader, "need extended APDUs")
+	if !strings.Contains(c.transcript.String(), `error: "ACS ACR122U`) {
 		t.Errorf("the reader is not named:\n%s", &c.transcript)
 	}
 }
 
-func TestATypedPINIsNotShown(t *testing.T) {
-	s := newShop(t, testenv.Binary(t))
+func TestAPDUHidesATypedPIN(t *testing.T) {
+	s := newSandbox(t, testenv.Binary(t))
 	_, readers := s.withPCSCD()
 	readers[0].Place(passport.New())
 	c, keyboard := s.onTerminal("nfcsec apdu --reader 0 --pin-prompt --read-file 011E")
@@ -42,7 +43,8 @@ func TestATypedPINIsNotShown(t *testing.T) {
 	})
 	fmt.Fprintln(keyboard, passport.PIN)
 	c.says("60145F01")
-	if c.ends(0, "PACE succeeded with the PIN"); strings.Contains(c.transcript.String(), passport.PIN) {
+	c.ends(0, "PACE succeeded with the PIN")
+	if strings.Contains(c.transcript.String(), passport.PIN) {
 		t.Errorf("the screen shows it:\n%s", &c.transcript)
 	}
 }

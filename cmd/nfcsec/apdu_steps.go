@@ -15,12 +15,14 @@ import (
 
 // steps reads all the commands, so that a mistake in any shows before the first is sent.
 func (a *app) steps(ctx context.Context, o *apduOptions, args []string) ([]apdu.Step, error) {
+	namesStdin := o.script == "-" || slices.Equal(args, []string{"-"})
+	namesNothing := len(args) == 0 && o.script == "" && o.fileID == ""
 	switch {
 	case o.script != "" && len(args) > 0:
 		return nil, usagef("give commands as arguments or with --script, and not both")
 	case o.unchecked && o.secure():
 		return nil, usagef("--unchecked is for plain commands; only a well-formed one can be protected")
-	case o.script == "-", len(args) == 1 && args[0] == "-", len(args) == 0 && o.script == "" && o.fileID == "":
+	case namesStdin, namesNothing:
 		if a.typing() {
 			a.notice("type one command on each line, and end with Ctrl-D (on Windows, Ctrl-Z)")
 		}
@@ -39,11 +41,12 @@ func (a *app) steps(ctx context.Context, o *apduOptions, args []string) ([]apdu.
 	return o.argumentSteps(args)
 }
 
-func (o *apduOptions) scriptSteps(name string, content []byte) (steps []apdu.Step, err error) {
+func (o *apduOptions) scriptSteps(name string, content []byte) ([]apdu.Step, error) {
 	script, err := text.DecodeCommented(content, "#", "//", "/*")
-	if err == nil {
-		steps, err = apdu.ParseScript(script, o.unchecked)
+	if err != nil {
+		return nil, o.badStep(name, err)
 	}
+	steps, err := apdu.ParseScript(script, o.unchecked)
 	if err != nil {
 		return nil, o.badStep(name, err)
 	}
@@ -51,21 +54,40 @@ func (o *apduOptions) scriptSteps(name string, content []byte) (steps []apdu.Ste
 		return nil, usagef("%s has no commands", name)
 	}
 	for _, step := range steps {
-		if err := sm.Protectable(step.Command); err != nil && o.secure() {
+		if err := o.checkProtectable(step); err != nil {
 			return nil, usagef("%s: line %d: %w", name, step.Line, err)
 		}
 	}
 	return steps, nil
 }
 
-func (o *apduOptions) argumentSteps(args []string) (steps []apdu.Step, err error) {
-	if len(args) >= 4 && !slices.ContainsFunc(args, func(arg string) bool { return len(arg) != 2 }) {
-		args = []string{strings.Join(args, "")} // one command, whose spaces were not quoted
+// checkProtectable refuses a command that secure messaging cannot carry, if that is in use.
+func (o *apduOptions) checkProtectable(step apdu.Step) error {
+	if !o.secure() {
+		return nil
 	}
+	return sm.Protectable(step.Command)
+}
+
+// isUnquotedCommand reports whether the arguments are the bytes of one command, split by the shell.
+func isUnquotedCommand(args []string) bool {
+	for _, arg := range args {
+		if len(arg) != 2 {
+			return false
+		}
+	}
+	return len(args) >= 4
+}
+
+func (o *apduOptions) argumentSteps(args []string) ([]apdu.Step, error) {
+	if isUnquotedCommand(args) {
+		args = []string{strings.Join(args, "")}
+	}
+	var steps []apdu.Step
 	for i, arg := range args {
 		step, err := apdu.ParseStep(arg, o.unchecked)
-		if err == nil && o.secure() {
-			err = sm.Protectable(step.Command)
+		if err == nil {
+			err = o.checkProtectable(step)
 		}
 		if err != nil {
 			if _, statErr := os.Stat(arg); statErr == nil {

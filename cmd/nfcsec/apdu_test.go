@@ -30,14 +30,14 @@ func withPassport(t *testing.T, test func(t *testing.T, m *machine, card *passpo
 }
 
 // This needs a card that stays powered between runs, which behind pcscd is a matter of timing.
-func TestAGivenChannelGoesOnWithItsCounter(t *testing.T) {
+func TestAPDUContinuesAChannelFromItsCounter(t *testing.T) {
 	withPassport(t, func(_ *testing.T, m *machine, _ *passport.Passport) {
 		m.start("apdu --secret-file secret --cipher aes 00A4020C02011E").ends(0)
 		m.start("apdu --secret-file secret --cipher aes --ssc 00000000000000000000000000000002 00B0000004=9000").ends(0, "< 60145F01 9000")
 	})
 }
 
-func TestAccessEndsWithTheRun(t *testing.T) {
+func TestAPDUAccessEndsWithTheRun(t *testing.T) {
 	withPassport(t, func(_ *testing.T, m *machine, _ *passport.Passport) {
 		for _, kind := range []string{"mrz", "can", "pin"} {
 			m.start("apdu --"+kind+"-file "+kind+" 00A4020C02011E=9000").ends(0, "PACE succeeded")
@@ -46,7 +46,7 @@ func TestAccessEndsWithTheRun(t *testing.T) {
 	})
 }
 
-func TestWhatACardLacksIsNamed(t *testing.T) {
+func TestAPDUNamesWhatACardLacks(t *testing.T) {
 	withPassport(t, func(_ *testing.T, m *machine, card *passport.Passport) {
 		m.start("apdu --mrz-file mrz --cipher 3des --read-file 011E").ends(0, "Basic Access Control succeeded")
 		card.PINTries = 0
@@ -71,7 +71,7 @@ func (c shortOnly) Transmit(apdu []byte) []byte {
 	return c.Card.Transmit(apdu)
 }
 
-func TestAReaderWithoutExtendedAPDUsIsNamed(t *testing.T) {
+func TestAPDUNamesAReaderWithoutExtendedAPDUs(t *testing.T) {
 	withPassport(t, func(_ *testing.T, m *machine, card *passport.Passport) {
 		card.Offer(pace.Suite{Group: groups.ByID(2), Cipher: sm.TripleDES})
 		m.reader.Place(shortOnly{card})
@@ -79,7 +79,7 @@ func TestAReaderWithoutExtendedAPDUsIsNamed(t *testing.T) {
 	})
 }
 
-func TestAScriptFromAnotherTool(t *testing.T) {
+func TestAPDURunsAScriptFromAnotherTool(t *testing.T) {
 	withPassport(t, func(_ *testing.T, m *machine, _ *passport.Passport) {
 		m.stdin = strings.NewReader("// s\xe9lection\r\n0x00 0xA4 0x02 0x0C 0x02 0x01 0x1E;\r\n0x00 0xB0 0x00 0x00 0x00 0x4;\r\n")
 		m.start("apdu --can-file can").ends(0, "< 60145F01 9000")

@@ -35,12 +35,14 @@ func (d *demo) passport(ctx context.Context, on sim.Reader) error {
 	for _, line := range describeAccess(s, pace.MRZ) {
 		d.say("  %s", line)
 	}
-	f, err := (&sm.FileReader{Card: s.Card}).Read(ctx, [2]byte{0x01, 0x02})
-	if err == nil && !bytes.Equal(f.Data, model.Files[passport.DG2]) {
-		err = errors.New("the file differs from the card's, which is a bug in nfcsec")
-	}
+	files := sm.FileReader{Card: s.Card}
+	dg2 := [2]byte{0x01, 0x02}
+	f, err := files.Read(ctx, dg2)
 	if err != nil {
 		return err
+	}
+	if !bytes.Equal(f.Data, model.Files[passport.DG2]) {
+		return errors.New("the file differs from the card's, which is a bug in nfcsec")
 	}
 	result(d.console, struct {
 		Kind string `json:"kind"`

@@ -80,7 +80,11 @@ func berObject(tag ber.Tag, parts ...[]byte) []byte {
 
 // oid is under BSI's: a protocol, then DH or ECDH, then perhaps the cipher.
 func (c *outsideChip) oid(protocol byte, cipher ...byte) []byte {
-	return append([]byte{4, 0, 0x7f, 0, 7, 2, 2, protocol, 1 + min(c.group/8, 1)}, cipher...)
+	agreement := byte(1) // DH
+	if c.group >= 8 {
+		agreement = 2 // ECDH
+	}
+	return append([]byte{4, 0, 0x7f, 0, 7, 2, 2, protocol, agreement}, cipher...)
 }
 
 func (c *outsideChip) personalize(group, cipher byte, dg1 []byte) {
@@ -120,8 +124,13 @@ func (c *outsideChip) Transmit(b []byte) []byte {
 		return success
 	case command.INS == 0x86:
 		inner, _ := ber.Inside(command.Data, 0x7c)
-		o := append(inner, ber.Object{Tag: 0x7f, Value: c.password})[0]
-		if out := c.try(map[ber.Tag]string{0x7f: "nonce", 0x81: "map", 0x83: "agree", 0x85: "token"}[o.Tag], o.Value); out != nil {
+		// The card answers with the next tag. The first step has no object, and takes the password.
+		o := ber.Object{Tag: 0x7f, Value: c.password}
+		if len(inner) > 0 {
+			o = inner[0]
+		}
+		verbs := map[ber.Tag]string{0x7f: "nonce", 0x81: "map", 0x83: "agree", 0x85: "token"}
+		if out := c.try(verbs[o.Tag], o.Value); out != nil {
 			return append(berObject(0x7c, berObject(o.Tag+1, out)), success...)
 		}
 		return []byte{0x63, 0}
@@ -136,7 +145,8 @@ func (c *outsideChip) file(command apdu.Command) []byte {
 		c.selected = c.files[string(command.Data)]
 		return nil
 	}
-	return slices.Clone(c.selected[int(command.P1)<<8|int(command.P2):][:command.Ne])
+	offset := int(command.P1)<<8 | int(command.P2)
+	return slices.Clone(c.selected[offset:][:command.Ne])
 }
 
 func (c *outsideChip) protected(command apdu.Command, objects []ber.Object) []byte {
@@ -163,7 +173,8 @@ func (c *outsideChip) protected(command apdu.Command, objects []ber.Object) []by
 	default:
 		data = c.file(command)
 	}
-	if c.call("count"); data != nil {
+	c.call("count")
+	if data != nil {
 		data = berObject(0x87, []byte{1}, c.call("encrypt", data))
 	}
 	data = append(data, berObject(0x99, success)...)
@@ -176,7 +187,7 @@ func (c *outsideChip) protected(command apdu.Command, objects []ber.Object) []by
 
 func TestOpenPACEAsTheChip(t *testing.T) {
 	needRig(t)
-	chip, s := startOutsideChip(t), newShop(t, testenv.Binary(t))
+	chip, s := startOutsideChip(t), newSandbox(t, testenv.Binary(t))
 	slot, err := sim.NewReader(sim.NewField(), "acr1252u")
 	s.must(err)
 	slot.Place(chip)
@@ -196,7 +207,8 @@ func TestOpenPACEAsTheChip(t *testing.T) {
 		for i, cipher := range []string{"3DES", "AES-128", "AES-192", "AES-256"} {
 			chip.personalize(group, byte(i+1), dg1)
 			c := s.start(fmt.Sprintf("nfcsec apdu --%s-file %[1]s --chip-auth --read-file 0101", kinds[i%len(kinds)]))
-			if c.ends(0, fmt.Sprintf("%X\n", dg1)); strings.Count(c.transcript.String(), cipher+"\n") != 2 {
+			c.ends(0, fmt.Sprintf("%X\n", dg1))
+			if strings.Count(c.transcript.String(), cipher+"\n") != 2 {
 				t.Errorf("group %d, %s:\n%s", group, cipher, &c.transcript)
 			}
 		}

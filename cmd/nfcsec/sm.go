@@ -42,22 +42,34 @@ func (o *smOptions) addChannelFlags(cmd *cobra.Command) {
 func (o *smOptions) hasMRZ() bool  { return o.mrzFile != "" || o.mrzPrompt }
 func (o *smOptions) hasKeys() bool { return o.secretFile != "" || o.keysFile != "" }
 
+// keySourceFlags are the flags that each name a source of keys. Not every command has them all.
+var keySourceFlags = []string{"mrz-file", "mrz-prompt", "can-file", "can-prompt", "pin-file", "pin-prompt", "secret-file", "sm-keys"}
+
 // check refuses flags that would be ignored, since the result would be commands in the clear.
 func (o *smOptions) check(cmd *cobra.Command) error {
 	var sources []string
-	for _, name := range []string{"mrz-file", "mrz-prompt", "can-file", "can-prompt", "pin-file", "pin-prompt", "secret-file", "sm-keys"} {
-		if flag := cmd.Flags().Lookup(name); flag != nil && flag.Changed {
-			if sources = append(sources, "--"+name); flag.Value.String() == "" {
-				return usagef("--%s is empty", name)
-			}
+	for _, name := range keySourceFlags {
+		flag := cmd.Flags().Lookup(name)
+		if flag == nil || !flag.Changed {
+			continue
 		}
+		if flag.Value.String() == "" {
+			return usagef("--%s is empty", name)
+		}
+		sources = append(sources, "--"+name)
 	}
-	switch {
-	case len(sources) > 1:
+	if len(sources) > 1 {
 		return usagef("give one source of keys, and not %s", strings.Join(sources, " and "))
-	case o.hasKeys() && o.cipher == "":
-		return usagef("these keys need --cipher 3des or --cipher aes")
-	case !o.hasKeys() && (o.ssc != "" || o.cipher != "" && (!o.hasMRZ() || !strings.EqualFold(o.cipher, string(sm.TripleDES)))):
+	}
+	if o.hasKeys() {
+		if o.cipher == "" {
+			return usagef("these keys need --cipher 3des or --cipher aes")
+		}
+		return nil
+	}
+	namesCipherOfBAC := o.hasMRZ() && strings.EqualFold(o.cipher, string(sm.TripleDES))
+	cipherUnused := o.cipher != "" && !namesCipherOfBAC
+	if o.ssc != "" || cipherUnused {
 		return usagef("--cipher and --ssc go with --sm-keys or --secret-file; with an MRZ, a CAN or a PIN the card names the cipher")
 	}
 	return nil
@@ -73,25 +85,31 @@ func (a *app) readSecretText(path string) (string, error) {
 }
 
 func (a *app) mrz(ctx context.Context, o *smOptions) (sm.MRZ, error) {
-	if o.mrzFile != "" {
-		content, err := a.readSecretText(o.mrzFile)
-		if err != nil {
-			return sm.MRZ{}, err
-		}
-		m, err := sm.ParseMRZ(content)
-		if err != nil {
-			err = fmt.Errorf("%s: %w", o.mrzFile, err)
-		}
-		return m, err
+	if o.mrzFile == "" {
+		return a.askForMRZ(ctx)
 	}
-	var fields [3]string
-	for i, prompt := range []string{"Document number", "Date of birth (YYMMDD)", "Date of expiry (YYMMDD)"} {
-		var err error
-		if fields[i], err = a.ask(ctx, prompt); errors.Is(err, errNoTerminal) {
+	content, err := a.readSecretText(o.mrzFile)
+	if err != nil {
+		return sm.MRZ{}, err
+	}
+	m, err := sm.ParseMRZ(content)
+	if err != nil {
+		return sm.MRZ{}, fmt.Errorf("%s: %w", o.mrzFile, err)
+	}
+	return m, nil
+}
+
+func (a *app) askForMRZ(ctx context.Context) (sm.MRZ, error) {
+	var fields []string
+	for _, prompt := range []string{"Document number", "Date of birth (YYMMDD)", "Date of expiry (YYMMDD)"} {
+		answer, err := a.ask(ctx, prompt)
+		if errors.Is(err, errNoTerminal) {
 			return sm.MRZ{}, usagef("%w; give the MRZ with --mrz-file", err)
-		} else if err != nil {
+		}
+		if err != nil {
 			return sm.MRZ{}, err
 		}
+		fields = append(fields, answer)
 	}
 	return sm.NewMRZ(fields[0], fields[1], fields[2])
 }
@@ -123,10 +141,10 @@ func (a *app) smChannel(o *smOptions) (*sm.Channel, error) {
 		return nil, err
 	}
 	ssc, err := text.Hex(o.ssc)
-	var channel *sm.Channel
-	if err == nil {
-		channel, err = sm.NewChannel(keys, ssc)
+	if err != nil {
+		return nil, usagef("--ssc: %w", err)
 	}
+	channel, err := sm.NewChannel(keys, ssc)
 	if err != nil {
 		return nil, usagef("--ssc: %w", err)
 	}
@@ -153,26 +171,10 @@ func (a *app) smKeysCommand(example string) *cobra.Command {
 		Example: example + "\n  nfcsec sm keys --secret-file secret.hex --cipher aes --json",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			var report struct {
-				Seed hexBytes `json:"k_seed,omitempty"`
-				Enc  hexBytes `json:"k_enc"`
-				MAC  hexBytes `json:"k_mac"`
+			if err := o.check(cmd); err != nil {
+				return err
 			}
-			var keys sm.Keys
-			var rows [][]string
-			err := o.check(cmd)
-			if err == nil && o.hasKeys() {
-				keys, err = a.smKeys(o)
-			} else if err == nil {
-				var m sm.MRZ
-				m, err = a.mrz(cmd.Context(), o)
-				report.Seed, keys = m.Seed(), sm.Derive(sm.TripleDES, m.Seed())
-				rows = append(rows, row("Kseed", fmt.Sprintf("%X", m.Seed())))
-			}
-			if report.Enc, report.MAC = keys.Enc, keys.MAC; err == nil {
-				result(a.console, report, append(rows, row("Kenc", fmt.Sprintf("%X", keys.Enc)), row("Kmac", fmt.Sprintf("%X", keys.MAC)))...)
-			}
-			return err
+			return a.printSMKeys(cmd.Context(), o)
 		},
 	}
 	o.addMRZFlags(cmd)
@@ -180,12 +182,50 @@ func (a *app) smKeysCommand(example string) *cobra.Command {
 	return cmd
 }
 
+func (a *app) printSMKeys(ctx context.Context, o *smOptions) error {
+	var keys sm.Keys
+	var seed []byte
+	var rows [][]string
+	if o.hasKeys() {
+		derived, err := a.smKeys(o)
+		if err != nil {
+			return err
+		}
+		keys = derived
+	} else {
+		m, err := a.mrz(ctx, o)
+		if err != nil {
+			return err
+		}
+		seed = m.Seed()
+		keys = sm.Derive(sm.TripleDES, seed)
+		rows = append(rows, row("Kseed", fmt.Sprintf("%X", seed)))
+	}
+	rows = append(rows, row("Kenc", fmt.Sprintf("%X", keys.Enc)), row("Kmac", fmt.Sprintf("%X", keys.MAC)))
+	report := struct {
+		Seed hexBytes `json:"k_seed,omitempty"`
+		Enc  hexBytes `json:"k_enc"`
+		MAC  hexBytes `json:"k_mac"`
+	}{seed, keys.Enc, keys.MAC}
+	result(a.console, report, rows...)
+	return nil
+}
+
 func protectMessage(c *sm.Channel, b []byte) ([]byte, error) {
 	command, err := apdu.ParseWritten(b, false)
-	if err == nil {
-		command, err = c.Protect(command)
+	if err != nil {
+		return nil, err
 	}
-	return command.Marshal(), err
+	protected, err := c.Protect(command)
+	if err != nil {
+		return nil, err
+	}
+	return protected.Marshal(), nil
+}
+
+func isProtectedCommand(b []byte) bool {
+	command, err := apdu.ParseCommand(b)
+	return err == nil && command.IsProtected()
 }
 
 func unprotectMessage(c *sm.Channel, b []byte) ([]byte, error) {
@@ -193,11 +233,14 @@ func unprotectMessage(c *sm.Channel, b []byte) ([]byte, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: it has no status word", sm.ErrMalformed)
 	}
-	response, err = c.Unprotect(response)
-	if command, notCommand := apdu.ParseCommand(b); err != nil && notCommand == nil && command.IsProtected() {
-		err = explainedError{err, diagnosis{exitSecurity, "malformed", "this looks like a protected command, and unprotect takes only responses"}}
+	plain, err := c.Unprotect(response)
+	if err != nil && isProtectedCommand(b) {
+		return nil, explainedError{err, diagnosis{exitSecurity, "malformed", "this looks like a protected command, and unprotect takes only responses"}}
 	}
-	return response.Marshal(), err
+	if err != nil {
+		return nil, err
+	}
+	return plain.Marshal(), nil
 }
 
 func (a *app) smMessageCommand(name, short, example string, convert func(*sm.Channel, []byte) ([]byte, error)) *cobra.Command {
@@ -224,13 +267,14 @@ func (a *app) smMessageCommand(name, short, example string, convert func(*sm.Cha
 				return err
 			}
 			defer channel.Close()
-			if message, err = convert(channel, message); err != nil {
+			converted, err := convert(channel, message)
+			if err != nil {
 				return err
 			}
 			result(a.console, struct {
 				APDU hexBytes `json:"apdu"`
 				SSC  hexBytes `json:"ssc"`
-			}{message, channel.SSC()}, row(fmt.Sprintf("%X", message)))
+			}{converted, channel.SSC()}, row(fmt.Sprintf("%X", converted)))
 			return nil
 		},
 	}
