@@ -16,7 +16,7 @@ func unhex(s string) []byte {
 	return b
 }
 
-func TestTheFourCases(t *testing.T) {
+func TestCommandInItsFourCases(t *testing.T) {
 	for body, want := range map[string][2]int{
 		"": {0, 0}, "00": {0, 256}, "05": {0, 5}, "01aa": {1, 0}, "01aa00": {1, 256},
 		"000000": {0, 65536}, "000005": {0, 5}, "000001aa": {1, 0}, "000001aa012c": {1, 300},

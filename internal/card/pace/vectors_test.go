@@ -6,7 +6,6 @@ import (
 	"crypto/ecdh"
 	"crypto/rand"
 	"encoding/json"
-	"errors"
 	"io"
 	"math/big"
 	"os"
@@ -59,7 +58,14 @@ func vectors(t testing.TB, section string, count int) (list []vector) {
 	t.Helper()
 	var file map[string]json.RawMessage
 	b, err := os.ReadFile("testdata/vectors.json")
-	if err = errors.Join(err, json.Unmarshal(b, &file), json.Unmarshal(file[section], &list)); err != nil || len(list) != count {
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := json.Unmarshal(b, &file); err != nil {
+		t.Fatal(err)
+	}
+	err = json.Unmarshal(file[section], &list)
+	if err != nil || len(list) != count {
 		t.Fatalf("%s has %d cases, want %d: %v", section, len(list), count, err)
 	}
 	return list
@@ -137,14 +143,14 @@ func hasKeys(t *testing.T, name string, channel *sm.Channel, c sm.Cipher, k sess
 	equal(t, name+", protected", must(channel.Protect(probe)).Marshal(), must(want.Protect(probe)).Marshal())
 }
 
-func TestTheGroupsAreOpenSSLs(t *testing.T) {
+func TestGroupsMatchOpenSSL(t *testing.T) {
 	for i, v := range vectors(t, "groups", len(group.All())) {
 		g := group.All()[i]
 		equal(t, v.Name, slices.Concat([]byte{byte(g.ID)}, g.P, g.A, g.B, g.Generator, g.Order), slices.Concat([]byte{byte(v.ID)}, v.P, v.A, v.B, v.Generator, v.Order))
 	}
 }
 
-func TestKnownAnswers(t *testing.T) {
+func TestPACEKnownAnswers(t *testing.T) {
 	for _, v := range vectors(t, "pace", 7) {
 		if v.CardAccess != nil && must(pace.Choose(v.CardAccess)) != v.suite() {
 			t.Errorf("%s: chose %v", v.Name, must(pace.Choose(v.CardAccess)))
@@ -157,25 +163,26 @@ func TestKnownAnswers(t *testing.T) {
 	}
 }
 
-func TestTheModelGivesThePublishedAnswers(t *testing.T) {
+func TestModelGivesThePublishedAnswers(t *testing.T) {
 	for _, v := range vectors(t, "pace", 7)[:4] {
 		model := passport.New()
 		model.Offer(v.suite())
-		model.Passwords[v.password().Kind], model.Rand = v.Bytes, v.draws(slices.Concat(v.Nonce, v.ChipMapPrivate), v.ChipPrivate)
+		model.Passwords[v.password().Kind] = v.Bytes
+		model.Rand = v.draws(slices.Concat(v.Nonce, v.ChipMapPrivate), v.ChipPrivate)
 		for _, x := range v.Exchanges {
 			equal(t, v.Name, model.Transmit(x.Command), x.Response)
 		}
 	}
 }
 
-func TestTheIntegratedMappingWithTheOtherCiphers(t *testing.T) {
+func TestIntegratedMappingWithTheOtherCiphers(t *testing.T) {
 	for _, v := range vectors(t, "integrated_mapping", 4) {
 		g := group.ByID(v.Group)
 		equal(t, g.Name, g.Marshal(must(pace.IntegratedGenerator(g, sm.Cipher(v.Cipher), v.Nonce, v.TerminalNonce))), v.MappedGenerator)
 	}
 }
 
-func TestKnownAnswersOfChipAuthentication(t *testing.T) {
+func TestChipAuthenticationKnownAnswers(t *testing.T) {
 	for _, v := range vectors(t, "chip_authentication", 2) {
 		if strings.HasPrefix(v.Name, "tr03105") {
 			v.Group, v.Version1 = 11, &v.sessionKeys
@@ -231,7 +238,8 @@ func FuzzAnswers(f *testing.F) {
 	f.Fuzz(func(t *testing.T, which, step byte, answer []byte) {
 		v, i := all[int(which)%len(all)], -1
 		card := cardFunc(func(apdu.Command) []byte {
-			if i++; i == int(step%5) {
+			i++
+			if i == int(step%5) {
 				return answer
 			}
 			return v.Exchanges[min(i, 4)].Response

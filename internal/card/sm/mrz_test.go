@@ -14,7 +14,7 @@ const (
 	visaLine = "L8988901C4XXX4009078F96121096ZE184226B<<<<<<"
 )
 
-func TestZonesAsPeopleHaveThem(t *testing.T) {
+func TestMRZAsPeopleHaveIt(t *testing.T) {
 	for want, forms := range map[string][]string{
 		"L898902C<369080619406236": {
 			dataLine, "# mine\n" + strings.ToLower(dataLine) + " # line 2\n", "L898902C<3UTO6908061F9406236<<<<<<<2",
@@ -36,7 +36,7 @@ func TestZonesAsPeopleHaveThem(t *testing.T) {
 	}
 }
 
-func TestWhatIsWrongWithAZoneIsNamed(t *testing.T) {
+func TestMRZErrorsNameTheCause(t *testing.T) {
 	for form, want := range map[string]string{
 		nameLine:                            "the line with the name",
 		nameLine + "\n" + dataLine[1:]:      "[44 43] characters",
@@ -58,7 +58,7 @@ func TestWhatIsWrongWithAZoneIsNamed(t *testing.T) {
 	}
 }
 
-func TestOtherKindsOfZoneAreNotCalledMistyped(t *testing.T) {
+func TestMRZOfAnotherKindIsNotCalledMistyped(t *testing.T) {
 	for zone, want := range map[string]string{
 		"V" + nameLine[1:] + "\n" + visaLine:                                         "visa",
 		"V" + nameLine[1:36] + "\nL8988901C4XXX4009078F9612109<<<<<<<<":              "visa",

@@ -49,7 +49,14 @@ func vectors(t testing.TB, section string, count int) (list []vector) {
 	t.Helper()
 	var file map[string]json.RawMessage
 	b, err := os.ReadFile("testdata/vectors.json")
-	if err = errors.Join(err, json.Unmarshal(b, &file), json.Unmarshal(file[section], &list)); err != nil || len(list) != count {
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := json.Unmarshal(b, &file); err != nil {
+		t.Fatal(err)
+	}
+	err = json.Unmarshal(file[section], &list)
+	if err != nil || len(list) != count {
 		t.Fatalf("%s has %d cases, want %d: %v", section, len(list), count, err)
 	}
 	return list
@@ -92,7 +99,7 @@ func TestMRZAndKeyDerivation(t *testing.T) {
 	}
 }
 
-func TestAWrongCheckDigitNamesItsField(t *testing.T) {
+func TestMRZNamesTheFieldOfAWrongCheckDigit(t *testing.T) {
 	for at, want := range map[int]string{46: "document number", 60: "date of birth", 68: "date of expiry", 88: "composite"} {
 		zone := []byte(passport.MRZ)
 		zone[at] ^= 1
@@ -102,7 +109,7 @@ func TestAWrongCheckDigitNamesItsField(t *testing.T) {
 	}
 }
 
-func TestChannels(t *testing.T) {
+func TestChannelKnownAnswers(t *testing.T) {
 	for _, v := range vectors(t, "channels", 4) {
 		c := v.channel()
 		for _, x := range v.Exchanges {
@@ -113,7 +120,7 @@ func TestChannels(t *testing.T) {
 	}
 }
 
-func TestBadResponsesEndTheChannel(t *testing.T) {
+func TestChannelEndsAtABadResponse(t *testing.T) {
 	for _, v := range vectors(t, "responses", 5) {
 		c := v.channel()
 		r, err := c.Unprotect(must(apdu.ParseResponse(v.ProtectedResponse)))
@@ -143,7 +150,7 @@ func (w *wire) Transmit(_ context.Context, c apdu.Command) (apdu.Response, error
 }
 
 // Both our reader and our model must produce ICAO's worked example.
-func TestICAOExampleByteForByte(t *testing.T) {
+func TestBACMatchesICAOsExample(t *testing.T) {
 	bac, read := vectors(t, "bac", 1)[0], vectors(t, "channels", 4)[0]
 	w := &wire{card: passport.New()}
 	w.card.BAC, w.card.Rand = sm.Derive(sm.TripleDES, bac.Seed), bytes.NewReader(append(bac.RndIC, bac.KIC...))
@@ -178,7 +185,9 @@ func FuzzUnprotect(f *testing.F) {
 			objects = slices.Concat(objects, []byte{0x8e, 8}, sm.Keys{Cipher: sm.TripleDES, MAC: v.SessionMAC}.Sum(ssc, objects))
 		}
 		r, err := v.channel().Unprotect(apdu.Response{Data: objects, Status: apdu.OK})
-		if err != nil && r.Data != nil || err == nil && !sign && !bytes.Equal(r.Marshal(), v.Exchanges[1].Response) {
+		dataWithError := err != nil && r.Data != nil
+		forged := err == nil && !sign && !bytes.Equal(r.Marshal(), v.Exchanges[1].Response)
+		if dataWithError || forged {
 			t.Errorf("delivered %x with %v", r.Marshal(), err)
 		}
 	})
@@ -191,7 +200,11 @@ func FuzzMRZ(f *testing.F) {
 	f.Add("L898902C, 1969-08-06, 940623")
 	f.Add("L898902C<369080619406236")
 	f.Fuzz(func(t *testing.T, zone string) {
-		if m, err := sm.ParseMRZ(zone); err == nil && len(m.Information()) < 24 || err != nil && !errors.Is(err, sm.ErrMRZ) && !errors.Is(err, sm.ErrZoneKind) {
+		m, err := sm.ParseMRZ(zone)
+		if errors.Is(err, sm.ErrMRZ) || errors.Is(err, sm.ErrZoneKind) {
+			return
+		}
+		if err != nil || len(m.Information()) < 24 {
 			t.Errorf("%+v, %v", m, err)
 		}
 	})

@@ -22,7 +22,7 @@ func plus(b []byte, n int64) []byte {
 	return sum.FillBytes(make([]byte, len(b)))
 }
 
-func TestEveryGeneratorHasItsOrder(t *testing.T) {
+func TestGeneratorsHaveTheirOrder(t *testing.T) {
 	for _, g := range All() {
 		base := must(g.Parse(g.Generator))
 		if !bytes.Equal(g.Marshal(g.Multiply(plus(g.Order, 1), base)), g.Generator) {
@@ -31,7 +31,7 @@ func TestEveryGeneratorHasItsOrder(t *testing.T) {
 	}
 }
 
-func TestAgainstTheStandardLibrary(t *testing.T) {
+func TestMultiplyMatchesTheStandardLibrary(t *testing.T) {
 	random := rand.NewChaCha8([32]byte{})
 	for id, theirs := range map[int]ecdh.Curve{12: ecdh.P256(), 15: ecdh.P384(), 18: ecdh.P521()} {
 		g := ByID(id)
@@ -46,7 +46,7 @@ func TestAgainstTheStandardLibrary(t *testing.T) {
 	}
 }
 
-func TestInvalidKeysAreRefused(t *testing.T) {
+func TestParseRefusesInvalidKeys(t *testing.T) {
 	for _, g := range All() {
 		size := len(g.P)
 		bad := map[string][]byte{"empty": nil, "zero": {0}, "off by one": plus(g.Generator, 1), "too long": append(slices.Clone(g.Generator), 0)}
@@ -62,7 +62,10 @@ func TestInvalidKeysAreRefused(t *testing.T) {
 				}
 			}
 		} else {
-			bad["one"], bad["p - 1"], bad["p"], bad["p + 1"] = []byte{1}, plus(g.P, -1), g.P, plus(g.P, 1)
+			bad["one"] = []byte{1}
+			bad["p - 1"] = plus(g.P, -1)
+			bad["p"] = g.P
+			bad["p + 1"] = plus(g.P, 1)
 		}
 		for name, key := range bad {
 			if _, err := g.Parse(key); !errors.Is(err, ErrElement) {
@@ -81,7 +84,7 @@ func TestPrivateKeysAreInRange(t *testing.T) {
 	}
 }
 
-func TestNoMappingGivesTheIdentity(t *testing.T) {
+func TestMappingsNeverGiveTheIdentity(t *testing.T) {
 	for _, g := range []*Group{ByID(0), ByID(9)} {
 		if _, err := g.MapGeneric(plus(g.Order, -1), g.Base); !errors.Is(err, ErrElement) {
 			t.Errorf("%s, generic: %v", g.Name, err)
@@ -97,7 +100,7 @@ func TestNoMappingGivesTheIdentity(t *testing.T) {
 	}
 }
 
-func TestTheIntegratedMappingStaysInTheGroup(t *testing.T) {
+func TestIntegratedMappingStaysInTheGroup(t *testing.T) {
 	random := rand.NewChaCha8([32]byte{})
 	for _, g := range All() {
 		for range 6 {
