@@ -14,6 +14,7 @@ import (
 	"nfcsec/internal/sim"
 	"nfcsec/internal/testenv"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 func shell(t *testing.T, script string) string {
@@ -107,7 +108,7 @@ func TestWiresharkNamesTheAPDURoute(t *testing.T) {
 	testenv.Need(t, "tshark")
 	t.Setenv("DISSECTOR", "lua_script:"+filepath.Join(testenv.Root(t), "packaging", "nfcsec.lua"))
 	t.Chdir(t.TempDir())
-	w, _ := trace.Create("t")
+	w, _ := capture.Create("t")
 	var want strings.Builder
 	for _, p := range []struct {
 		layer     trace.Layer

@@ -19,6 +19,7 @@ import (
 	"nfcsec/internal/diag/decode"
 	"nfcsec/internal/safefile"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 func (a *app) decodeCommand() *cobra.Command {
@@ -91,7 +92,7 @@ func (a *app) decode(ctx context.Context, args []string, frames bool) error {
 	}
 	name, in, err := a.decodeInput(args)
 	if err == nil && a.cfg.KeyLog != "" {
-		opts.Keys, err = trace.ReadKeys(a.cfg.KeyLog)
+		opts.Keys, err = capture.ReadKeys(a.cfg.KeyLog)
 	}
 	if err != nil {
 		return err
@@ -106,9 +107,9 @@ func (a *app) decode(ctx context.Context, args []string, frames bool) error {
 	switch {
 	case a.stdoutErr != nil || ctx.Err() != nil:
 		return ctx.Err()
-	case errors.Is(err, trace.ErrFile):
+	case errors.Is(err, capture.ErrFile):
 		return err
-	case errors.Is(err, trace.ErrPacked):
+	case errors.Is(err, capture.ErrPacked):
 		return explainedError{fmt.Errorf("%s: %w", name, err), diagnosis{exitUsage, "usage", "decode reads pcapng and pcap, plain or with gzip or zstd; - reads a pipe"}}
 	case err != nil:
 		return usagef("%s: %v", name, safefile.Cause(err))

@@ -27,6 +27,7 @@ import (
 	"nfcsec/internal/sim"
 	"nfcsec/internal/testenv"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 // withCredentials makes them in a new current folder, and returns the flags for each end.
@@ -97,7 +98,7 @@ func TestTraceHoldsNoKeyAndNoPlaintext(t *testing.T) {
 }
 
 func idsIn(t *testing.T, recorded []byte) (ids []link.ID) {
-	for s := trace.NewScanner(bytes.NewReader(recorded)); len(ids) < 2; {
+	for s := capture.NewScanner(bytes.NewReader(recorded)); len(ids) < 2; {
 		e, err := s.Next()
 		if err != nil {
 			t.Fatal(err)
@@ -158,7 +159,7 @@ func TestPeerTextStaysText(t *testing.T) {
 func traceOfEveryPDU(t *testing.T) (path string, want []string) {
 	dir := t.TempDir()
 	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, _ *machine) { here.start("demo --trace " + filepath.Join(dir, "demo")).ends(0) })
-	w, _ := trace.Create(filepath.Join(dir, "ttp"))
+	w, _ := capture.Create(filepath.Join(dir, "ttp"))
 	c, tap := sectest.Named("pid3-sch-ttp"), trace.Tap(w.Write)
 	tap.Sent(trace.Link, dep.ATR{}.Marshal(link.Initiator))
 	for _, p := range [][]byte{c.PDUs.ActReq, c.PDUs.ActRes, c.PDUs.VfyReq, pdu.NewError(pdu.SCH, "no").Marshal()} {
@@ -173,7 +174,7 @@ func traceOfEveryPDU(t *testing.T) (path string, want []string) {
 	both := slices.Concat(first, second)
 	_ = os.WriteFile(path, both, 0o600)
 
-	d, s := new(decode.Decoder), trace.NewScanner(bytes.NewReader(both))
+	d, s := new(decode.Decoder), capture.NewScanner(bytes.NewReader(both))
 	for event, err := s.Next(); err == nil; event, err = s.Next() {
 		e := d.Next(event)
 		if e.Layer != trace.PDU && e.Layer != trace.TAEP {

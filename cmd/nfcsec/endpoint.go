@@ -17,6 +17,7 @@ import (
 	"nfcsec/internal/reader"
 	"nfcsec/internal/session"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 	"nfcsec/internal/ttp"
 )
 
@@ -32,7 +33,7 @@ func addSessionFlags(cmd *cobra.Command, more ...string) {
 func (a *app) tap() (trace.Tap, error) {
 	var taps []trace.Tap
 	if a.cfg.Trace != "" {
-		w, err := trace.Create(a.cfg.Trace)
+		w, err := capture.Create(a.cfg.Trace)
 		if err != nil {
 			return nil, err
 		}
@@ -99,7 +100,7 @@ func (a *app) endpoint(ctx context.Context, role link.Role, service pdu.Service,
 		return nil, usagef("--keylog and --trace must be different files")
 	}
 	if c.KeyLog != "" {
-		log, err := trace.OpenKeyLog(c.KeyLog)
+		log, err := capture.OpenKeyLog(c.KeyLog)
 		if err != nil {
 			return nil, err
 		}

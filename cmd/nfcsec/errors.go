@@ -18,7 +18,7 @@ import (
 	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
-	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 	"nfcsec/internal/transfer"
 )
 
@@ -71,7 +71,7 @@ var diagnoses = slices.Concat(usageErrors, trustErrors, transferErrors, cardErro
 var usageErrors = []knownError{
 	{context.Canceled, diagnosis{exitInterrupted, "interrupted", "run it again to go on"}},
 	{config.ErrInvalid, diagnosis{exitUsage, "settings", "correct it there; a flag beats a variable, which beats the settings file"}},
-	{trace.ErrFile, diagnosis{exitUsage, "file", "check the name given"}},
+	{capture.ErrFile, diagnosis{exitUsage, "file", "check the name given"}},
 }
 
 var sessionErrors = []knownError{

@@ -17,9 +17,9 @@ var layers = [][]string{
 	{"card/apdu", "card/pace/group"},
 	{"reader", "pki", "sec/sectest"},
 	{"reader/acr122", "reader/transparent", "reader/udp", "reader/serial", "sec"},
-	{"reader/pn532", "reader/pcsc"},
+	{"reader/pn532", "reader/pcsc", "reader/catalog"},
 	{"dep", "isodep", "pdu", "link/linktest"},
-	{"link"},
+	{"link", "trace/capture"},
 	{"trace"},
 	{"text", "pdu/part1", "ber", "pause", "sec/aesmac", "sec/p192", "testenv"},
 	{"safefile"},
@@ -76,5 +76,13 @@ func TestEveryPackageSaysWhatItIsFor(t *testing.T) {
 	out, err := exec.Command("go", "list", "-f", `{{if not .Doc}}{{.ImportPath}}{{end}}`, "nfcsec/...").Output()
 	if err != nil || strings.TrimSpace(string(out)) != "" {
 		t.Errorf("%v; these have no package comment: %s", err, out)
+	}
+}
+
+// A program that imports the protocol machine should not get a packet library with it.
+func TestImportsOfSecLeaveOutCaptureFiles(t *testing.T) {
+	out, err := exec.Command("go", "list", "-deps", "nfcsec/internal/sec").Output()
+	if err != nil || strings.Contains(string(out), "gopacket") {
+		t.Errorf("%v; sec depends on:\n%s", err, out)
 	}
 }

@@ -13,6 +13,7 @@ import (
 
 	"nfcsec/internal/safefile"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 // archived is one file of a report.
@@ -61,7 +62,7 @@ func (*buffer) Close() error { return nil }
 
 func pcapng(events []trace.Event) []byte {
 	var b buffer
-	w := trace.NewWriter(&b)
+	w := capture.NewWriter(&b)
 	for _, e := range events {
 		w.Write(e)
 	}

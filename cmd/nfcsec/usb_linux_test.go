@@ -14,6 +14,7 @@ import (
 	"nfcsec/internal/sim/rig"
 	"nfcsec/internal/testenv"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 // usbSandbox is a sandbox whose commands run on the machine of a USB rig.
@@ -118,7 +119,7 @@ func libnfcAsThePeer(s *sandbox) {
 func firstPDUs(s *sandbox, name string) (sent, received []byte) {
 	recorded, err := os.ReadFile(filepath.Join(s.dir, name))
 	s.must(err)
-	for scanner := trace.NewScanner(bytes.NewReader(recorded)); sent == nil || received == nil; {
+	for scanner := capture.NewScanner(bytes.NewReader(recorded)); sent == nil || received == nil; {
 		e, err := scanner.Next()
 		s.must(err)
 		switch {

@@ -1,4 +1,4 @@
-// Package trace records what crosses each layer, and keeps it in pcapng files.
+// Package trace reports what crosses each layer to whoever observes it.
 package trace
 
 import "time"

@@ -9,6 +9,7 @@ import (
 
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 const (
@@ -31,7 +32,7 @@ const (
 const partial = "the capture holds only a part of this packet"
 
 // capture follows every trace that a file holds.
-type capture struct {
+type captureReader struct {
 	Report
 	opts      Options
 	ends      []*end // the one that spoke last is last
@@ -44,16 +45,16 @@ type capture struct {
 // end is one trace within a capture.
 type end struct {
 	Decoder
-	source trace.Source
-	// The highest trace.Origin.Count, and that of the last counted event with its packet's number.
+	source capture.Source
+	// The highest capture.Origin.Count, and that of the last counted event with its packet's number.
 	known, counted, countedAt int
 	paired                    bool // the other end's trace is here too
 	merged                    bool // and this source holds both
 	closed                    bool // its last event is here
 }
 
-func readCapture(s *trace.Scanner, opts Options, show func(Entry) error) (Report, error) {
-	c := &capture{opts: opts, told: map[loss]bool{}}
+func readCapture(s *capture.Scanner, opts Options, show func(Entry) error) (Report, error) {
+	c := &captureReader{opts: opts, told: map[loss]bool{}}
 	for {
 		event, err := s.Next()
 		if s.Closed() && len(c.ends) > 0 {
@@ -74,7 +75,7 @@ func readCapture(s *trace.Scanner, opts Options, show func(Entry) error) (Report
 	}
 }
 
-func (c *capture) flush(show func(Entry) error) error {
+func (c *captureReader) flush(show func(Entry) error) error {
 	for _, e := range c.held {
 		if c.note(e); e.Lack != "" && e.Lack != partial {
 			c.lacks(incomplete, e.Number)
@@ -90,14 +91,14 @@ func (c *capture) flush(show func(Entry) error) error {
 	return nil
 }
 
-func (c *capture) lacks(l loss, number int) {
+func (c *captureReader) lacks(l loss, number int) {
 	if !c.told[l] {
 		c.told[l], c.Lacks = true, append(c.Lacks, fmt.Sprintf(string(l), number))
 	}
 }
 
-func (c *capture) finish(err error, packets int) error {
-	switch cut := errors.Is(err, trace.ErrCut); {
+func (c *captureReader) finish(err error, packets int) error {
+	switch cut := errors.Is(err, capture.ErrCut); {
 	case cut:
 		c.told[unfinished], c.Lacks = true, append(c.Lacks, fmt.Sprintf("%v, after packet %d", err, packets))
 	case !errors.Is(err, io.EOF):
@@ -114,7 +115,7 @@ func (c *capture) finish(err error, packets int) error {
 }
 
 // leave judges how a trace ends.
-func (c *capture) leave(n *end) {
+func (c *captureReader) leave(n *end) {
 	over := n.closed || n.released
 	if msg, ok := n.unanswered(); ok && over && !n.unsure {
 		c.note(Entry{Number: n.count, Problem: fmt.Sprintf("the trace ends with %v unanswered", msg)})
@@ -123,11 +124,11 @@ func (c *capture) leave(n *end) {
 	}
 }
 
-func (c *capture) find(source trace.Source) int {
+func (c *captureReader) find(source capture.Source) int {
 	return slices.IndexFunc(c.ends, func(n *end) bool { return n.source == source })
 }
 
-func (c *capture) endOf(source trace.Source) (n *end) {
+func (c *captureReader) endOf(source capture.Source) (n *end) {
 	if i := c.find(source); i >= 0 {
 		n = c.ends[i]
 		c.ends = slices.Delete(c.ends, i, i+1)
@@ -142,7 +143,7 @@ func (c *capture) endOf(source trace.Source) (n *end) {
 	return n
 }
 
-func (c *capture) next(event trace.Event, o trace.Origin) Entry {
+func (c *captureReader) next(event trace.Event, o capture.Origin) Entry {
 	n := c.endOf(o.Source)
 	n.count, n.closed = o.Frame-1, false
 	copyOf := 0
@@ -190,7 +191,7 @@ func (c *capture) next(event trace.Event, o trace.Origin) Entry {
 
 // place notices counted events that are missing before this one. If it has itself come before, as
 // when overlapping parts of a trace are merged, place returns that packet's number.
-func (c *capture) place(n *end, layer trace.Layer, o trace.Origin) (repeats int) {
+func (c *captureReader) place(n *end, layer trace.Layer, o capture.Origin) (repeats int) {
 	before := o.Count
 	if layer.Counted() {
 		if o.Count == n.counted {

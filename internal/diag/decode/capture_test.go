@@ -16,6 +16,7 @@ import (
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/sec/sectest"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 var le = binary.LittleEndian
@@ -32,7 +33,7 @@ func (*buffer) Close() error { return nil }
 
 func traced(events []trace.Event) file {
 	var b buffer
-	w := trace.NewWriter(&b)
+	w := capture.NewWriter(&b)
 	f := file{head: bytes.Clone(b.Next(b.Len()))}
 	for _, e := range events {
 		w.Write(e)
@@ -91,7 +92,7 @@ type outcome struct {
 	shown []Entry
 }
 
-func read(t *testing.T, b []byte, keys trace.Keys) (o outcome) {
+func read(t *testing.T, b []byte, keys capture.Keys) (o outcome) {
 	t.Helper()
 	var err error
 	o.Report, err = Read(bytes.NewReader(b), Options{Keys: keys}, func(e Entry) error {
@@ -120,8 +121,8 @@ func (o outcome) values(name string) (values []string) {
 func (o outcome) lacks(text string) bool { return strings.Contains(strings.Join(o.Lacks, "\n"), text) }
 
 // sessions is several good ones in a row, on both routes, with their keys and all that they carry.
-func sessions(names ...string) (events []trace.Event, keys trace.Keys, data []string) {
-	keys = trace.Keys{}
+func sessions(names ...string) (events []trace.Event, keys capture.Keys, data []string) {
+	keys = capture.Keys{}
 	for _, name := range names {
 		name, apdus := strings.CutSuffix(name, "/apdu")
 		c := sectest.Named(name)
@@ -292,7 +293,7 @@ func TestFaultsOfPeersStillShow(t *testing.T) {
 
 // The files are both ends of one transfer, as the first release wrote them.
 func TestReleasedTracesOpenWhole(t *testing.T) {
-	keys, err := trace.ReadKeys("testdata/released.keys")
+	keys, err := capture.ReadKeys("testdata/released.keys")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -6,6 +6,7 @@ import (
 
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 // How many messages are remembered while their copies from the other end may come, and how many equal ones.
@@ -21,13 +22,13 @@ type message struct {
 }
 
 type originals struct {
-	waiting map[message][]trace.Origin
+	waiting map[message][]capture.Origin
 	added   int
 }
 
-func (all *originals) add(m message, o trace.Origin) {
+func (all *originals) add(m message, o capture.Origin) {
 	if all.added%maxOriginals == 0 {
-		all.waiting = map[message][]trace.Origin{}
+		all.waiting = map[message][]capture.Origin{}
 	}
 	if all.added++; len(all.waiting[m]) < maxEqual {
 		all.waiting[m] = append(all.waiting[m], o)
@@ -36,7 +37,7 @@ func (all *originals) add(m message, o trace.Origin) {
 
 // match returns the number of the packet in which the other end traced the same message, or zero.
 // Equal messages are common, so only one with something random in it proves that both ends are here.
-func (c *capture) match(n *end, event trace.Event, o trace.Origin) (copyOf int) {
+func (c *captureReader) match(n *end, event trace.Event, o capture.Origin) (copyOf int) {
 	var random bool
 	switch event.Layer {
 	case trace.Link:
@@ -55,7 +56,7 @@ func (c *capture) match(n *end, event trace.Event, o trace.Origin) (copyOf int) 
 	// Traces that name no writer merge into one source. But within a link, a PDU that comes back was reflected.
 	inOne := n.merged || n.uncounted && random && (event.Layer != trace.PDU || !n.linked)
 	waiting := c.originals.waiting[mirror]
-	i := slices.IndexFunc(waiting, func(first trace.Origin) bool {
+	i := slices.IndexFunc(waiting, func(first capture.Origin) bool {
 		if first.Source == n.source {
 			return inOne
 		}

@@ -13,6 +13,7 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 // Party is one side of an arrow.
@@ -119,7 +120,7 @@ func (e *Entry) between(near, far Party, out bool) {
 
 // Decoder follows what one end recorded, event by event.
 type Decoder struct {
-	Keys trace.Keys
+	Keys capture.Keys
 	// PID reads PDUs whose ACT_REQ was not seen. If it is zero, the first PID that fits does.
 	PID pdu.PID
 

@@ -17,10 +17,11 @@ import (
 	"nfcsec/internal/sec/aesmac"
 	"nfcsec/internal/sec/sectest"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 // recording is a known-answer session as its Initiator would have traced it.
-func recording(c sectest.Case) ([]trace.Event, trace.Keys) {
+func recording(c sectest.Case) ([]trace.Event, capture.Keys) {
 	var events []trace.Event
 	add := func(layer trace.Layer, out bool, data []byte) {
 		events = append(events, trace.Event{Time: time.Unix(18e8, 0), Layer: layer, Out: out, Data: bytes.Clone(data)})
@@ -35,7 +36,7 @@ func recording(c sectest.Case) ([]trace.Event, trace.Keys) {
 		add(trace.PDU, m.From == "a", m.PDU)
 	}
 	add(trace.PDU, true, c.PDUs.Tmn)
-	keys := trace.Keys{}
+	keys := capture.Keys{}
 	for name, secret := range map[string][]byte{"Z": c.Derived.Z, "MKA": c.Derived.MKA, "KEIA": c.Derived.KEIA} {
 		keys.Add(c.Given.NA, c.Given.NB, name, secret)
 	}
@@ -43,7 +44,7 @@ func recording(c sectest.Case) ([]trace.Event, trace.Keys) {
 }
 
 // explain returns the first problem, and the values of each field by its name.
-func explain(events []trace.Event, keys trace.Keys) (problem string, values map[string][]string) {
+func explain(events []trace.Event, keys capture.Keys) (problem string, values map[string][]string) {
 	d, values := Decoder{Keys: keys}, map[string][]string{}
 	for _, event := range events {
 		e := d.Next(event)
@@ -140,7 +141,7 @@ func TestPastedSpellings(t *testing.T) {
 }
 
 func FuzzDecoder(f *testing.F) {
-	all := trace.Keys{}
+	all := capture.Keys{}
 	for _, c := range sectest.Cases() {
 		events, keys := recording(c)
 		maps.Copy(all, keys)

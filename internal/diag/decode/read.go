@@ -8,11 +8,12 @@ import (
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/text"
 	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 // Options are those of a Decoder.
 type Options struct {
-	Keys trace.Keys
+	Keys capture.Keys
 	PID  pdu.PID
 }
 
@@ -37,12 +38,12 @@ func (e *Entry) Notable() bool { return e.Problem != "" || !e.Detail && e.CopyOf
 
 // Read explains a capture or pasted hex. It stops if show fails.
 func Read(r io.Reader, opts Options, show func(Entry) error) (Report, error) {
-	in, err := trace.Unpack(r)
+	in, err := capture.Unpack(r)
 	if err != nil {
 		return Report{}, err
 	}
-	if start, _ := in.Peek(4); trace.IsCapture(start) {
-		return readCapture(trace.NewScanner(in), opts, show)
+	if start, _ := in.Peek(4); capture.IsCapture(start) {
+		return readCapture(capture.NewScanner(in), opts, show)
 	}
 	events, err := readPaste(in)
 	if err != nil {

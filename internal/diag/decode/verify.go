@@ -13,7 +13,7 @@ import (
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/sec/aesmac"
-	"nfcsec/internal/trace"
+	"nfcsec/internal/trace/capture"
 )
 
 // verifier recomputes a session's cryptography. It has its own formulas because each may have to
@@ -21,13 +21,13 @@ import (
 type verifier struct {
 	active    bool // the IDs are known
 	a, b      link.ID
-	log       trace.Keys
+	log       capture.Keys
 	readings  map[Party]reading
 	keyStream cipher.Stream // PID 01
 	skipped   bool          // an ENC is missing, and with it the place in keyStream
 }
 
-func (s *session) begin(e *Entry, a, b link.ID, log trace.Keys) {
+func (s *session) begin(e *Entry, a, b link.ID, log capture.Keys) {
 	s.verifier = verifier{active: true, a: a, b: b, log: log, readings: map[Party]reading{}}
 	if log != nil && s.secret("Z") == nil && s.secret("KEIA") == nil {
 		e.say("keys", "the key log has none for this session")

@@ -1,4 +1,4 @@
-package trace
+package capture
 
 import (
 	"bytes"
@@ -16,6 +16,7 @@ import (
 	"github.com/gopacket/gopacket/pcapgo"
 
 	"nfcsec/internal/safefile"
+	"nfcsec/internal/trace"
 )
 
 const (
@@ -96,7 +97,7 @@ func NewWriter(f io.WriteCloser) *Writer {
 }
 
 // Write is a Tap.
-func (w *Writer) Write(e Event) {
+func (w *Writer) Write(e trace.Event) {
 	name := []byte(protocolPrefix + e.Layer)
 	name = append(name, make([]byte, -len(name)&3)...)
 	packet := binary.BigEndian.AppendUint16([]byte{0, tagDissectorName}, uint16(len(name)))

@@ -1,4 +1,4 @@
-package trace
+package capture
 
 import (
 	"bytes"
@@ -11,18 +11,20 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"nfcsec/internal/trace"
 )
 
-var events = []Event{
-	{Time: time.Unix(1e9, 1), Layer: Reader, Out: true, Data: []byte{0xff, 0, 0x48, 0, 0}},
-	{Time: time.Unix(1e9, 2), Layer: Reader, Data: []byte{}},
-	{Time: time.Unix(1e9+1, 3), Layer: PDU, Data: []byte{0x16}},
+var events = []trace.Event{
+	{Time: time.Unix(1e9, 1), Layer: trace.Reader, Out: true, Data: []byte{0xff, 0, 0x48, 0, 0}},
+	{Time: time.Unix(1e9, 2), Layer: trace.Reader, Data: []byte{}},
+	{Time: time.Unix(1e9+1, 3), Layer: trace.PDU, Data: []byte{0x16}},
 }
 
 // version1 is those events as the first release wrote them. Every later one must read it.
 const version1 = "testdata/version1.pcapng"
 
-func readAll(b []byte) (all []Event, err error) {
+func readAll(b []byte) (all []trace.Event, err error) {
 	for r := NewScanner(bytes.NewReader(b)); ; {
 		e, err := r.Next()
 		if err != nil {

@@ -1,4 +1,4 @@
-package trace
+package capture
 
 import (
 	"bytes"
@@ -12,6 +12,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"nfcsec/internal/trace"
 
 	"github.com/klauspost/compress/zstd"
 )
@@ -41,8 +43,8 @@ func TestEveryKindOfPcap(t *testing.T) {
 			magic              uint32
 			extra, nanoseconds int
 		}{{0xa1b2c3d4, 0, 5000}, {0xa1b23c4d, 0, 5}, {0xa1b2cd34, 8, 5000}, {0xa1b2c3d4, 4, 5000}, {0xa1b2cd34, 12, 5000}} {
-			want, file := Event{Time: time.Unix(7, int64(tc.nanoseconds)), Layer: PDU, Data: []byte{0x16}}, pcapOf(order, tc.magic, tc.extra)
-			if got, err := readAll(file); !IsCapture(file) || !errors.Is(err, io.EOF) || !reflect.DeepEqual(got, []Event{want, want}) {
+			want, file := trace.Event{Time: time.Unix(7, int64(tc.nanoseconds)), Layer: trace.PDU, Data: []byte{0x16}}, pcapOf(order, tc.magic, tc.extra)
+			if got, err := readAll(file); !IsCapture(file) || !errors.Is(err, io.EOF) || !reflect.DeepEqual(got, []trace.Event{want, want}) {
 				t.Errorf("%v, %+v: %v, %v", order, tc, got, err)
 			}
 			if got, err := readAll(file[:len(file)-1]); !errors.Is(err, ErrCut) || len(got) != 1 {

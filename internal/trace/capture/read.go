@@ -1,4 +1,4 @@
-package trace
+package capture
 
 import (
 	"bufio"
@@ -7,6 +7,8 @@ import (
 	"io"
 	"strings"
 	"time"
+
+	"nfcsec/internal/trace"
 
 	"golang.org/x/crypto/cryptobyte"
 )
@@ -35,9 +37,9 @@ type Origin struct {
 	Source Source
 	// Count is how many Counted events its Writer had recorded, this one included.
 	Count int
-	// Directed is false if the capture has lost Event.Out.
+	// Directed is false if the capture has lost trace.Event.Out.
 	Directed bool
-	// Snapped is true if the capture has lost a part of Event.Data.
+	// Snapped is true if the capture has lost a part of trace.Event.Data.
 	Snapped bool
 }
 
@@ -79,11 +81,11 @@ func (s *Scanner) begin() (record, error) {
 }
 
 // Next skips other traffic, and returns io.EOF at the end of a whole file.
-func (s *Scanner) Next() (Event, error) {
+func (s *Scanner) Next() (trace.Event, error) {
 	for s.closed = false; ; {
 		r, err := s.next()
 		if err != nil {
-			return Event{}, err
+			return trace.Event{}, err
 		}
 		s.origin = Origin{Frame: s.origin.Frame + 1, Source: Source{Interface: r.iface}, Directed: r.directed, Snapped: r.snapped}
 		if e, ours := parse(r, &s.origin); ours {
@@ -100,22 +102,22 @@ func (s *Scanner) Origin() Origin { return s.origin }
 func (s *Scanner) Closed() bool { return s.closed }
 
 // layerOf knows our packets by their first tag and not by the link type, which editcap can change.
-func layerOf(packet []byte) (layer Layer, rest cryptobyte.String, ours bool) {
+func layerOf(packet []byte) (layer trace.Layer, rest cryptobyte.String, ours bool) {
 	var tag uint16
 	var name cryptobyte.String
 	if rest = packet; !rest.ReadUint16(&tag) || tag != tagDissectorName || !rest.ReadUint16LengthPrefixed(&name) {
 		return "", nil, false
 	}
 	suffix, ours := strings.CutPrefix(strings.TrimRight(string(name), "\x00"), protocolPrefix)
-	return Layer(suffix), rest, ours
+	return trace.Layer(suffix), rest, ours
 }
 
-func parse(r record, o *Origin) (e Event, ours bool) {
+func parse(r record, o *Origin) (e trace.Event, ours bool) {
 	layer, rest, ours := layerOf(r.packet)
 	if !ours {
 		return e, false
 	}
-	e = Event{Time: r.time, Layer: layer, Out: r.out}
+	e = trace.Event{Time: r.time, Layer: layer, Out: r.out}
 	tags, data, whole := splitOptions(rest, binary.BigEndian)
 	if !whole {
 		o.Snapped = true

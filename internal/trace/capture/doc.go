@@ -1,0 +1,2 @@
+// Package capture keeps the events of package trace in pcapng files, and session keys in key logs.
+package capture
