@@ -10,6 +10,7 @@ import (
 	"nfcsec/internal/diag"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/acr122"
+	"nfcsec/internal/reader/catalog"
 	"nfcsec/internal/reader/pcsc"
 )
 
@@ -27,9 +28,9 @@ func (a *app) driverFix(err error) string {
 	if !ok {
 		return ""
 	}
-	switch model, os := diag.ModelOf(e.Reader), a.system.OS(); {
+	switch model, os := catalog.ModelOf(e.Reader), a.system.OS(); {
 	case errors.Is(err, pcsc.ErrHung):
-		if model != diag.ACR122U || !acr122.OutOfSequence(e) {
+		if model != catalog.ACR122U || !acr122.OutOfSequence(e) {
 			return ""
 		}
 		return "an older ACR122U misnumbers its reply to a long command, and libccid waits for another; ACS's driver takes it\n" +
@@ -54,7 +55,7 @@ func (a *app) limitFix(info reader.Info) string {
 }
 
 // makersDriver says how to put a model under the driver of its maker.
-func (a *app) makersDriver(model *diag.Model) string {
+func (a *app) makersDriver(model *catalog.Model) string {
 	os := map[string]string{"darwin": "macOS", "windows": "Windows"}[a.system.OS()]
 	switch acs := diag.Installed(a.root, diag.ACSCCID); {
 	case os != "" && model.ACS:
@@ -71,7 +72,7 @@ func (a *app) makersDriver(model *diag.Model) string {
 	return "install ACS's driver: sudo apt install libacsccid1 && " + restartPCSCD
 }
 
-func allowWindowsEscapes(model *diag.Model) string {
+func allowWindowsEscapes(model *catalog.Model) string {
 	var keys []string
 	for _, id := range model.IDs {
 		keys = append(keys, "VID_"+strings.Replace(strings.ToUpper(id), ":", "&PID_", 1))

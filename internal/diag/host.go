@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"nfcsec/internal/reader"
+	"nfcsec/internal/reader/catalog"
 )
 
 // The functions here read a Linux machine's files under root, which is the file system's own but in tests.
@@ -83,7 +84,7 @@ const (
 
 // An UnlistedError is a reader that is on the USB, and that PC/SC does not list.
 type UnlistedError struct {
-	Model    *Model
+	Model    *catalog.Model
 	ID       string
 	Obstacle Obstacle
 	Module   string // with KernelModule
@@ -111,9 +112,9 @@ func (m Machine) Unlisted(listed []string) (missing []*UnlistedError) {
 	if m.System.OS() != "linux" {
 		return nil
 	}
-	count := map[*Model]int{}
+	count := map[*catalog.Model]int{}
 	for _, i := range reader.Matching(listed, "") {
-		count[ModelOf(listed[i])]++
+		count[catalog.ModelOf(listed[i])]++
 	}
 	// Of two of one model, the one with nothing against it is the one in the list.
 	attached := usbReaders(m.Root)
@@ -136,7 +137,7 @@ func usbReaders(root fs.FS) (found []*UnlistedError) {
 	devices, _ := fs.Glob(root, "sys/bus/usb/devices/*")
 	for _, device := range devices {
 		id := readText(root, device, "idVendor") + ":" + readText(root, device, "idProduct")
-		r := &UnlistedError{Model: ModelOf(id), ID: id, Obstacle: NotTaken, Module: boundModule(root, path.Base(device))}
+		r := &UnlistedError{Model: catalog.ModelOf(id), ID: id, Obstacle: NotTaken, Module: boundModule(root, path.Base(device))}
 		switch {
 		case r.Model.Name == "" && !hasCCID(root, device):
 			continue
@@ -146,7 +147,7 @@ func usbReaders(root fs.FS) (found []*UnlistedError) {
 			r.Obstacle = KernelModule
 		case !Installed(root, anyDriver).Lists(id):
 			r.Obstacle = NoDriver
-		case r.Model == ACR122U && cmp.Or(readText(root, device, "bcdDevice"), "ffff") < "0206" && !Installed(root, ACSCCID).Lists(id):
+		case r.Model == catalog.ACR122U && cmp.Or(readText(root, device, "bcdDevice"), "ffff") < "0206" && !Installed(root, ACSCCID).Lists(id):
 			r.Obstacle = OldFirmware
 		}
 		found = append(found, r)

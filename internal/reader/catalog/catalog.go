@@ -1,4 +1,5 @@
-package diag
+// Package catalog describes the known models of reader.
+package catalog
 
 import (
 	"regexp"
