@@ -13,6 +13,7 @@ import (
 	"nfcsec/internal/config"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/reader/serial"
 )
 
 // app is one run of the tool.
@@ -20,6 +21,7 @@ type app struct {
 	*console
 	environ []string
 	system  pcsc.System
+	serial  serial.Options
 	// interruptOnHangup makes SIGHUP end the run as Ctrl-C does.
 	interruptOnHangup func()
 	root              fs.FS // the machine's files, for diagnosis
@@ -114,9 +116,7 @@ func suggestFlag(cmd *cobra.Command, err error) error {
 
 func (a *app) prepare(cmd *cobra.Command, args []string) error {
 	a.cfg, a.cfgErr = config.Load(cmd, a.environ)
-	if a.cfg.Baud != 0 {
-		a.system = reader.WithBaud(a.system, a.cfg.Baud)
-	}
+	a.serial.Baud = a.cfg.Baud
 	a.json, a.quiet, a.verbose = a.cfg.JSON, a.cfg.Quiet, a.cfg.Verbose
 	if _, _, err := cmd.Root().Find(args); cmd.Name() == "help" && err != nil {
 		return usagef("there is no command %q", args[0])
@@ -135,6 +135,8 @@ func (a *app) prepare(cmd *cobra.Command, args []string) error {
 	}
 	return a.cfgErr
 }
+
+func (a *app) host() reader.Host { return reader.Host{PCSC: a.system, Serial: a.serial} }
 
 // cleanup adds a step for the end of the run. The last one added comes first.
 func (a *app) cleanup(step func() error) { a.cleanups = append(a.cleanups, step) }

@@ -16,6 +16,7 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
+	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
 	"nfcsec/internal/sim"
@@ -103,7 +104,7 @@ func (d *demo) touch(configs [2]sec.Config, run func(i int, e *session.Endpoint)
 	end := func(i int, role link.Role) error {
 		configs[i].Service = pdu.SCH
 		e := &session.Endpoint{
-			System: d.system, Reader: strconv.Itoa(i), Role: role, Sec: configs[i], Timeout: time.Minute,
+			Host: reader.Host{PCSC: d.system}, Reader: strconv.Itoa(i), Role: role, Sec: configs[i], Timeout: time.Minute,
 			Link: link.Options{Timeout: time.Minute, Tap: configs[i].Tap},
 		}
 		defer e.Close()

@@ -20,6 +20,7 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
+	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/sec/aesmac"
 	"nfcsec/internal/sec/sectest"
@@ -116,7 +117,7 @@ func TestPeerTextStaysText(t *testing.T) {
 		ctx, stop := context.WithCancel(t.Context())
 		defer stop()
 		go func() {
-			e := &session.Endpoint{System: there.system, Role: link.Target}
+			e := &session.Endpoint{Host: reader.Host{PCSC: there.system}, Role: link.Target}
 			defer e.Close()
 			for conn, err := e.Connect(ctx); err == nil; conn, err = e.Connect(ctx) {
 				if _, err := conn.Receive(ctx); err == nil {

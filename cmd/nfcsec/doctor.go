@@ -75,7 +75,7 @@ func (d *doctor) machine(ctx context.Context) {
 	if err != nil {
 		d.fail("trace", err)
 	}
-	for _, c := range (diag.Machine{System: d.system, Root: d.root, Reader: d.cfg.Reader, Role: d.cfg.Role, Tap: tap}).Check(ctx) {
+	for _, c := range (diag.Machine{System: d.system, Serial: d.serial, Root: d.root, Reader: d.cfg.Reader, Role: d.cfg.Role, Tap: tap}).Check(ctx) {
 		d.show(c)
 	}
 }

@@ -116,7 +116,7 @@ func (a *app) endpoint(ctx context.Context, role link.Role, service pdu.Service,
 		security.Certs.TTP = &ttp.Client{Addresses: c.TTPs, Own: security.Certs.Cert, Tap: security.Tap}
 	}
 	e := &session.Endpoint{
-		System: a.system, Reader: c.Reader, Role: role, Route: c.Route, Sec: security, Timeout: c.Timeout,
+		Host: a.host(), Reader: c.Reader, Role: role, Route: c.Route, Sec: security, Timeout: c.Timeout,
 		Link: link.Options{MaxRate: c.Bitrate, FrameSize: c.FrameSize, Carriage: c.Carriage, Timeout: c.Timeout, Tap: security.Tap},
 	}
 	e.NotPeer = func(what error) { a.notice("%v; still waiting", what) }

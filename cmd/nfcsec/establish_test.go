@@ -5,6 +5,7 @@ import (
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
+	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
 )
@@ -13,7 +14,7 @@ import (
 func (m *machine) withChannel(role link.Role, use func(*sec.Session)) {
 	ctx := m.t.Context()
 	e := &session.Endpoint{
-		System: m.system, Role: role, Timeout: time.Minute,
+		Host: reader.Host{PCSC: m.system}, Role: role, Timeout: time.Minute,
 		Sec:  sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pdu.PID2}},
 		Link: link.Options{Timeout: time.Minute},
 	}

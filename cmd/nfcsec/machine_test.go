@@ -83,9 +83,7 @@ func (m *machine) start(command string) *process {
 	ctx, cancel := context.WithCancel(m.ctx)
 	p := &process{t: m.t, interrupt: cancel, status: make(chan int, 1)}
 	a := &app{console: newConsole(m.stdin, p, p, false), system: m.system, root: m.files}
-	if m.ports != nil {
-		a.system = m.host()
-	}
+	a.serial.OpenPort = m.ports
 	go func() { p.status <- a.run(ctx, strings.Fields(command)) }()
 	return p
 }

@@ -57,7 +57,7 @@ func (a *app) readers(ctx context.Context, reset bool) error {
 	}
 	infos, err := reader.List(ctx, a.system, tap)
 	if strings.HasPrefix(a.cfg.Reader, reader.SerialPrefix) { // which needs no PC/SC
-		infos, err = append(infos, reader.Describe(ctx, a.system, a.cfg.Reader, tap)), ctx.Err()
+		infos, err = append(infos, reader.Describe(ctx, a.host(), a.cfg.Reader, tap)), ctx.Err()
 	}
 	if err != nil || len(infos) == 0 {
 		return cmp.Or(err, reader.ErrNoReader)
@@ -79,7 +79,7 @@ func (a *app) readers(ctx context.Context, reset bool) error {
 }
 
 func (a *app) resetReader(ctx context.Context, info *reader.Info, tap trace.Tap) error {
-	d, err := reader.Open(ctx, a.system, info.Name, tap)
+	d, err := reader.Open(ctx, a.host(), info.Name, tap)
 	if err != nil {
 		return err
 	}

@@ -53,7 +53,7 @@ doctor, and traces of the failures. The test uses none of your keys.`,
 const trialRow = "%-15s %-12s %6s %6s  %-11s %s"
 
 func (a *app) selftest(ctx context.Context, readers []string) (trials []diag.Trial, err error) {
-	pair, err := diag.Pair(ctx, a.system, readers)
+	pair, err := diag.Pair(ctx, a.host(), readers)
 	if errors.Is(err, diag.ErrNoPair) {
 		err = explainedError{err, diagnosis{exitReader, "no_pair", "attach two, of which one is an ACR122U or a PN532 board; name a board, or two of several, with --reader"}}
 	}
@@ -67,7 +67,7 @@ func (a *app) selftest(ctx context.Context, readers []string) (trials []diag.Tri
 		a.print("B: %s", pair[1].Name)
 		a.print(trialRow, "initiator", "target", "kbit/s", "frame", "goodput", "ms for a command (initiator, target)")
 	}
-	err = diag.SelfTest(ctx, a.system, plan, func(t diag.Trial) {
+	err = diag.SelfTest(ctx, a.host(), plan, func(t diag.Trial) {
 		trials = append(trials, t)
 		a.showTrial(t, t.Initiator.Reader.Name == pair[0].Name)
 	})

@@ -4,7 +4,6 @@ import (
 	"testing"
 	"time"
 
-	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/serial"
 	"nfcsec/internal/sim"
 	"nfcsec/internal/sim/board"
@@ -24,10 +23,6 @@ func (m *machine) wire(troubles board.Troubles) *board.Board {
 		return port, nil
 	}
 	return b
-}
-
-func (m *machine) host() *reader.Host {
-	return &reader.Host{System: m.system, Serial: serial.Options{OpenPort: m.ports}}
 }
 
 func TestSerialBoardTakesEveryRoleAndRoute(t *testing.T) {

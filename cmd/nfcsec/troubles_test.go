@@ -74,7 +74,7 @@ func TestTroublesThatUsersReport(t *testing.T) {
 		{"a phone activates the Target and drops it", sim.ACSCCID, func(t *testing.T, here, there *machine) {
 			target := here.start("recv --timeout 10s")
 			time.Sleep(time.Second)
-			d, _ := reader.Open(t.Context(), there.system, "0", nil)
+			d, _ := reader.Open(t.Context(), reader.Host{PCSC: there.system}, "0", nil)
 			defer d.Close()
 			ctx, cancel := context.WithTimeout(t.Context(), waitLimit)
 			defer cancel()
@@ -172,7 +172,7 @@ func TestListenerOutlivesItsReaderAndItsPeers(t *testing.T) {
 			func() { here.reader.Inject(once("\xd4\x88", sim.Late)) },
 			func() { there.start("conform -q --pid 2").ends(0) },
 			func() { // a peer that polls for ever
-				d, _ := reader.Open(t.Context(), there.system, "0", nil)
+				d, _ := reader.Open(t.Context(), reader.Host{PCSC: there.system}, "0", nil)
 				defer d.Close()
 				time.Sleep(time.Second)
 				ctx, cancel := context.WithTimeout(t.Context(), waitLimit)

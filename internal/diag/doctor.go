@@ -12,6 +12,7 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/reader/serial"
 	"nfcsec/internal/trace"
 )
 
@@ -57,6 +58,7 @@ func (e *ModuleError) Error() string {
 // Machine is a computer whose readers are to be checked.
 type Machine struct {
 	System pcsc.System
+	Serial serial.Options
 	Root   fs.FS     // its files
 	Reader string    // the one that sessions would use, as for reader.Open
 	Role   link.Role // that they would ask for, if any
@@ -75,7 +77,7 @@ func (m Machine) Check(ctx context.Context) []Check {
 		}
 	}
 	if strings.HasPrefix(m.Reader, reader.SerialPrefix) {
-		info := reader.Describe(ctx, m.System, m.Reader, m.Tap)
+		info := reader.Describe(ctx, reader.Host{PCSC: m.System, Serial: m.Serial}, m.Reader, m.Tap)
 		if info.Err != nil {
 			return append(checks, Failed("serial", info.Err))
 		}

@@ -15,7 +15,6 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/reader"
-	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
 	"nfcsec/internal/trace"
@@ -52,9 +51,9 @@ type Trial struct {
 }
 
 // Pair returns the two readers for a self-test: those that are named, and then the usable ones of PC/SC.
-func Pair(ctx context.Context, sys pcsc.System, named []string) (pair []reader.Info, err error) {
+func Pair(ctx context.Context, host reader.Host, named []string) (pair []reader.Info, err error) {
 	for _, spec := range named {
-		info := reader.Describe(ctx, sys, spec, nil)
+		info := reader.Describe(ctx, host, spec, nil)
 		if info.Err != nil {
 			return nil, info.Err
 		}
@@ -65,7 +64,7 @@ func Pair(ctx context.Context, sys pcsc.System, named []string) (pair []reader.I
 	var failure error
 	if len(pair) < 2 {
 		var infos []reader.Info
-		infos, failure = reader.List(ctx, sys, nil)
+		infos, failure = reader.List(ctx, host.PCSC, nil)
 		infos = slices.DeleteFunc(infos, func(i reader.Info) bool { return len(pair) == 1 && i.Name == pair[0].Name })
 		for _, info := range infos {
 			if info.Err == nil {
@@ -117,13 +116,13 @@ func Plan(pair []reader.Info) (trials []Trial) {
 
 // SelfTest runs the trials, and reports each. Where the readers did not even meet, it tries no smaller
 // frames. It stops at a fault of a reader.
-func SelfTest(ctx context.Context, sys pcsc.System, plan []Trial, report func(Trial)) error {
+func SelfTest(ctx context.Context, host reader.Host, plan []Trial, report func(Trial)) error {
 	apart := false
 	for i, t := range plan {
 		if apart && t.FrameSize < plan[i-1].FrameSize {
 			continue
 		}
-		if t.run(ctx, sys); ctx.Err() != nil {
+		if t.run(ctx, host); ctx.Err() != nil {
 			return ctx.Err()
 		}
 		if report(t); reader.Faulty(t.Err) {
@@ -144,7 +143,7 @@ func Best(trials []Trial) (best Trial, found bool) {
 	return best, found
 }
 
-func (t *Trial) run(ctx context.Context, sys pcsc.System) {
+func (t *Trial) run(ctx context.Context, host reader.Host) {
 	data := make([]byte, trialSize)
 	rand.Read(data)
 	var logs [2]eventLog
@@ -152,7 +151,7 @@ func (t *Trial) run(ctx context.Context, sys pcsc.System) {
 	var took time.Duration
 	targetErr := make(chan error)
 	go func() {
-		targetErr <- t.play(ctx, sys, link.Target, t.Target, logs[1].add, func(s *session.Session) error {
+		targetErr <- t.play(ctx, host, link.Target, t.Target, logs[1].add, func(s *session.Session) error {
 			got, err := s.Receive(ctx)
 			if err == nil {
 				err = s.Send(ctx, got)
@@ -160,7 +159,7 @@ func (t *Trial) run(ctx context.Context, sys pcsc.System) {
 			return cmp.Or(err, s.AwaitEnd(ctx))
 		})
 	}()
-	err := t.play(ctx, sys, link.Initiator, t.Initiator, logs[0].add, func(s *session.Session) error {
+	err := t.play(ctx, host, link.Initiator, t.Initiator, logs[0].add, func(s *session.Session) error {
 		began = time.Now()
 		if err := s.Send(ctx, data); err != nil {
 			return err
@@ -187,9 +186,9 @@ func (t *Trial) run(ctx context.Context, sys pcsc.System) {
 }
 
 // play is one end of a trial, under PID 02 with keys that are used for nothing else.
-func (t *Trial) play(ctx context.Context, sys pcsc.System, role link.Role, end End, tap trace.Tap, move func(*session.Session) error) error {
+func (t *Trial) play(ctx context.Context, host reader.Host, role link.Role, end End, tap trace.Tap, move func(*session.Session) error) error {
 	e := &session.Endpoint{
-		System: sys, Reader: end.Reader.Name, Role: role, Route: end.Route, OneWay: true, Timeout: trialWait,
+		Host: host, Reader: end.Reader.Name, Role: role, Route: end.Route, OneWay: true, Timeout: trialWait,
 		Link: link.Options{FrameSize: t.FrameSize, Timeout: 2 * trialWait, Tap: tap},
 		Sec:  sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pdu.PID2}, Tap: tap},
 	}

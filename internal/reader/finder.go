@@ -29,20 +29,20 @@ type Finder struct {
 }
 
 // Open is like the function, but after one success it looks for that same reader.
-func (f *Finder) Open(ctx context.Context, sys pcsc.System, spec string, tap trace.Tap) (*Device, error) {
+func (f *Finder) Open(ctx context.Context, host Host, spec string, tap trace.Tap) (*Device, error) {
 	if !InPCSC(spec) {
-		return Open(ctx, sys, spec, tap)
+		return Open(ctx, host, spec, tap)
 	}
-	d, err := f.again(ctx, sys, tap)
+	d, err := f.again(ctx, host.PCSC, tap)
 	// A spec that describes a reader, and not its place in the list, may now fit another.
 	if _, byIndex := index(spec); f.name == "" || !byIndex && errors.Is(err, pcsc.ErrReaderUnavailable) {
-		d, err = Open(ctx, sys, spec, tap)
+		d, err = Open(ctx, host, spec, tap)
 	}
 	if err == nil {
 		f.name = d.Name
-		f.others, _ = pcsc.List(ctx, sys)
+		f.others, _ = pcsc.List(ctx, host.PCSC)
 		for w, connect := range d.ways {
-			d.ways[w] = f.watching(sys, connect)
+			d.ways[w] = f.watching(host.PCSC, connect)
 		}
 	}
 	return d, err
@@ -74,7 +74,7 @@ func (f *Finder) again(ctx context.Context, sys pcsc.System, tap trace.Tap) (*De
 	for _, name := range candidates {
 		// Of several that came back together, another program may have taken its own.
 		var d *Device
-		if d, err = Open(ctx, sys, name, tap); !errors.Is(err, pcsc.ErrSharingViolation) {
+		if d, err = Open(ctx, Host{PCSC: sys}, name, tap); !errors.Is(err, pcsc.ErrSharingViolation) {
 			return d, err
 		}
 	}

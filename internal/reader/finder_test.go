@@ -40,7 +40,7 @@ func TestAReaderIsFoundAgain(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			var f Finder
-			d, err := f.Open(t.Context(), attached(tc.lists[0]...), tc.spec, nil)
+			d, err := f.Open(t.Context(), Host{PCSC: attached(tc.lists[0]...)}, tc.spec, nil)
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -48,7 +48,7 @@ func TestAReaderIsFoundAgain(t *testing.T) {
 			_, _ = f.Look(t.Context(), attached(tc.lists[1]...))
 			later := attached(tc.lists[2]...)
 			_, _ = later.Connect(tc.busy, pcsc.Direct)
-			d, err = f.Open(t.Context(), later, tc.spec, nil)
+			d, err = f.Open(t.Context(), Host{PCSC: later}, tc.spec, nil)
 			if tc.want == "" && !errors.Is(err, pcsc.ErrReaderUnavailable) || tc.want != "" && (err != nil || d.Name != tc.want) {
 				t.Errorf("%s: got %v, %v; want %q", tc.name, d, err, tc.want)
 			}
@@ -77,7 +77,7 @@ func TestEveryCodeOfAnUnpluggedReaderSaysSo(t *testing.T) {
 	const deviceRemoved = 1617 // of Windows
 	for _, tc := range []vanishing{{code: pcsc.ErrInvalidValue, replug: true}, {code: deviceRemoved}, {code: pcsc.ErrUnsupported}, {code: pcsc.ErrCardRemoved}} {
 		v := &vanishing{Reader: sim.NewACR122U(sim.NewField(), "ACS ACR122U"), replug: tc.replug}
-		d, err := Open(t.Context(), sim.NewSystem(sim.ACSCCID, v), "0", nil)
+		d, err := Open(t.Context(), Host{PCSC: sim.NewSystem(sim.ACSCCID, v)}, "0", nil)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -94,14 +94,14 @@ func TestAHungReaderIsSentNothingMore(t *testing.T) {
 		r.Inject(func([]byte) sim.Fault { commands++; return sim.Hang })
 		sys := sim.NewSystem(sim.ACSCCID, r)
 		for range 3 {
-			if _, err := Open(t.Context(), sys, "0", nil); !errors.Is(err, pcsc.ErrHung) {
+			if _, err := Open(t.Context(), Host{PCSC: sys}, "0", nil); !errors.Is(err, pcsc.ErrHung) {
 				t.Error(err)
 			}
 		}
 		r.Inject(nil)
 		r.Replug()
 		time.Sleep(time.Second)
-		if _, err := Open(t.Context(), sys, "0", nil); err != nil || commands != 1 {
+		if _, err := Open(t.Context(), Host{PCSC: sys}, "0", nil); err != nil || commands != 1 {
 			t.Errorf("after %d commands and a replug: %v", commands, err)
 		}
 	})
@@ -113,7 +113,7 @@ func TestANeighbourThatCameLaterIsNotTakenForTheReader(t *testing.T) {
 		later.Unplug()
 		var f Finder
 		sys := sim.NewSystem(sim.ACSCCID, ours, later)
-		d, err := f.Open(t.Context(), sys, "0", nil)
+		d, err := f.Open(t.Context(), Host{PCSC: sys}, "0", nil)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -123,7 +123,7 @@ func TestANeighbourThatCameLaterIsNotTakenForTheReader(t *testing.T) {
 		}
 		ours.Unplug()
 		d.Close()
-		if d, err := f.Open(t.Context(), sys, "0", nil); !errors.Is(err, pcsc.ErrReaderUnavailable) {
+		if d, err := f.Open(t.Context(), Host{PCSC: sys}, "0", nil); !errors.Is(err, pcsc.ErrReaderUnavailable) {
 			t.Errorf("got %v, %v", d, err)
 		}
 	})

@@ -12,11 +12,18 @@ import (
 
 	"nfcsec/internal/pause"
 	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/reader/serial"
 	"nfcsec/internal/trace"
 )
 
 // UDPPrefix begins the name of the simulated air, udp:HOST:PORT.
 const UDPPrefix = "udp:"
+
+// A Host is a machine with readers: those of its PC/SC service, and those on its serial ports.
+type Host struct {
+	PCSC   pcsc.System
+	Serial serial.Options
+}
 
 // InPCSC reports whether a spec means a PC/SC reader.
 func InPCSC(spec string) bool {
@@ -39,8 +46,8 @@ func List(ctx context.Context, sys pcsc.System, tap trace.Tap) ([]Info, error) {
 }
 
 // Describe identifies the one reader that spec means, and leaves it as it was.
-func Describe(ctx context.Context, sys pcsc.System, spec string, tap trace.Tap) Info {
-	d, err := Open(ctx, sys, spec, tap)
+func Describe(ctx context.Context, host Host, spec string, tap trace.Tap) Info {
+	d, err := Open(ctx, host, spec, tap)
 	if err != nil {
 		return Info{Index: -1, Name: spec, Err: err}
 	}
@@ -50,12 +57,12 @@ func Describe(ctx context.Context, sys pcsc.System, spec string, tap trace.Tap) 
 
 // Open opens the reader that spec means: a name, a unique part of one, an index, serial:PORT or udp:HOST:PORT.
 // The empty spec means the only usable reader.
-func Open(ctx context.Context, sys pcsc.System, spec string, tap trace.Tap) (*Device, error) {
+func Open(ctx context.Context, host Host, spec string, tap trace.Tap) (*Device, error) {
 	if address, ok := strings.CutPrefix(spec, UDPPrefix); ok {
 		return openUDP(address, tap)
 	}
 	if port, ok := strings.CutPrefix(spec, SerialPrefix); ok {
-		d, err := openSerial(ctx, sys, port, tap)
+		d, err := openSerial(ctx, host.Serial, port, tap)
 		if err != nil {
 			err = fmt.Errorf("%q: %w", spec, err)
 		}
@@ -64,14 +71,14 @@ func Open(ctx context.Context, sys pcsc.System, spec string, tap trace.Tap) (*De
 	var name string
 	var err error
 	if spec == "" {
-		name, err = onlyUsable(ctx, sys, tap)
+		name, err = onlyUsable(ctx, host.PCSC, tap)
 	} else {
-		name, err = resolve(ctx, sys, spec)
+		name, err = resolve(ctx, host.PCSC, spec)
 	}
 	if err != nil {
 		return nil, err
 	}
-	d, err := identify(ctx, sys, name, tap)
+	d, err := identify(ctx, host.PCSC, name, tap)
 	if err != nil {
 		return nil, fmt.Errorf("%q: %w", name, err)
 	}

@@ -40,7 +40,7 @@ func TestFirmware215AnswersWithTheParameterAlone(t *testing.T) {
 		}
 		return reply
 	}})
-	d, err := Open(t.Context(), system, "0", nil)
+	d, err := Open(t.Context(), Host{PCSC: system}, "0", nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -53,12 +53,12 @@ func TestFirmware215AnswersWithTheParameterAlone(t *testing.T) {
 func TestTagsAreNamedInEitherByteOrder(t *testing.T) {
 	for sensRes, want := range map[string]string{"\x00\x44": "NTAG", "\x44\x00": "NTAG", "\x0c\x00": "Topaz", "\x00\x0c": "Topaz"} {
 		synctest.Test(t, func(t *testing.T) {
-			d, _ := Open(t.Context(), sim.NewSystem(sim.ACSCCID, &rewritten{sim.NewACR122U(sim.NewField(), "ACS ACR122U"), func(command, reply []byte) []byte {
+			d, _ := Open(t.Context(), Host{PCSC: sim.NewSystem(sim.ACSCCID, &rewritten{sim.NewACR122U(sim.NewField(), "ACS ACR122U"), func(command, reply []byte) []byte {
 				if bytes.HasSuffix(command, []byte("\xd4\x4a\x01\x00")) {
 					return []byte("\xd5\x4b\x01\x01" + sensRes + "\x00\x04uid.\x90\x00")
 				}
 				return reply
-			}}), "0", nil)
+			}})}, "0", nil)
 			defer d.Close()
 			if _, err := d.Connect(t.Context(), link.Initiator, Raw, link.Options{}); err == nil || !bytes.Contains([]byte(err.Error()), []byte(want)) {
 				t.Errorf("%x: %v", sensRes, err)

@@ -41,7 +41,7 @@ func TestChoosingAReader(t *testing.T) {
 		{two, "6", "ACS ACR122U 00 00 acr122"},
 		{two, "00 00", "more than one"},
 	} {
-		d, err := Open(t.Context(), tc.system, tc.spec, nil)
+		d, err := Open(t.Context(), Host{PCSC: tc.system}, tc.spec, nil)
 		got := ""
 		if err == nil {
 			got = d.Name + " " + d.Driver
@@ -78,7 +78,7 @@ func TestTheACR122UsCommands(t *testing.T) {
 			sent = append(sent, strings.TrimPrefix(hex.EncodeToString(e.Data), "ff000000"))
 		}
 	}
-	d, err := Open(t.Context(), sim.NewSystem(sim.LibCCID, sim.NewACR122U(sim.NewField(), "ACS ACR122U")), "0", tap)
+	d, err := Open(t.Context(), Host{PCSC: sim.NewSystem(sim.LibCCID, sim.NewACR122U(sim.NewField(), "ACS ACR122U"))}, "0", tap)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -132,7 +132,7 @@ func FuzzReplies(f *testing.F) {
 			slot, _ := sim.NewReader(sim.NewField(), model)
 			ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
 			defer cancel()
-			d, err := Open(ctx, sim.NewSystem(sim.ACSCCID, &babbler{slot, int(honest), replies}), "0", nil)
+			d, err := Open(ctx, Host{PCSC: sim.NewSystem(sim.ACSCCID, &babbler{slot, int(honest), replies})}, "0", nil)
 			var conn *link.Conn
 			if err == nil {
 				defer d.Close()

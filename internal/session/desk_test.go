@@ -60,7 +60,7 @@ func newDesk(tb testing.TB, initiator, target way, vector string) *desk {
 		role := []link.Role{link.Initiator, link.Target}[i]
 		d.readers[i], _ = sim.NewReader(d.field, w.model)
 		d.ends[i] = &Endpoint{
-			System: sim.NewSystem(sim.ACSCCID, d.readers[i]), Role: role, Route: w.route,
+			Host: reader.Host{PCSC: sim.NewSystem(sim.ACSCCID, d.readers[i])}, Role: role, Route: w.route,
 			Sec: sectest.Named(vector).Config(role), Timeout: time.Minute, Link: link.Options{Timeout: time.Minute},
 		}
 		d.ends[i].Sec.Rand = nil

@@ -12,7 +12,6 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/pause"
 	"nfcsec/internal/reader"
-	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/sec"
 )
 
@@ -27,7 +26,7 @@ type Observer struct {
 
 // Endpoint is one reader as one end of links. It opens the reader when first needed, and again after a fault.
 type Endpoint struct {
-	System pcsc.System
+	Host   reader.Host
 	Reader string
 	Role   link.Role
 	// OrOtherRole lets a reader that cannot take Role take the other. It also lets an Initiator that
@@ -55,7 +54,7 @@ func (e *Endpoint) Open(ctx context.Context) error {
 	if e.device != nil {
 		return nil
 	}
-	d, err := e.finder.Open(ctx, e.System, e.Reader, e.Link.Tap)
+	d, err := e.finder.Open(ctx, e.Host, e.Reader, e.Link.Tap)
 	if err != nil {
 		return err
 	}
@@ -114,7 +113,7 @@ func (e *Endpoint) readerFailed(err error) error {
 		return err
 	}
 	name := e.device.Name
-	_, _ = e.finder.Look(context.Background(), e.System)
+	_, _ = e.finder.Look(context.Background(), e.Host.PCSC)
 	e.Close()
 	return fmt.Errorf("%q: %w", name, err)
 }

@@ -172,7 +172,7 @@ func (w *weak) Escape(apdu []byte) ([]byte, error) {
 func TestALinkThatFailsAtSpeedEndsUpAt106(t *testing.T) {
 	inBubble(t, func(t *testing.T) {
 		d := newDesk(t, way{model: "acr122u"}, way{model: "acr122u"}, "pid2-sch")
-		d.ends[0].System = sim.NewSystem(sim.ACSCCID, &weak{Slot: d.readers[0], from: 40})
+		d.ends[0].Host.PCSC = sim.NewSystem(sim.ACSCCID, &weak{Slot: d.readers[0], from: 40})
 		steps := d.steps()
 		if detour := d.detour(0); detour > maxDetour || steps[0][len(steps[0])-1] != (Way{Route: reader.Raw, Rate: link.Rate106}) {
 			t.Errorf("after %v: %v", detour, steps)

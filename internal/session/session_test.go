@@ -71,7 +71,7 @@ func TestWhatIsNotAPeerIsNamed(t *testing.T) {
 	for _, initiator := range []way{raw, firmware, {"rc-s300", reader.Transparent}} {
 		inBubble(t, func(t *testing.T) {
 			d := newDesk(t, initiator, raw, "pid2-sch")
-			d.ends[1].System = sim.NewSystem(sim.ACSCCID, phone{d.readers[1]})
+			d.ends[1].Host.PCSC = sim.NewSystem(sim.ACSCCID, phone{d.readers[1]})
 			if err, _ := d.move(0, nil); !errors.Is(err, ErrLLCP) {
 				t.Errorf("%v with a phone: %v", initiator, err)
 			}

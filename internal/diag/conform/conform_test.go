@@ -11,6 +11,7 @@ import (
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
+	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/sec/sectest"
 	"nfcsec/internal/session"
@@ -82,8 +83,8 @@ func outcomes(t *testing.T, name string, role link.Role, b bug) map[Outcome][]Re
 	synctest.Test(t, func(t *testing.T) {
 		field, c := sim.NewField(), sectest.Named(name)
 		system := sim.NewSystem(sim.ACSCCID, sim.NewACR122U(field, "ACR122U tester"), sim.NewACR122U(field, "ACR122U peer"))
-		endpoint := func(reader string, role link.Role) *session.Endpoint {
-			e := &session.Endpoint{System: system, Reader: reader, Role: role, Route: "raw", Sec: c.Config(role), Timeout: time.Minute}
+		endpoint := func(spec string, role link.Role) *session.Endpoint {
+			e := &session.Endpoint{Host: reader.Host{PCSC: system}, Reader: spec, Role: role, Route: "raw", Sec: c.Config(role), Timeout: time.Minute}
 			e.Sec.Rand, e.Link.Timeout = nil, time.Minute
 			return e
 		}
