@@ -9,7 +9,6 @@ import (
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/safefile"
-	"nfcsec/internal/session"
 )
 
 type activateOptions struct {
@@ -52,11 +51,11 @@ func (a *app) activate(ctx context.Context, o activateOptions) error {
 	if err != nil {
 		return err
 	}
-	return a.serve(ctx, e, o.keepListening, func() error { return a.activateOnce(ctx, e, o) })
+	return a.serve(ctx, e, o.keepListening, func(e endpoint) error { return a.activateOnce(ctx, e, o) })
 }
 
-func (a *app) activateOnce(ctx context.Context, e *session.Endpoint, o activateOptions) error {
-	s, err := e.Establish(ctx)
+func (a *app) activateOnce(ctx context.Context, e endpoint, o activateOptions) error {
+	s, err := e.Establish(ctx, e.request)
 	if err != nil {
 		return err
 	}

@@ -80,13 +80,19 @@ func (a *app) conform(ctx context.Context, o conformOptions) error {
 			return err
 		}
 	}
-	if suite.Endpoint, err = a.endpoint(ctx, role, pdu.SCH, pids); err != nil {
+	settings, request, err := a.prepareSession(ctx, role, pdu.SCH, pids)
+	if err != nil {
 		return err
 	}
-	suite.Endpoint.Waiting = func(info reader.Info, _ link.Role) { a.notice("waiting as the %s on %q", role, info.Name) }
+	settings.Opened = func(info reader.Info, _ link.Role) { a.notice("waiting as the %s on %q", role, info.Name) }
 	if o.junit == "-" {
 		a.takeStdout()
 	}
+	e, err := a.openEndpoint(ctx, settings, request)
+	if err != nil {
+		return err
+	}
+	suite.Endpoint, suite.Request = e.Endpoint, e.request
 	var results []conform.Result
 	counts := map[conform.Outcome]int{}
 	suite.Report = func(r conform.Result) {

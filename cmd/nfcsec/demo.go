@@ -100,15 +100,18 @@ func (*memory) Flush() error { return nil }
 var errDisagree = errors.New("the two ends disagree, which is a bug in nfcsec")
 
 // touch runs both ends at once: 0 is A, and 1 is B.
-func (d *demo) touch(configs [2]sec.Config, run func(i int, e *session.Endpoint) error) error {
+func (d *demo) touch(ctx context.Context, configs [2]sec.Config, run func(i int, e endpoint) error) error {
 	end := func(i int, role link.Role) error {
 		configs[i].Service = pdu.SCH
-		e := &session.Endpoint{
-			Host: reader.Host{PCSC: d.system}, Reader: strconv.Itoa(i), Role: role, Sec: configs[i], Timeout: time.Minute,
+		e, err := session.Open(ctx, session.Settings{
+			Host: reader.Host{PCSC: d.system}, Reader: strconv.Itoa(i), Role: role,
 			Link: link.Options{Timeout: time.Minute, Tap: configs[i].Tap},
+		})
+		if err != nil {
+			return err
 		}
 		defer e.Close()
-		return run(i, e)
+		return run(i, endpoint{e, session.Request{Sec: configs[i], Timeout: time.Minute}})
 	}
 	targetErr := make(chan error)
 	go func() { targetErr <- end(1, link.Target) }()
@@ -131,8 +134,8 @@ func (d *demo) transfer(ctx context.Context, pid pdu.PID) error {
 	}
 	var reports [2]sessionReport
 	configs[0].PIDs, configs[1].PIDs = []pdu.PID{pid}, []pdu.PID{pid}
-	if err := d.touch(configs, func(i int, e *session.Endpoint) error {
-		s, err := e.Establish(ctx)
+	if err := d.touch(ctx, configs, func(i int, e endpoint) error {
+		s, err := e.Establish(ctx, e.request)
 		if err != nil {
 			return err
 		}

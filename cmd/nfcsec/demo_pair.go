@@ -8,7 +8,6 @@ import (
 	"nfcsec/internal/pki"
 	"nfcsec/internal/pki/pairing"
 	"nfcsec/internal/sec"
-	"nfcsec/internal/session"
 )
 
 // pair pairs the two ends in memory, and then has each authenticate the other.
@@ -18,7 +17,7 @@ func (d *demo) pair(ctx context.Context) error {
 	var devices [2]pki.Device
 	var results [2]pairing.Result
 	configs := [2]sec.Config{{PIDs: []pdu.PID{pdu.PID2}, Tap: d.tap}, {PIDs: []pdu.PID{pdu.PID2}}}
-	err := d.touch(configs, func(i int, e *session.Endpoint) (err error) {
+	err := d.touch(ctx, configs, func(i int, e endpoint) (err error) {
 		if devices[i], err = pki.NewDevice(); err == nil {
 			results[i], err = pairOnce(ctx, e, devices[i], fmt.Sprintf("device %c", "AB"[i]))
 		}
@@ -40,8 +39,8 @@ func (d *demo) pair(ctx context.Context) error {
 	}
 	result(d.console, pairReport{results[0].Code, describePeer(results[0].Peer)}, row("  the codes are the same, so both say yes; at the next touch, with --peer:"))
 	var reports [2]sessionReport
-	err = d.touch(configs, func(i int, e *session.Endpoint) error {
-		s, err := e.Establish(ctx)
+	err = d.touch(ctx, configs, func(i int, e endpoint) error {
+		s, err := e.Establish(ctx, e.request)
 		if err != nil {
 			return err
 		}

@@ -117,9 +117,13 @@ func TestPeerTextStaysText(t *testing.T) {
 		ctx, stop := context.WithCancel(t.Context())
 		defer stop()
 		go func() {
-			e := &session.Endpoint{Host: reader.Host{PCSC: there.system}, Role: link.Target}
+			e, err := session.Open(ctx, session.Settings{Host: reader.Host{PCSC: there.system}, Role: link.Target})
+			if err != nil {
+				t.Error(err)
+				return
+			}
 			defer e.Close()
-			for conn, err := e.Connect(ctx); err == nil; conn, err = e.Connect(ctx) {
+			for conn, err := e.Connect(ctx, link.Options{}, 0); err == nil; conn, err = e.Connect(ctx, link.Options{}, 0) {
 				if _, err := conn.Receive(ctx); err == nil {
 					_ = conn.Send(ctx, pdu.NewError(pdu.SCH, hostile).Marshal())
 				}

@@ -15,6 +15,7 @@ import (
 	"nfcsec/internal/pause"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/reader"
+	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
 	"nfcsec/internal/trace"
 	"nfcsec/internal/trace/capture"
@@ -53,93 +54,142 @@ func (a *app) tap() (trace.Tap, error) {
 	}, nil
 }
 
-// peerEndpoint is the endpoint of activate, send and recv. counterpart is what the peer should run.
-func (a *app) peerEndpoint(ctx context.Context, role link.Role, service pdu.Service, counterpart string) (*session.Endpoint, error) {
-	role, pids := cmp.Or(a.cfg.Role, role), a.pids()
+// An endpoint is the open reader of a command, and the session that the command asks for.
+type endpoint struct {
+	*session.Endpoint
+	request session.Request
+}
+
+// peerEndpoint opens the endpoint of activate, send and recv. counterpart is what the peer should run.
+func (a *app) peerEndpoint(ctx context.Context, defaultRole link.Role, service pdu.Service, counterpart string) (endpoint, error) {
+	role := cmp.Or(a.cfg.Role, defaultRole)
+	pids := a.pids()
 	if role == link.Initiator {
 		pids = pids[:1]
 	}
 	if err := a.credentials(ctx).CheckIntent(pids); err != nil {
-		return nil, err
+		return endpoint{}, err
 	}
-	e, err := a.endpoint(ctx, role, service, pids)
+	settings, request, err := a.prepareSession(ctx, role, service, pids)
 	if err != nil {
-		return nil, err
+		return endpoint{}, err
 	}
-	if a.cfg.Pairing() {
-		counterpart += " --paired"
-	}
-	e.OrOtherRole = a.cfg.Role == ""
-	e.Waiting = func(info reader.Info, taken link.Role) {
+	settings.OrOtherRole = a.cfg.Role == ""
+	settings.Opened = func(info reader.Info, taken link.Role) {
 		if taken != role && role != link.AutoRole {
-			a.notice("%q cannot be the %s, so it takes the other role", info.Name, role)
-			if info.LockedTarget {
-				a.notice("%s", strings.Join(hintLines(a.limitFix(info)), "; "))
-			}
+			a.noteOtherRole(info, role)
 		}
-		as, command := "as the "+string(taken), counterpart
-		switch {
-		case taken == link.AutoRole:
-			as, command = "in either role", command+" --role auto"
-		case (taken.Peer() == link.Target) != strings.HasPrefix(counterpart, "recv"): // only recv is the Target by default
-			command += " --role " + string(taken.Peer())
-		}
-		a.notice("waiting %s on %q; on the other end, run: nfcsec %s", as, info.Name, command)
+		a.noteWaiting(info, taken, counterpart)
 	}
-	return e, e.Open(ctx)
+	return a.openEndpoint(ctx, settings, request)
 }
 
-// endpoint reads the credentials, and opens the trace and key log. It leaves the reader alone.
-func (a *app) endpoint(ctx context.Context, role link.Role, service pdu.Service, pids []pdu.PID) (*session.Endpoint, error) {
-	c := a.cfg
+func (a *app) noteOtherRole(info reader.Info, wanted link.Role) {
+	a.notice("%q cannot be the %s, so it takes the other role", info.Name, wanted)
+	if info.LockedTarget {
+		a.notice("%s", strings.Join(hintLines(a.limitFix(info)), "; "))
+	}
+}
+
+// noteWaiting names this end's role, and the command for the other end.
+func (a *app) noteWaiting(info reader.Info, role link.Role, counterpart string) {
+	command := counterpart
+	if a.cfg.Pairing() {
+		command += " --paired"
+	}
+	if role == link.AutoRole {
+		a.notice("waiting in either role on %q; on the other end, run: nfcsec %s --role auto", info.Name, command)
+		return
+	}
+	peersDefault := link.Initiator
+	if strings.HasPrefix(counterpart, "recv") {
+		peersDefault = link.Target
+	}
+	if role.Peer() != peersDefault {
+		command += " --role " + string(role.Peer())
+	}
+	a.notice("waiting as the %s on %q; on the other end, run: nfcsec %s", role, info.Name, command)
+}
+
+// prepareSession reads the credentials, and opens the trace and key log. It leaves the reader alone.
+func (a *app) prepareSession(ctx context.Context, role link.Role, service pdu.Service, pids []pdu.PID) (session.Settings, session.Request, error) {
 	security, err := a.security(ctx, pids, role != link.Target)
+	if err == nil {
+		err = a.openRecordings(&security)
+	}
 	if err != nil {
-		return nil, err
+		return session.Settings{}, session.Request{}, err
 	}
-	if sameFile(c.KeyLog, c.Trace) {
-		return nil, usagef("--keylog and --trace must be different files")
-	}
-	if c.KeyLog != "" {
-		log, err := capture.OpenKeyLog(c.KeyLog)
-		if err != nil {
-			return nil, err
-		}
-		a.cleanup(log.Close)
-		a.warn("session keys go to %s: with it, anyone can read a recording of these sessions", c.KeyLog)
-		a.warnIfExposed(c.KeyLog)
-		security.KeyLog = log.Write
-	}
-	if security.Tap, err = a.tap(); err != nil {
-		return nil, err
-	}
-	if security.Service = service; security.Certs != nil && len(c.TTPs) > 0 {
+	c := a.cfg
+	security.Service = service
+	if security.Certs != nil && len(c.TTPs) > 0 {
 		security.Certs.TTP = &ttp.Client{Addresses: c.TTPs, Own: security.Certs.Cert, Tap: security.Tap}
 	}
-	e := &session.Endpoint{
-		Host: a.host(), Reader: c.Reader, Role: role, Route: c.Route, Sec: security, Timeout: c.Timeout,
-		Link: link.Options{MaxRate: c.Bitrate, FrameSize: c.FrameSize, Carriage: c.Carriage, Timeout: c.Timeout, Tap: security.Tap},
+	settings := session.Settings{
+		Host:   a.host(),
+		Reader: c.Reader,
+		Role:   role,
+		Route:  c.Route,
+		Link:   link.Options{MaxRate: c.Bitrate, FrameSize: c.FrameSize, Carriage: c.Carriage, Timeout: c.Timeout, Tap: security.Tap},
+		Observer: session.Observer{
+			NotPeer:     func(what error) { a.notice("%v; still waiting", what) },
+			FellBack:    a.steppedDown,
+			Interrupted: func(why error) { a.notice("%v; waiting for the next touch", why) },
+		},
 	}
-	e.NotPeer = func(what error) { a.notice("%v; still waiting", what) }
-	e.SteppedDown = a.steppedDown
-	a.cleanup(func() error { a.release(e); return nil })
+	return settings, session.Request{Sec: security, Timeout: c.Timeout}, nil
+}
+
+// openRecordings gives the sessions the key log and the trace that were asked for.
+func (a *app) openRecordings(security *sec.Config) (err error) {
+	path := a.cfg.KeyLog
+	if sameFile(path, a.cfg.Trace) {
+		return usagef("--keylog and --trace must be different files")
+	}
+	if path != "" {
+		log, err := capture.OpenKeyLog(path)
+		if err != nil {
+			return err
+		}
+		a.cleanup(log.Close)
+		a.warn("session keys go to %s: with it, anyone can read a recording of these sessions", path)
+		a.warnIfExposed(path)
+		security.KeyLog = log.Write
+	}
+	security.Tap, err = a.tap()
+	return err
+}
+
+// openEndpoint opens the reader, which the end of the run closes.
+func (a *app) openEndpoint(ctx context.Context, settings session.Settings, request session.Request) (endpoint, error) {
+	opened, err := session.Open(ctx, settings)
+	if err != nil {
+		return endpoint{}, err
+	}
+	e := endpoint{opened, request}
+	a.cleanup(func() error {
+		a.closeEndpoint(e)
+		return nil
+	})
 	return e, nil
 }
 
-// release puts the reader back, if it is still open.
-func (a *app) release(e *session.Endpoint) {
+// closeEndpoint restores the reader, if it is still open.
+func (a *app) closeEndpoint(e endpoint) {
 	if err := e.Close(); err != nil {
 		a.warn(`the reader could not be put back as it was (%v); plug it in again, or run "nfcsec readers --reset"`, err)
 	}
 }
 
 // serve runs once, or with keepListening until an interrupt, whatever peers and readers do.
-func (a *app) serve(ctx context.Context, e *session.Endpoint, keepListening bool, once func() error) error {
+func (a *app) serve(ctx context.Context, e endpoint, keepListening bool, once func(endpoint) error) error {
 	if !keepListening {
-		return once()
+		return once(e)
 	}
-	e.Timeout = 0
-	for lastFault := ""; ctx.Err() == nil; {
-		err := a.explainTrust(once())
+	e.request.Timeout = 0
+	lastFault := "" // of the reader, which is reported once for as long as it lasts
+	for ctx.Err() == nil {
+		err := a.explainTrust(once(e))
 		a.endProgress()
 		switch {
 		case a.stdoutErr != nil:

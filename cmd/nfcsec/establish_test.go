@@ -13,13 +13,14 @@ import (
 // withChannel opens a channel of PID 02 on the machine's reader, so that a test can play the peer in it.
 func (m *machine) withChannel(role link.Role, use func(*sec.Session)) {
 	ctx := m.t.Context()
-	e := &session.Endpoint{
-		Host: reader.Host{PCSC: m.system}, Role: role, Timeout: time.Minute,
-		Sec:  sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pdu.PID2}},
-		Link: link.Options{Timeout: time.Minute},
+	e, err := session.Open(ctx, session.Settings{Host: reader.Host{PCSC: m.system}, Role: role, Link: link.Options{Timeout: time.Minute}})
+	if err != nil {
+		m.t.Errorf("no reader for the %s: %v", role, err)
+		return
 	}
 	defer e.Close()
-	s, err := e.Establish(ctx)
+	security := sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pdu.PID2}}
+	s, err := e.Establish(ctx, session.Request{Sec: security, Timeout: time.Minute})
 	if err != nil {
 		m.t.Errorf("no channel as the %s: %v", role, err)
 		return

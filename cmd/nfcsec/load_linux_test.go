@@ -119,15 +119,18 @@ func (c *child) checkNoGrowth(rounds int, round func(i int)) {
 
 func tenThousandSessions(s *sandbox) {
 	listener := s.start("nfcsec recv --keep-listening --out in >/dev/null 2>&1")
-	e := &session.Endpoint{Reader: s.air, Role: link.Initiator, Timeout: time.Minute}
+	e, err := session.Open(s.Context(), session.Settings{Reader: s.air, Role: link.Initiator})
+	if err != nil {
+		s.Fatal(err)
+	}
 	defer e.Close()
 	listener.checkNoGrowth(10_000, func(i int) {
 		// One in ten is refused, and one in ten breaks off.
-		e.Sec = sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pdu.PID2}}
+		security := sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pdu.PID2}}
 		if i%10 == 1 {
-			e.Sec.Service = pdu.SSE
+			security.Service = pdu.SSE
 		}
-		peer, err := e.Establish(s.Context())
+		peer, err := e.Establish(s.Context(), session.Request{Sec: security, Timeout: time.Minute})
 		if err == nil {
 			if i%10 != 2 {
 				err = transfer.NewSender(transfer.FromText("x"), false, transfer.Observer{}).Run(s.Context(), transfer.Peer{Channel: peer, Role: peer.Role})

@@ -19,7 +19,6 @@ import (
 	"nfcsec/internal/pki"
 	"nfcsec/internal/pki/pairing"
 	"nfcsec/internal/reader"
-	"nfcsec/internal/session"
 )
 
 func (a *app) pairCommand() *cobra.Command {
@@ -69,18 +68,22 @@ func (a *app) pair(ctx context.Context, name string, yes bool) error {
 	if err != nil {
 		return err
 	}
-	e, err := a.endpoint(ctx, cmp.Or(a.cfg.Role, link.AutoRole), pdu.SCH, []pdu.PID{pdu.PID2})
+	settings, request, err := a.prepareSession(ctx, cmp.Or(a.cfg.Role, link.AutoRole), pdu.SCH, []pdu.PID{pdu.PID2})
 	if err != nil {
 		return err
 	}
-	e.Waiting = func(info reader.Info, _ link.Role) {
+	settings.Opened = func(info reader.Info, _ link.Role) {
 		a.notice("waiting to pair as %q on %q; on the other end, run: nfcsec pair", name, info.Name)
+	}
+	e, err := a.openEndpoint(ctx, settings, request)
+	if err != nil {
+		return err
 	}
 	r, err := pairOnce(ctx, e, self, name)
 	if err != nil {
 		return a.explainPairing(err)
 	}
-	a.release(e)
+	a.closeEndpoint(e)
 
 	// The result comes before the question, so that a program can show the code and then answer.
 	result(a.console, pairReport{r.Code, describePeer(r.Peer)}, row("peer", r.Peer.Name), row("code", r.Code))
@@ -100,8 +103,8 @@ func (a *app) pair(ctx context.Context, name string, yes bool) error {
 }
 
 // pairOnce takes one touch, and never waits for another.
-func pairOnce(ctx context.Context, e *session.Endpoint, self pki.Device, name string) (pairing.Result, error) {
-	s, err := e.Establish(ctx)
+func pairOnce(ctx context.Context, e endpoint, self pki.Device, name string) (pairing.Result, error) {
+	s, err := e.Establish(ctx, e.request)
 	if err != nil {
 		return pairing.Result{}, err
 	}

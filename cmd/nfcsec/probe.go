@@ -18,7 +18,6 @@ import (
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
-	"nfcsec/internal/session"
 )
 
 const maxCount = 1_000_000
@@ -73,7 +72,7 @@ func (a *app) probe(ctx context.Context, count int) error {
 	equipped := slices.DeleteFunc(slices.Clone(pids), func(pid pdu.PID) bool {
 		return pid == pdu.PID3 && !a.cfg.HasCert() && !a.cfg.Pairing() || pid == pdu.PID4 && a.cfg.PSKFile == ""
 	})
-	e, err := a.endpoint(ctx, link.Initiator, pdu.SCH, equipped)
+	settings, request, err := a.prepareSession(ctx, link.Initiator, pdu.SCH, equipped)
 	if err != nil {
 		return err
 	}
@@ -88,11 +87,15 @@ func (a *app) probe(ctx context.Context, count int) error {
 			offers = append(offers, diag.Offer{PID: pid, Service: service})
 		}
 	}
-	e.Waiting = func(info reader.Info, _ link.Role) { a.notice("looking for a Target on %q", info.Name) }
+	settings.Opened = func(info reader.Info, _ link.Role) { a.notice("looking for a Target on %q", info.Name) }
 	looking, found := context.WithCancelCause(ctx)
 	defer found(nil)
-	e.NotPeer = found
-	survey, err := diag.Probe(looking, e, offers)
+	settings.NotPeer = found
+	e, err := a.openEndpoint(ctx, settings, request)
+	if err != nil {
+		return err
+	}
+	survey, err := diag.Probe(looking, e.Endpoint, e.request, offers)
 	if notPeer, ok := errors.AsType[*link.NotPeerError](context.Cause(looking)); ok {
 		result(a.console, struct {
 			DEP    bool   `json:"dep"`
@@ -219,15 +222,16 @@ type soakReport struct {
 	histogram []diag.Bucket
 }
 
-func (a *app) soak(ctx context.Context, e *session.Endpoint, survey *diag.Survey, count int) (*soakReport, error) {
+func (a *app) soak(ctx context.Context, e endpoint, survey *diag.Survey, count int) (*soakReport, error) {
 	i := slices.IndexFunc(survey.Offers, func(o diag.Offer) bool { return o.Answer == diag.Confirmed })
 	if i < 0 {
 		a.warn("no handshake succeeded, so there is none to repeat")
 		return nil, statusError(exitOther)
 	}
 	o := survey.Offers[i]
-	e.Sec.PIDs, e.Sec.Service, e.NotPeer = []pdu.PID{o.PID}, o.Service, nil
-	s, err := diag.Repeat(ctx, e, count, func(done int) { a.drawProgress(int64(done), int64(count), false) })
+	e.request.Sec.PIDs = []pdu.PID{o.PID}
+	e.request.Sec.Service = o.Service
+	s, err := diag.Repeat(ctx, e.Endpoint, e.request, count, func(done int) { a.drawProgress(int64(done), int64(count), false) })
 	r := &soakReport{
 		PID: o.PID, Service: o.Service.String(), Count: count, Attempts: s.Attempts, Successes: len(s.Latencies),
 		SuccessRate: float64(len(s.Latencies)) / float64(max(s.Attempts, 1)), Retransmissions: s.Retransmissions, histogram: s.Histogram(8),

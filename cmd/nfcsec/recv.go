@@ -77,14 +77,14 @@ func (a *app) recv(ctx context.Context, raw, keepListening bool) error {
 	receiver := transfer.NewReceiver(to, job.observer())
 	defer receiver.Close()
 	job.mover = receiver
-	return a.serve(ctx, e, keepListening, func() error {
+	return a.serve(ctx, e, keepListening, func(e endpoint) error {
 		if raw {
 			return a.runRaw(ctx, e, func(raw *transfer.Raw, s *session.Session) error { return raw.Receive(ctx, s) })
 		}
 		err := job.do(ctx, e)
 		if receiver.OwesReceipt() && !keepListening {
 			a.notice("the link broke before the receipt; touch again, so that the sender gets it")
-			e.Timeout = min(cmp.Or(e.Timeout, receiptWait), receiptWait)
+			e.request.Timeout = min(cmp.Or(e.request.Timeout, receiptWait), receiptWait)
 			_ = job.do(ctx, e) // whatever comes of it, the files are stored
 		}
 		if err != nil {

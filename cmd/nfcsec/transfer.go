@@ -50,9 +50,9 @@ func (j *transferJob) Resumable() bool { return !j.oneShot && j.mover.Resumable(
 
 var resumeLater = diagnosis{exitNoPeer, "link_lost", "run the same two commands again: the transfer goes on where it broke off"}
 
-func (j *transferJob) do(ctx context.Context, e *session.Endpoint) error {
+func (j *transferJob) do(ctx context.Context, e endpoint) error {
 	before := j.Progress()
-	err := e.Do(ctx, j, func(why error) { j.app.notice("%v; waiting for the next touch", why) })
+	err := e.Do(ctx, e.request, j)
 	broken := errors.Is(err, link.ErrLost) || errors.Is(err, link.ErrSilent) || errors.Is(err, sec.ErrTerminated)
 	switch {
 	case !broken || j.Progress() == before:
@@ -100,8 +100,8 @@ func (j *transferJob) stored(r transfer.Result) {
 }
 
 // runRaw moves bare data in one session.
-func (a *app) runRaw(ctx context.Context, e *session.Endpoint, move func(*transfer.Raw, *session.Session) error) error {
-	s, err := e.Establish(ctx)
+func (a *app) runRaw(ctx context.Context, e endpoint, move func(*transfer.Raw, *session.Session) error) error {
+	s, err := e.Establish(ctx, e.request)
 	if err != nil {
 		return err
 	}

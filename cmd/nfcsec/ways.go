@@ -11,7 +11,7 @@ import (
 )
 
 // steppedDown names the new way, and the flags that start with it.
-func (a *app) steppedDown(to, first session.Way) {
+func (a *app) steppedDown(to, first session.LinkParams) {
 	var changes, flags []string
 	add := func(change, flag string) { changes, flags = append(changes, change), append(flags, flag) }
 	if to.Route != first.Route {

@@ -56,35 +56,34 @@ type Survey struct {
 
 // Probe asks a Target about each offer on a link of its own, and then tries the lower rates. It
 // stops asking when the Target stops coming back.
-func Probe(ctx context.Context, e *session.Endpoint, offers []Offer) (*Survey, error) {
-	conn, err := e.Connect(ctx)
+func Probe(ctx context.Context, e *session.Endpoint, r session.Request, offers []Offer) (*Survey, error) {
+	opts := e.Settings().Link
+	conn, err := e.Connect(ctx, opts, r.Timeout)
 	if err != nil {
 		return nil, err
 	}
 	s := &Survey{Link: conn.Info(), Rates: []link.Rate{conn.Info().Rate}, Offers: slices.Clone(offers)}
 	s.ATR, _ = dep.ParseATR(s.Link.Activation, link.Target) // the link has checked it
-	timeout, options := e.Timeout, e.Link
-	defer func() { e.Timeout, e.Link = timeout, options }()
-	e.Timeout = min(cmp.Or(timeout, returnWait), returnWait)
-	e.Link.Timeout = e.Timeout
+	timeout := min(cmp.Or(r.Timeout, returnWait), returnWait)
+	opts.Timeout = timeout
 	for i := range s.Offers {
 		s.Offers[i].Answer = NotTried
 	}
-	if s.Link.LLCP && !s.Link.Announced && e.Link.Carriage != link.Information {
+	if session.OnlyLLCP(s.Link, opts.Carriage) {
 		conn.Close()
 		return s, nil
 	}
 	for i := 0; i < len(s.Offers) && err == nil; i++ {
 		if i > 0 {
-			conn, err = e.Connect(ctx)
+			conn, err = e.Connect(ctx, opts, timeout)
 		}
 		if err == nil {
-			s.ask(ctx, conn, e.Sec, &s.Offers[i], e.Timeout)
+			s.ask(ctx, conn, r.Sec, &s.Offers[i], timeout)
 			conn.Close()
 		}
 	}
-	for e.Link.MaxRate = s.Link.Rate / 2; err == nil && e.Link.MaxRate >= link.Rate106; e.Link.MaxRate /= 2 {
-		if conn, err = e.Connect(ctx); err == nil {
+	for opts.MaxRate = s.Link.Rate / 2; err == nil && opts.MaxRate >= link.Rate106; opts.MaxRate /= 2 {
+		if conn, err = e.Connect(ctx, opts, timeout); err == nil {
 			s.Rates = append(s.Rates, conn.Info().Rate)
 			conn.Close()
 		}

@@ -187,16 +187,20 @@ func (t *Trial) run(ctx context.Context, host reader.Host) {
 
 // play is one end of a trial, under PID 02 with keys that are used for nothing else.
 func (t *Trial) play(ctx context.Context, host reader.Host, role link.Role, end End, tap trace.Tap, move func(*session.Session) error) error {
-	e := &session.Endpoint{
-		Host: host, Reader: end.Reader.Name, Role: role, Route: end.Route, OneWay: true, Timeout: trialWait,
+	settings := session.Settings{
+		Host: host, Reader: end.Reader.Name, Role: role, Route: end.Route, NoFallback: true,
 		Link: link.Options{FrameSize: t.FrameSize, Timeout: 2 * trialWait, Tap: tap},
-		Sec:  sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pdu.PID2}, Tap: tap},
+	}
+	if role == link.Initiator {
+		settings.Link.MaxRate = t.Rate
+	}
+	e, err := session.Open(ctx, settings)
+	if err != nil {
+		return err
 	}
 	defer e.Close()
-	if role == link.Initiator {
-		e.Link.MaxRate = t.Rate
-	}
-	s, err := e.Establish(ctx)
+	security := sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pdu.PID2}, Tap: tap}
+	s, err := e.Establish(ctx, session.Request{Sec: security, Timeout: trialWait})
 	if err != nil {
 		return err
 	}

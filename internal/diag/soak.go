@@ -22,15 +22,15 @@ type Soak struct {
 }
 
 // Repeat runs count handshakes, each on a new link. It stops early if the peer stops coming back.
-func Repeat(ctx context.Context, e *session.Endpoint, count int, progress func(done int)) (*Soak, error) {
+func Repeat(ctx context.Context, e *session.Endpoint, r session.Request, count int, progress func(done int)) (*Soak, error) {
 	s := new(Soak)
 	defer func() { slices.Sort(s.Latencies) }()
 	for s.Attempts < count {
-		h, err := sec.Prepare(e.Sec, link.Initiator)
+		h, err := sec.Prepare(r.Sec, link.Initiator)
 		if err != nil {
 			return s, err
 		}
-		conn, err := e.Connect(ctx)
+		conn, err := e.Connect(ctx, e.Settings().Link, r.Timeout)
 		if errors.Is(err, session.ErrNoPeer) {
 			s.Attempts, s.LastErr = s.Attempts+1, err
 			break

@@ -3,7 +3,6 @@ package session
 import (
 	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -13,149 +12,142 @@ import (
 	"nfcsec/internal/reader"
 )
 
-var (
-	// ErrNoPeer means that the timeout passed with no link that worked.
-	ErrNoPeer = errors.New("no peer came")
-	// ErrUnstable comes with ErrNoPeer if a peer did come, and its links kept breaking.
-	ErrUnstable = errors.New("a peer is there, but its links keep breaking")
-	// ErrLLCP means that the peer offers only the NFC Forum's own protocols.
-	ErrLLCP = errors.New("found a phone or other device that offers only LLCP, and not NFC-SEC")
-)
-
 const (
 	attemptGap = 30 * time.Millisecond
 	// blockedAfter is longer than any search that finds nobody, and shorter than another reader's listen.
 	blockedAfter = 4 * time.Second
-	notPeerGap   = 300 * time.Millisecond
-	// With link.AutoRole, each role is held for a random span, so that two ends soon differ.
-	minSpan, maxSpan = 200 * time.Millisecond, 2500 * time.Millisecond
-	// ownRoleSpan is how much longer an Initiator by default keeps to that. The field may be that of
-	// an idle reader, whose user is about to start a Target.
-	ownRoleSpan = 3 * time.Second
+	// An end with two roles keeps each for a random time, so that two such ends soon differ.
+	minRoleTime, maxRoleTime = 200 * time.Millisecond, 2500 * time.Millisecond
+	// ownRoleTime is how much longer an Initiator by default keeps that role. The field that it detects
+	// may be that of an idle reader, whose user is about to start a Target.
+	ownRoleTime = 3 * time.Second
 )
 
-// A NoPeerError is ErrNoPeer, with what is known of the wait.
-type NoPeerError struct {
-	Waited time.Duration
-	Reader reader.Info
-	// Blocked is set if something held up the Initiator's reader for seconds at a time.
-	Blocked bool
-	// Last is the most telling failure meanwhile, if there was any.
-	Last     error
-	unstable bool
-}
-
-func (e *NoPeerError) Error() string {
-	switch {
-	case e.unstable:
-		return fmt.Sprintf("%v, and none worked within %v: %v", ErrUnstable, e.Waited, e.Last)
-	case e.Last != nil:
-		return fmt.Sprintf("%v within %v: %v", ErrNoPeer, e.Waited, e.Last)
-	}
-	return fmt.Sprintf("%v within %v", ErrNoPeer, e.Waited)
-}
-
-func (e *NoPeerError) Is(kind error) bool {
-	return kind == ErrNoPeer || kind == ErrUnstable && e.unstable
-}
-
-func (e *NoPeerError) Unwrap() error { return e.Last }
-
-// waiting is one wait for a peer, over any number of attempts.
-type waiting struct {
-	deadline          time.Time // zero for none
-	last              error
-	unstable, blocked bool
-}
-
-func (e *Endpoint) startWaiting() *waiting {
-	if e.Timeout == 0 {
-		return new(waiting)
-	}
-	return &waiting{deadline: time.Now().Add(e.Timeout)}
-}
-
-// Connect waits for any peer, and runs no handshake.
-func (e *Endpoint) Connect(ctx context.Context) (*link.Conn, error) {
-	conn, _, err := e.connect(ctx, e.startWaiting())
+// Connect waits for any peer, and runs no handshake. The options take the place of Settings.Link for
+// this one link. A zero timeout waits for ever.
+func (e *Endpoint) Connect(ctx context.Context, opts link.Options, timeout time.Duration) (*link.Conn, error) {
+	conn, _, err := e.connect(ctx, opts, newWait(timeout))
 	return conn, err
 }
 
-func (e *Endpoint) connect(ctx context.Context, w *waiting) (*link.Conn, reader.Route, error) {
-	if err := e.Open(ctx); err != nil {
+// connect makes attempts until one gives a link, and returns that with its route.
+func (e *Endpoint) connect(ctx context.Context, opts link.Options, w *wait) (*link.Conn, reader.Route, error) {
+	if err := e.ensureOpen(ctx); err != nil {
 		return nil, "", err
 	}
-	limited := ctx
-	if !w.deadline.IsZero() {
-		var cancel context.CancelFunc
-		limited, cancel = context.WithDeadline(ctx, w.deadline)
-		defer cancel()
-	}
-	for spanEnds := e.newSpan(); limited.Err() == nil; _ = pause.For(limited, attemptGap) {
+	limited, cancel := w.limit(ctx)
+	defer cancel()
+
+	roleEnds := e.roleDeadline()
+	for limited.Err() == nil {
+		role := e.roles[0]
 		began := time.Now()
-		conn, route, err := e.attempt(limited, spanEnds)
-		w.blocked = w.blocked || e.roles[0] == link.Initiator && time.Since(began) > blockedAfter
-		_, notPeer := errors.AsType[*link.NotPeerError](err)
-		switch {
-		case err == nil:
-			if e.ladders[e.roles[0]].linked(); e.Role != link.AutoRole {
+		conn, route, err := e.attempt(limited, opts, roleEnds)
+		if role == link.Initiator && time.Since(began) > blockedAfter {
+			w.blocked = true
+		}
+		if err == nil {
+			e.noteActivation(role)
+			if e.settings.Role != link.AutoRole {
 				e.roles = e.roles[:1]
 			}
 			return conn, route, nil
-		case limited.Err() != nil:
-			continue
-		case errors.Is(err, link.ErrNobody):
-		case notPeer:
-			e.noteNotPeer(w, err)
-		case link.Retryable(err):
-			w.last = err
-			e.ladders[e.roles[0]].linked()
-			e.learn(w, link.Info{Role: e.roles[0]}, broke)
-		default:
-			return nil, "", e.readerFailed(err)
 		}
-		if len(e.roles) > 1 && time.Now().After(spanEnds) && (e.roles[0] != e.Role || errors.Is(err, link.ErrNobody) && e.device.FeelsField(limited)) {
+		if limited.Err() != nil {
+			break
+		}
+		if !link.Retryable(err) {
+			return nil, "", e.closeIfFaulty(err)
+		}
+		e.noteFailedAttempt(w, role, err)
+		if time.Now().After(roleEnds) && e.shouldSwapRoles(limited, err) {
 			slices.Reverse(e.roles)
-			spanEnds = e.newSpan()
+			roleEnds = e.roleDeadline()
 		}
+		_ = pause.For(limited, attemptGap)
 	}
 	if err := ctx.Err(); err != nil {
 		return nil, "", err
 	}
-	return nil, "", &NoPeerError{Waited: e.Timeout, Reader: e.device.Info, Blocked: w.blocked && w.last == nil, Last: w.last, unstable: w.unstable}
+	return nil, "", w.noPeerError(e.device.Info)
 }
 
-// newSpan returns when the role that is now due may end.
-func (e *Endpoint) newSpan() time.Time {
-	span := minSpan + rand.N(maxSpan-minSpan)
-	if e.roles[0] == e.Role {
-		span += ownRoleSpan
-	}
-	return time.Now().Add(span)
-}
-
-// attempt tries once for a link, in the role and the way that are due.
-func (e *Endpoint) attempt(ctx context.Context, spanEnds time.Time) (*link.Conn, reader.Route, error) {
+// attempt tries once for a link, in the role and with the link settings that are due.
+func (e *Endpoint) attempt(ctx context.Context, opts link.Options, roleEnds time.Time) (*link.Conn, reader.Route, error) {
 	role := e.roles[0]
-	l := e.ladders[role]
-	way := l.way()
-	opts := way.limit(e.Link)
-	if opts.AnyCarrier = l.anyCarrier; len(e.roles) > 1 {
-		opts.ListenUntil = spanEnds
-	} else if l.at != l.top {
-		opts.ListenUntil = l.restartAt // some readers would otherwise listen in this way for ever
+	f := e.fallbacks[role].beforeAttempt(time.Now())
+	e.fallbacks[role] = f
+
+	opts = f.params().limit(opts)
+	opts.AnyCarrier = f.anyCarrier
+	if len(e.roles) > 1 {
+		opts.ListenUntil = roleEnds
+	} else if f.current != f.fastest {
+		opts.ListenUntil = f.restartAt // some readers would otherwise listen with these settings for ever
 	}
-	conn, err := e.device.Connect(ctx, role, way.Route, opts)
+
+	route := f.params().Route
+	conn, err := e.device.Connect(ctx, role, route, opts)
 	if err == nil && conn.Info().Carriage == link.APDUs {
-		way.Route = reader.APDU
+		route = reader.APDU
 	}
-	return conn, way.Route, err
+	return conn, route, err
 }
 
-func (e *Endpoint) noteNotPeer(w *waiting, what error) {
+// roleDeadline returns when the role that is now due may end.
+func (e *Endpoint) roleDeadline() time.Time {
+	d := minRoleTime + rand.N(maxRoleTime-minRoleTime)
+	if e.roles[0] == e.settings.Role {
+		d += ownRoleTime
+	}
+	return time.Now().Add(d)
+}
+
+// shouldSwapRoles is asked after a failed attempt, once the role's time is over.
+func (e *Endpoint) shouldSwapRoles(ctx context.Context, failure error) bool {
+	if len(e.roles) == 1 {
+		return false
+	}
+	if e.roles[0] != e.settings.Role {
+		return true
+	}
+	// An end leaves its own role only for a reader that is polling too.
+	return errors.Is(failure, link.ErrNobody) && e.device.FeelsField(ctx)
+}
+
+func (e *Endpoint) noteFailedAttempt(w *wait, role link.Role, err error) {
+	if errors.Is(err, link.ErrNobody) {
+		return
+	}
+	if _, notPeer := errors.AsType[*link.NotPeerError](err); notPeer {
+		e.noteNotPeer(w, err)
+		return
+	}
+	// A peer answered, and was lost before the activation was complete.
+	w.last = err
+	e.noteActivation(role)
+	e.noteLinkEnd(w, link.Info{Role: role}, lost)
+}
+
+func (e *Endpoint) noteNotPeer(w *wait, what error) {
 	w.last = what
-	if e.NotPeer != nil && e.lastNotPeer != what.Error() {
-		e.NotPeer(what)
+	if e.settings.NotPeer != nil && e.lastNotPeer != what.Error() {
+		e.settings.NotPeer(what)
 	}
 	e.lastNotPeer = what.Error()
+}
+
+func (e *Endpoint) noteActivation(role link.Role) {
+	e.fallbacks[role] = e.fallbacks[role].afterActivation(time.Now())
+}
+
+func (e *Endpoint) noteLinkEnd(w *wait, info link.Info, how outcome) {
+	f, fellBack := e.fallbacks[info.Role].afterLink(endedLink{info, how, time.Now()})
+	e.fallbacks[info.Role] = f
+	if fellBack || info.Stuck {
+		w.unstable = true
+	}
+	if fellBack && e.settings.FellBack != nil {
+		e.settings.FellBack(f.params(), f.choices[0])
+	}
 }

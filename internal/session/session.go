@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/hmac"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"time"
 
@@ -24,7 +23,8 @@ type Session struct {
 	// Identity is the same in every session with one authenticated peer, and empty with any other kind.
 	Identity string
 	conn     *link.Conn
-	learn    func(outcome)
+	// ended tells the Endpoint how the link fared.
+	ended func(outcome)
 }
 
 // identity stands for a peer's public key, or for all who share the PSK.
@@ -69,54 +69,5 @@ func (s *Session) end(ctx context.Context, how outcome) {
 	defer cancel()
 	_ = s.Session.Close(ctx)
 	s.conn.Close()
-	s.learn(how)
-}
-
-// Job is work that may take several touches.
-type Job interface {
-	// Run works on one session.
-	Run(ctx context.Context, s *Session) error
-	// Resumable reports whether another session could go on where the last one broke off.
-	Resumable() bool
-	// Progress grows as work gets done.
-	Progress() int64
-}
-
-// Do runs a job. When the link breaks, or the reader is unplugged, and the job can go on, it calls
-// broken and waits for the next touch. The timeout starts afresh only after progress, so a peer
-// cannot hold it by touching alone.
-func (e *Endpoint) Do(ctx context.Context, job Job, broken func(error)) error {
-	w := e.startWaiting()
-	for begun := false; ; {
-		before := job.Progress()
-		s, err := e.establish(ctx, w)
-		if err == nil {
-			begun, err = true, job.Run(ctx, s)
-			s.end(ctx, outcomeOf(err, job.Progress() > before))
-			err = e.readerFailed(err)
-		}
-		away := begun && reader.Unplugged(err)
-		if !away && !errors.Is(err, link.ErrLost) || errors.Is(err, ErrNoPeer) || !job.Resumable() {
-			return err
-		}
-		if job.Progress() > before {
-			w = e.startWaiting()
-		}
-		w.last = err
-		if broken(err); away {
-			if err := e.awaitReader(ctx, w); err != nil {
-				return err
-			}
-		}
-	}
-}
-
-func outcomeOf(err error, progress bool) outcome {
-	switch {
-	case !errors.Is(err, link.ErrLost):
-		return finished
-	case progress:
-		return progressed
-	}
-	return broke
+	s.ended(how)
 }

@@ -72,6 +72,7 @@ var ErrNothingAccepted = errors.New("the peer completed no handshake")
 // a Sender.
 type Suite struct {
 	Endpoint *session.Endpoint
+	Request  session.Request
 	// Subjects are tried in turn. A Sender is tested only on the one that it asks for.
 	Subjects []Subject
 	// Required PIDs fail if the peer refuses them. Others are skipped.
@@ -85,9 +86,9 @@ type Suite struct {
 // Run fails only if the suite cannot go on; each case's own outcome goes to Report.
 func (s *Suite) Run(ctx context.Context) error {
 	subjects := slices.DeleteFunc(slices.Clone(s.Subjects), func(subject Subject) bool {
-		return !slices.ContainsFunc(Cases(subject, s.Endpoint.Role), func(c Case) bool { return s.Selected(c.Name) })
+		return !slices.ContainsFunc(Cases(subject, s.Endpoint.Settings().Role), func(c Case) bool { return s.Selected(c.Name) })
 	})
-	if s.Endpoint.Role == link.Target {
+	if s.Endpoint.Settings().Role == link.Target {
 		asked, err := s.overhear(ctx)
 		if err != nil {
 			return err
@@ -98,7 +99,7 @@ func (s *Suite) Run(ctx context.Context) error {
 	}
 	accepted := map[pdu.PID]bool{}
 	for i, subject := range subjects {
-		cases := Cases(subject, s.Endpoint.Role)
+		cases := Cases(subject, s.Endpoint.Settings().Role)
 		first, err := s.runCase(ctx, subject, cases[0])
 		if err != nil {
 			return err

@@ -54,11 +54,11 @@ func (l *buggyLink) Receive(ctx context.Context) ([]byte, error) {
 }
 
 // serve is a peer that takes sessions and data for ever.
-func serve(ctx context.Context, e *session.Endpoint, b bug) {
+func serve(ctx context.Context, e *session.Endpoint, r session.Request, b bug) {
 	defer e.Close()
 	for ctx.Err() == nil {
-		h, _ := sec.Prepare(e.Sec, e.Role)
-		conn, err := e.Connect(ctx)
+		h, _ := sec.Prepare(r.Sec, e.Settings().Role)
+		conn, err := e.Connect(ctx, e.Settings().Link, r.Timeout)
 		if err != nil {
 			continue
 		}
@@ -84,15 +84,25 @@ func outcomes(t *testing.T, name string, role link.Role, b bug) map[Outcome][]Re
 		field, c := sim.NewField(), sectest.Named(name)
 		system := sim.NewSystem(sim.ACSCCID, sim.NewACR122U(field, "ACR122U tester"), sim.NewACR122U(field, "ACR122U peer"))
 		endpoint := func(spec string, role link.Role) *session.Endpoint {
-			e := &session.Endpoint{Host: reader.Host{PCSC: system}, Reader: spec, Role: role, Route: "raw", Sec: c.Config(role), Timeout: time.Minute}
-			e.Sec.Rand, e.Link.Timeout = nil, time.Minute
+			e, err := session.Open(t.Context(), session.Settings{
+				Host: reader.Host{PCSC: system}, Reader: spec, Role: role, Route: "raw", Link: link.Options{Timeout: time.Minute},
+			})
+			if err != nil {
+				t.Fatal(err)
+			}
 			return e
 		}
+		request := func(role link.Role) session.Request {
+			r := session.Request{Sec: c.Config(role), Timeout: time.Minute}
+			r.Sec.Rand = nil
+			return r
+		}
+		peer := endpoint("peer", role.Peer())
 		ctx, stop := context.WithCancel(t.Context())
 		stopped := make(chan struct{})
-		go func() { defer close(stopped); serve(ctx, endpoint("peer", role.Peer()), b) }()
+		go func() { defer close(stopped); serve(ctx, peer, request(role.Peer()), b) }()
 		suite := Suite{
-			Endpoint: endpoint("tester", role), Subjects: []Subject{{c.PID, c.Config(role).Service}},
+			Endpoint: endpoint("tester", role), Request: request(role), Subjects: []Subject{{c.PID, c.Config(role).Service}},
 			Selected: func(string) bool { return true }, Report: func(r Result) { all[r.Outcome] = append(all[r.Outcome], r) },
 		}
 		if err := suite.Run(ctx); err != nil {

@@ -44,13 +44,12 @@ type trial struct {
 	intercept func(pdu.PDU) ([]byte, error)
 }
 
-func (t *trial) role() link.Role { return t.suite.Endpoint.Role }
+func (t *trial) role() link.Role { return t.suite.Endpoint.Settings().Role }
 
 func (t *trial) connect() {
-	e := t.suite.Endpoint
-	defer func(lr int) { e.Link.FrameSize = lr }(e.Link.FrameSize)
-	e.Link.FrameSize = cmp.Or(t.lr, e.Link.FrameSize)
-	t.conn, t.err = e.Connect(t.ctx)
+	opts := t.suite.Endpoint.Settings().Link
+	opts.FrameSize = cmp.Or(t.lr, opts.FrameSize)
+	t.conn, t.err = t.suite.Endpoint.Connect(t.ctx, opts, t.suite.Request.Timeout)
 	t.session, t.viaTTP, t.seen, t.over = nil, false, pdu.Fields{}, false
 }
 
@@ -90,7 +89,7 @@ func (t *trial) note(raw []byte) {
 func (t *trial) send(raw []byte) error {
 	ctx, cancel := context.WithTimeout(t.ctx, 2*patience)
 	defer cancel()
-	t.suite.Endpoint.Sec.Tap.Sent(trace.PDU, raw)
+	t.suite.Request.Sec.Tap.Sent(trace.PDU, raw)
 	t.note(raw)
 	return t.conn.Send(ctx, raw)
 }
@@ -107,7 +106,7 @@ func (t *trial) Send(_ context.Context, raw []byte) (err error) {
 func (t *trial) Receive(ctx context.Context) ([]byte, error) {
 	raw, err := t.conn.Receive(ctx)
 	if err == nil {
-		t.suite.Endpoint.Sec.Tap.Received(trace.PDU, raw)
+		t.suite.Request.Sec.Tap.Received(trace.PDU, raw)
 		t.note(raw)
 	}
 	return raw, err
@@ -182,7 +181,7 @@ func (t *trial) wantNoError(raws ...[]byte) Verdict {
 
 // handshake lets package sec run, through any intercept.
 func (t *trial) handshake() (err error) {
-	cfg, info := t.suite.Endpoint.Sec, t.conn.Info()
+	cfg, info := t.suite.Request.Sec, t.conn.Info()
 	cfg.PIDs, cfg.Service, cfg.Tap = []pdu.PID{t.PID}, t.Service, nil
 	ctx, cancel := context.WithTimeout(t.ctx, 2*patience+sec.TTPWait)
 	defer cancel()
@@ -263,9 +262,9 @@ func (t *trial) filler(msg pdu.Msg) pdu.PDU {
 		case t.seen[field] != nil && field != pdu.AuthEncData:
 			f[field] = t.seen[field]
 		case field == pdu.CertA || field == pdu.CertB:
-			f[field] = pdu.NewCert(field, t.suite.Endpoint.Sec.Certs.Cert.Raw)
+			f[field] = pdu.NewCert(field, t.suite.Request.Sec.Certs.Cert.Raw)
 		case field == pdu.ResA || field == pdu.ResB:
-			f[field] = pdu.NewRes(field, true, t.suite.Endpoint.Sec.Certs.Cert.Raw)
+			f[field] = pdu.NewRes(field, true, t.suite.Request.Sec.Certs.Cert.Raw)
 		case field == pdu.AuthEncData:
 			f[field] = make([]byte, max(slot.Size, pdu.TagSize))
 		default:
@@ -286,7 +285,7 @@ func (t *trial) edited(p pdu.PDU, edit func(*pdu.Fields)) []byte {
 
 // resign makes this end's signature cover what the fields now hold, so that a later check is reached.
 func (t *trial) resign(f *pdu.Fields) {
-	info, key := t.conn.Info(), t.suite.Endpoint.Sec.Certs
+	info, key := t.conn.Info(), t.suite.Request.Sec.Certs
 	switch {
 	case f[pdu.SigA] != nil:
 		idA, idB := sec.EntityIDs(t.PID, info.LocalID, info.PeerID)

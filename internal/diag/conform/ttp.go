@@ -32,7 +32,7 @@ func (b *builder) results() {
 				question := t.seen
 				c.edit(&question)
 				var answer *pdu.Fields
-				if answer, t.err = t.suite.Endpoint.Sec.Certs.TTP.Ask(t.ctx, &question); t.err == nil {
+				if answer, t.err = t.suite.Request.Sec.Certs.TTP.Ask(t.ctx, &question); t.err == nil {
 					f[pdu.ResA], f[pdu.ResB], f[pdu.SigTTP] = answer[pdu.ResA], answer[pdu.ResB], answer[pdu.SigTTP]
 				}
 			})})

@@ -1,4 +1,4 @@
-package session
+package systemtest
 
 import (
 	"bytes"
@@ -15,6 +15,7 @@ import (
 	"nfcsec/internal/pki"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
+	"nfcsec/internal/session"
 	"nfcsec/internal/sim"
 	"nfcsec/internal/sim/passport"
 	"nfcsec/internal/trace"
@@ -22,32 +23,32 @@ import (
 
 var channels = []string{"pid1-sch", "pid2-sch", "pid3-sch-ttp", "pid4-sch"}
 
-func (d *desk) checkRestored() {
-	d.tb.Helper()
-	for i, r := range d.readers {
+func (s *setup) checkRestored() {
+	s.tb.Helper()
+	for i, r := range s.readers {
 		switch r := r.(type) {
 		case *sim.ACR122:
 			if r.Parameter() != 0xff || r.FieldOn() {
-				d.tb.Errorf("reader %d is left with parameter %02x, and its field on: %v", i, r.Parameter(), r.FieldOn())
+				s.tb.Errorf("reader %d is left with parameter %02x, and its field on: %v", i, r.Parameter(), r.FieldOn())
 			}
 		case *sim.Transparent:
 			if r.InSession() {
-				d.tb.Errorf("reader %d is left in its session", i)
+				s.tb.Errorf("reader %d is left in its session", i)
 			}
 		}
 	}
 }
 
-func TestEveryPairOfRoutesCarriesEveryPID(t *testing.T) {
+func TestRoutesCarryEveryPIDInEveryPair(t *testing.T) {
 	for _, initiator := range initiators {
 		for _, target := range targets {
 			t.Run(fmt.Sprint(initiator, target), func(t *testing.T) {
 				for i, vector := range channels {
 					inBubble(t, func(t *testing.T) {
-						d := newDesk(t, initiator, target, vector)
-						d.mustMove(i%2, noise(3000))
-						if d.checkRestored(); d.touches != [2]int{} {
-							t.Errorf("%s: the link broke %v times", vector, d.touches)
+						s := newSetup(t, initiator, target, vector)
+						s.mustMove(i%2, noise(3000))
+						if s.checkRestored(); s.losses != [2]int{} {
+							t.Errorf("%s: the link broke %v times", vector, s.losses)
 						}
 					})
 				}
@@ -67,17 +68,16 @@ func (p phone) Escape(apdu []byte) ([]byte, error) {
 	return p.Slot.Escape(apdu)
 }
 
-func TestWhatIsNotAPeerIsNamed(t *testing.T) {
-	for _, initiator := range []way{raw, firmware, {"rc-s300", reader.Transparent}} {
+func TestNotPeerIsNamed(t *testing.T) {
+	for _, initiator := range []readerRoute{raw, firmware, {"rc-s300", reader.Transparent}} {
 		inBubble(t, func(t *testing.T) {
-			d := newDesk(t, initiator, raw, "pid2-sch")
-			d.ends[1].Host.PCSC = sim.NewSystem(sim.ACSCCID, phone{d.readers[1]})
-			if err, _ := d.move(0, nil); !errors.Is(err, ErrLLCP) {
+			s := newSetup(t, initiator, raw, "pid2-sch")
+			s.ends[1].Host.PCSC = sim.NewSystem(sim.ACSCCID, phone{s.readers[1]})
+			if err, _ := s.move(0, nil); !errors.Is(err, session.ErrLLCP) {
 				t.Errorf("%v with a phone: %v", initiator, err)
 			}
-			d.readers[0].Place(passport.New())
-			defer d.ends[0].Close()
-			if _, err := d.ends[0].Establish(t.Context()); !errors.Is(err, ErrNoPeer) || !strings.Contains(err.Error(), "bank card") {
+			s.readers[0].Place(passport.New())
+			if err := s.ends[0].waitAlone(t.Context()); !errors.Is(err, session.ErrNoPeer) || !strings.Contains(err.Error(), "bank card") {
 				t.Errorf("%v with a card: %v", initiator, err)
 			}
 		})
@@ -85,32 +85,37 @@ func TestWhatIsNotAPeerIsNamed(t *testing.T) {
 }
 
 // establish runs one handshake, and returns each end's view of it.
-func (d *desk) establish() (infos [2]link.Info) {
+func (s *setup) establish() (infos [2]link.Info) {
+	ctx := s.tb.Context()
 	done := make(chan error)
-	for i, e := range d.ends {
+	for i, e := range s.ends {
 		go func() {
-			s, err := e.Establish(d.tb.Context())
-			if err == nil {
-				infos[i], err = s.Link(), s.AwaitEnd(d.tb.Context())
-				s.Close(d.tb.Context())
-			}
-			done <- errors.Join(err, e.Close())
+			done <- e.use(ctx, func(endpoint *session.Endpoint) error {
+				confirmed, err := endpoint.Establish(ctx, e.Request)
+				if err != nil {
+					return err
+				}
+				infos[i] = confirmed.Link()
+				err = confirmed.AwaitEnd(ctx)
+				confirmed.Close(ctx)
+				return errors.Join(err, endpoint.Close())
+			})
 		}()
 	}
 	if err := errors.Join(<-done, <-done); err != nil {
-		d.tb.Fatal(err)
+		s.tb.Fatal(err)
 	}
 	return infos
 }
 
-func TestEitherEndLimitsTheRate(t *testing.T) {
-	for _, target := range []way{raw, firmware} {
+func TestRateIsLimitedByEitherEnd(t *testing.T) {
+	for _, target := range []readerRoute{raw, firmware} {
 		for limited := range 2 {
 			for _, rate := range []link.Rate{link.Rate106, link.Rate212, link.Rate424} {
 				inBubble(t, func(t *testing.T) {
-					d := newDesk(t, raw, target, "pid3-sse")
-					d.ends[limited].Link.MaxRate = rate
-					if infos := d.establish(); infos[0].Rate > rate || infos[1].Rate != infos[0].Rate || target == raw && infos[0].Rate != rate {
+					s := newSetup(t, raw, target, "pid3-sse")
+					s.ends[limited].Link.MaxRate = rate
+					if infos := s.establish(); infos[0].Rate > rate || infos[1].Rate != infos[0].Rate || target == raw && infos[0].Rate != rate {
 						t.Errorf("%v, end %d limited to %d: rates %d and %d", target, limited, rate, infos[0].Rate, infos[1].Rate)
 					}
 				})
@@ -119,12 +124,12 @@ func TestEitherEndLimitsTheRate(t *testing.T) {
 	}
 }
 
-func TestTheHighestRateWheneverTheTargetArrives(t *testing.T) {
+func TestRateIsTheHighestWheneverTheTargetArrives(t *testing.T) {
 	for delay := time.Duration(0); delay < 120*time.Millisecond; delay += 3 * time.Millisecond {
 		inBubble(t, func(t *testing.T) {
-			d := newDesk(t, raw, raw, "pid2-sse")
-			d.ends[1].Waiting = func(reader.Info, link.Role) { time.Sleep(delay) }
-			if rate := d.establish()[0].Rate; rate != link.Rate424 {
+			s := newSetup(t, raw, raw, "pid2-sse")
+			s.ends[1].Opened = func(reader.Info, link.Role) { time.Sleep(delay) }
+			if rate := s.establish()[0].Rate; rate != link.Rate424 {
 				t.Errorf("after %v: %d", delay, rate)
 			}
 		})
@@ -134,28 +139,28 @@ func TestTheHighestRateWheneverTheTargetArrives(t *testing.T) {
 // The raw Target must also serve an Initiator that changes rate, as other programs do.
 func TestPSLOnRawFrames(t *testing.T) {
 	inBubble(t, func(t *testing.T) {
-		d := newDesk(t, raw, raw, "pid3-sse")
-		d.ends[0].Link.StartSlow = true
-		if infos := d.establish(); infos[1].FoundAt != link.Rate106 || infos[1].Rate != link.Rate424 {
+		s := newSetup(t, raw, raw, "pid3-sse")
+		s.ends[0].Link.StartSlow = true
+		if infos := s.establish(); infos[1].FoundAt != link.Rate106 || infos[1].Rate != link.Rate424 {
 			t.Errorf("%+v", infos[1])
 		}
 	})
 }
 
-func TestATargetChangesToFirmwareDEPWhenRawFramesFail(t *testing.T) {
+func TestFallbackTakesATargetToFirmwareWhenRawFramesFail(t *testing.T) {
 	for _, command := range []string{"\xd4\x88", "\xd4\x90"} {
 		for _, fault := range []sim.Fault{sim.ChipRejects, sim.ChipSilent} {
 			inBubble(t, func(t *testing.T) {
-				d := newDesk(t, raw, way{model: "acr122u"}, "pid2-sch")
-				d.readers[1].Inject(func(apdu []byte) sim.Fault {
+				s := newSetup(t, raw, readerRoute{model: "acr122u"}, "pid2-sch")
+				s.readers[1].Inject(func(apdu []byte) sim.Fault {
 					if strings.HasPrefix(string(apdu[5:]), command) {
 						return fault
 					}
 					return sim.NoFault
 				})
 				var changed reader.Route
-				d.ends[1].SteppedDown = func(to, _ Way) { changed = to.Route }
-				if d.mustMove(0, noise(1000)); changed != reader.Firmware {
+				s.ends[1].FellBack = func(to, _ session.LinkParams) { changed = to.Route }
+				if s.mustMove(0, noise(1000)); changed != reader.Firmware {
 					t.Errorf("%x: the route changed to %q", command, changed)
 				}
 			})
@@ -164,52 +169,52 @@ func TestATargetChangesToFirmwareDEPWhenRawFramesFail(t *testing.T) {
 }
 
 func TestDirtyReadersWorkAndKeepTheirPolling(t *testing.T) {
-	for _, w := range []way{raw, firmware} {
+	for _, w := range []readerRoute{raw, firmware} {
 		inBubble(t, func(t *testing.T) {
-			d := newDesk(t, w, w, "pid2-sch")
-			for _, r := range d.readers {
+			s := newSetup(t, w, w, "pid2-sch")
+			for _, r := range s.readers {
 				r.(*sim.ACR122).Dirty()
 			}
-			d.ends[0].Link.MaxRate = link.Rate106
-			if d.mustMove(0, noise(1000)); d.readers[0].(*sim.ACR122).Parameter() != 0x7f {
+			s.ends[0].Link.MaxRate = link.Rate106
+			if s.mustMove(0, noise(1000)); s.readers[0].(*sim.ACR122).Parameter() != 0x7f {
 				t.Error("the parameter that was found was not put back")
 			}
 		})
 	}
 }
 
-func TestTheInitiatorLearnsToPauseForASlowTarget(t *testing.T) {
+func TestInitiatorLearnsToPauseForASlowTarget(t *testing.T) {
 	inBubble(t, func(t *testing.T) {
-		d := newDesk(t, raw, way{"acr122u:early-frames:slow=5ms", reader.Raw}, "pid2-sch")
+		s := newSetup(t, raw, readerRoute{"acr122u:early-frames:slow=5ms", reader.Raw}, "pid2-sch")
 		start := time.Now() // the bubble's clock
-		if d.mustMove(0, noise(20_000)); time.Since(start) > 15*time.Second || d.touches[0] > 0 {
-			t.Errorf("it took %v and %d more touches", time.Since(start), d.touches[0])
+		if s.mustMove(0, noise(20_000)); time.Since(start) > 15*time.Second || s.losses[0] > 0 {
+			t.Errorf("it took %v and %d more touches", time.Since(start), s.losses[0])
 		}
 	})
 }
 
 // Each oddity hits each of the first commands in turn, from the query through set-up to the data.
-func TestOneSpoiledReplyIsSurvived(t *testing.T) {
+func TestTransferSurvivesOneSpoiledReply(t *testing.T) {
 	faults := []sim.Fault{sim.Empty, sim.Short, sim.NoStatus, sim.Late, sim.ChipSilent, sim.ChipRejects, sim.BadChecksum, sim.CCIDFailure}
-	for _, ways := range [][2]way{{raw, raw}, {firmware, firmware}, {targets[2], targets[2]}, {initiators[0], raw}} {
-		t.Run(fmt.Sprint(ways), func(t *testing.T) {
+	for _, routes := range [][2]readerRoute{{raw, raw}, {firmware, firmware}, {targets[2], targets[2]}, {initiators[0], raw}} {
+		t.Run(fmt.Sprint(routes), func(t *testing.T) {
 			t.Parallel()
 			for victim := range 2 {
 				for _, fault := range faults {
-					if fault == sim.Late && ways[victim].route == reader.Transparent {
+					if fault == sim.Late && routes[victim].route == reader.Transparent {
 						continue // known only of the ACR122U
 					}
 					for at := 1; at < 40; at += 1 + at/16 {
 						inBubble(t, func(t *testing.T) {
-							d, count := newDesk(t, ways[0], ways[1], "pid4-sch"), 0
-							d.readers[victim].Inject(func([]byte) sim.Fault {
+							s, count := newSetup(t, routes[0], routes[1], "pid4-sch"), 0
+							s.readers[victim].Inject(func([]byte) sim.Fault {
 								if count++; count == at {
 									return fault
 								}
 								return sim.NoFault
 							})
 							// A sender whose receipt is spoiled cannot know that all is well.
-							if sendErr, err := d.move(0, noise(4000)); err != nil || !d.arrived() || sendErr != nil && !strings.Contains(sendErr.Error(), "no receipt") {
+							if sendErr, err := s.move(0, noise(4000)); err != nil || !s.arrived() || sendErr != nil && !strings.Contains(sendErr.Error(), "no receipt") {
 								t.Fatalf("fault %d at command %d of end %d: sender: %v; receiver: %v", fault, at, victim, sendErr, err)
 							}
 						})
@@ -220,7 +225,7 @@ func TestOneSpoiledReplyIsSurvived(t *testing.T) {
 	}
 }
 
-func TestAThousandShakyTransfers(t *testing.T) {
+func TestTransfersOnAThousandNoisyLinks(t *testing.T) {
 	const runs, shards = 1000, 4
 	for shard := range shards {
 		t.Run(fmt.Sprint(shard), func(t *testing.T) {
@@ -229,12 +234,12 @@ func TestAThousandShakyTransfers(t *testing.T) {
 			for seed := shard; seed < runs; seed += shards {
 				inBubble(t, func(t *testing.T) {
 					r := rand.New(rand.NewPCG(uint64(seed), 0))
-					d := newDesk(t, initiators[r.IntN(len(initiators))], targets[r.IntN(len(targets))], channels[r.IntN(2)*2+1])
+					s := newSetup(t, initiators[r.IntN(len(initiators))], targets[r.IntN(len(targets))], channels[r.IntN(2)*2+1])
 					from, size, bad, cuts := r.IntN(2), r.IntN(12_000), []int{10, 50, 100, 400}[r.IntN(4)], []int{0, 3, 10}[r.IntN(3)]
-					for _, e := range d.ends {
+					for _, e := range s.ends {
 						e.Timeout, e.Link.Timeout = 20*time.Second, 20*time.Second
 					}
-					d.field.SetNoise(func() sim.Fate {
+					s.field.SetNoise(func() sim.Fate {
 						switch n := r.IntN(1000); {
 						case n < cuts:
 							return sim.Cut
@@ -243,18 +248,18 @@ func TestAThousandShakyTransfers(t *testing.T) {
 						}
 						return sim.Arrives
 					})
-					sendErr, receiveErr := d.move(from, noise(size))
+					sendErr, receiveErr := s.move(from, noise(size))
 					for _, err := range []error{sendErr, receiveErr} {
-						if err != nil && !errors.Is(err, ErrNoPeer) && !errors.Is(err, link.ErrSilent) && !errors.Is(err, sec.ErrTerminated) {
+						if err != nil && !errors.Is(err, session.ErrNoPeer) && !errors.Is(err, link.ErrSilent) && !errors.Is(err, sec.ErrTerminated) {
 							t.Errorf("seed %d: unclear failure: %v", seed, err)
 						}
 					}
-					if arrived := d.arrived(); !arrived && (sendErr == nil || receiveErr == nil) {
+					if arrived := s.arrived(); !arrived && (sendErr == nil || receiveErr == nil) {
 						t.Errorf("seed %d: success without the file: %v, %v", seed, sendErr, receiveErr)
 					} else if arrived {
-						whole, resumed = whole+1, resumed+min(d.touches[0], 1)
+						whole, resumed = whole+1, resumed+min(s.losses[0], 1)
 					}
-					d.checkRestored()
+					s.checkRestored()
 				})
 			}
 			if t.Logf("%d whole, %d of them after a broken link", whole, resumed); whole < runs/shards/2 || resumed < 10 || whole == runs/shards {
@@ -276,8 +281,8 @@ func count(layer trace.Layer, n *int) trace.Tap {
 func TestReaderCommandsForEachExchange(t *testing.T) {
 	measure := func(size int) (exchanges int, commands [2]int) {
 		inBubble(t, func(t *testing.T) {
-			d := newDesk(t, raw, raw, "pid2-sch")
-			for i, e := range d.ends {
+			s := newSetup(t, raw, raw, "pid2-sch")
+			for i, e := range s.ends {
 				e.Link.Tap = func(event trace.Event) {
 					count(trace.Reader, &commands[i])(event)
 					if i == 0 {
@@ -285,7 +290,7 @@ func TestReaderCommandsForEachExchange(t *testing.T) {
 					}
 				}
 			}
-			d.mustMove(0, noise(size))
+			s.mustMove(0, noise(size))
 		})
 		return exchanges, commands
 	}
@@ -302,15 +307,15 @@ func TestExchangesForAHandshake(t *testing.T) {
 	ca, _ := pki.NewRoot(pki.NewRequest("nfcsec CA", time.Now(), 1))
 	for vector, want := range map[string]int{"pid1-sse": 2, "pid2-sse": 2, "pid4-sse": 2, "pid3-sse": 5} {
 		inBubble(t, func(t *testing.T) {
-			d, frames := newDesk(t, raw, raw, vector), 0
-			for _, e := range d.ends {
+			s, frames := newSetup(t, raw, raw, vector), 0
+			for _, e := range s.ends {
 				if id, _ := ca.Issue(pki.NewRequest(strings.Repeat("n", 32), time.Now(), 1)); e.Sec.Certs != nil {
 					e.Sec.Certs.Cert, e.Sec.Certs.Key = id.Cert, id.Key
 					e.Sec.Certs.Validate = func(context.Context, *x509.Certificate, time.Time) error { return nil }
 				}
 			}
-			d.ends[0].Link.Tap = count(trace.Frame, &frames)
-			if d.establish(); frames-2 != want { // less TMN and RLS
+			s.ends[0].Link.Tap = count(trace.Frame, &frames)
+			if s.establish(); frames-2 != want { // less TMN and RLS
 				t.Errorf("%s: %d exchanges, want %d", vector, frames-2, want)
 			}
 		})

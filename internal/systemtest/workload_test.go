@@ -1,4 +1,4 @@
-package session
+package systemtest
 
 import (
 	"bytes"
@@ -32,21 +32,21 @@ type workload struct {
 }
 
 // onAir sends a workload between two ACR122Us, on touches that each carry so many bytes, or on a
-// single one. It counts every frame both ways, with its length byte.
+// single one. It counts every frame both routes, with its length byte.
 func (w workload) onAir(tb testing.TB, touch int) (total int) {
-	d := newDesk(tb, raw, raw, "pid4-sch")
+	s := newSetup(tb, raw, raw, "pid4-sch")
 	if w.old != nil {
-		write(tb, filepath.Join(d.out, filepath.Base(w.path)), w.old)
+		write(tb, filepath.Join(s.out, filepath.Base(w.path)), w.old)
 	}
 	left := make(chan int, 1) // of this touch
 	left <- touch
-	d.ends[0].Link.Tap = func(e trace.Event) {
+	s.ends[0].Link.Tap = func(e trace.Event) {
 		if e.Layer == trace.Frame || e.Layer == trace.Link {
 			total += 1 + len(e.Data)
 			left <- <-left - 1 - len(e.Data)
 		}
 	}
-	d.field.SetNoise(func() sim.Fate {
+	s.field.SetNoise(func() sim.Fate {
 		n, fate := <-left, sim.Arrives
 		if touch > 0 && n <= 0 {
 			n, fate = touch, sim.Cut
@@ -58,19 +58,18 @@ func (w workload) onAir(tb testing.TB, touch int) (total int) {
 	if err != nil {
 		tb.Fatal(err)
 	}
-	run := func(e *Endpoint, m mover) error {
-		defer e.Close()
-		return e.Do(tb.Context(), job{m, func() {}}, func(error) {})
+	run := func(e *end, m mover) error {
+		return e.do(tb.Context(), job{m, func() {}})
 	}
 	received := make(chan error)
 	go func() {
-		received <- run(d.ends[1], transfer.NewReceiver(transfer.Destination{Folder: d.out, Overwrite: true}, transfer.Observer{}))
+		received <- run(s.ends[1], transfer.NewReceiver(transfer.Destination{Folder: s.out, Overwrite: true}, transfer.Observer{}))
 	}()
-	sendErr := run(d.ends[0], transfer.NewSender(source, true, transfer.Observer{}))
+	sendErr := run(s.ends[0], transfer.NewSender(source, true, transfer.Observer{}))
 	if err := <-received; err != nil || sendErr != nil && !errors.Is(sendErr, link.ErrLost) { // a touch may end at the receipt
 		tb.Fatalf("sender: %v; receiver: %v", sendErr, err)
 	}
-	output(tb, nil, "diff", "-r", w.path, filepath.Join(d.out, filepath.Base(w.path)))
+	output(tb, nil, "diff", "-r", w.path, filepath.Join(s.out, filepath.Base(w.path)))
 	return total
 }
 
@@ -81,7 +80,7 @@ func (w workload) baseline(tb testing.TB) (total int) {
 		return min(len(output(tb, tar, "xz", "-9e")), len(output(tb, tar, "brotli", "-q", "11")))
 	}
 	stats := output(tb, nil, "rsync", "-zI", "--no-whole-file", "--stats", "--no-human-readable", w.path, write(tb, tb.TempDir()+"/old", w.old))
-	for _, match := range regexp.MustCompile(`Total bytes \w+: (\d+)`).FindAllSubmatch(stats, -1) {
+	for _, match := range regexp.MustCompile(`Total bytes \w+: (\s+)`).FindAllSubmatch(stats, -1) {
 		n, _ := strconv.Atoi(string(match[1]))
 		total += n
 	}

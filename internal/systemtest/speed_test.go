@@ -1,4 +1,4 @@
-package session
+package systemtest
 
 import (
 	"fmt"
@@ -9,22 +9,22 @@ import (
 )
 
 // timeOf returns how long 20 kB takes, from opening the readers to closing them.
-func timeOf(tb testing.TB, initiator, target way, from int) time.Duration {
-	d, start := newDesk(tb, initiator, target, "pid2-sch"), time.Now()
-	d.mustMove(from, noise(20_000))
+func timeOf(tb testing.TB, initiator, target readerRoute, from int) time.Duration {
+	s, start := newSetup(tb, initiator, target, "pid2-sch"), time.Now()
+	s.mustMove(from, noise(20_000))
 	return time.Since(start)
 }
 
 var (
-	transparent, plain, asCard = way{"acr1252u", reader.Transparent}, way{"plain", reader.APDU}, way{"acr122u", reader.APDU}
-	touchatag                  = way{"touchatag", reader.Raw}
+	transparent, plain, asCard = readerRoute{"acr1252u", reader.Transparent}, readerRoute{"plain", reader.APDU}, readerRoute{"acr122u", reader.APDU}
+	touchatag                  = readerRoute{"touchatag", reader.Raw}
 	slowness                   = []string{"slow=5ms", "slow=30ms"}
 )
 
 // pairs has every pair of routes. released is its milliseconds in the first release, under each
 // slowness, from the Initiator and then from the Target.
 var pairs = []struct {
-	initiator, target way
+	initiator, target readerRoute
 	released          []int64
 }{
 	{raw, raw, []int64{5254, 11554, 5251, 11551}},
@@ -39,7 +39,7 @@ var pairs = []struct {
 }
 
 // The bubble's clock counts the models' time, and none of this machine's.
-func TestNoPairOfRoutesGetsSlower(t *testing.T) {
+func TestSpeedOfEveryPairOfRoutes(t *testing.T) {
 	for _, p := range pairs {
 		var took []int64
 		for i := range 2 * len(slowness) {

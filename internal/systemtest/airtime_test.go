@@ -1,4 +1,4 @@
-package session
+package systemtest
 
 import (
 	"cmp"
@@ -41,7 +41,7 @@ func ceiling(lr int) float64 {
 // goodput sends a file, and computes bytes a second from every frame that the Initiator saw.
 // LR 192 runs on the models of the ACR122U, and LR 254 on the udp air.
 func goodput(tb testing.TB, lr, from int, content []byte) float64 {
-	d := newDesk(tb, raw, raw, "pid2-sch")
+	s := newSetup(tb, raw, raw, "pid2-sch")
 	rate := link.Rate424
 	if lr == 254 {
 		free, err := net.ListenPacket("udp", "127.0.0.1:0")
@@ -49,12 +49,12 @@ func goodput(tb testing.TB, lr, from int, content []byte) float64 {
 			tb.Fatal(err)
 		}
 		free.Close()
-		for _, e := range d.ends {
+		for _, e := range s.ends {
 			e.Reader = reader.UDPPrefix + free.LocalAddr().String()
 		}
 	}
 	periods := float64(discovery)
-	d.ends[0].Link.Tap = func(e trace.Event) {
+	s.ends[0].Link.Tap = func(e trace.Event) {
 		if e.Layer == trace.Frame || e.Layer == trace.Link {
 			periods += frameTime(len(e.Data), rate) + gaps/2
 		} else if lr == 254 && len(e.Data) > 4 { // a datagram begins with its rate
@@ -62,7 +62,7 @@ func goodput(tb testing.TB, lr, from int, content []byte) float64 {
 			rate = cmp.Or(link.Rate(n), rate)
 		}
 	}
-	d.mustMove(from, content)
+	s.mustMove(from, content)
 	return float64(len(content)) * carrier / periods
 }
 
