@@ -46,7 +46,7 @@ func TestReleasedPairingIsStillSpoken(t *testing.T) {
 				var result pairing.Result
 				var ourEnd sync.WaitGroup
 				ourEnd.Go(func() {
-					here.withChannel(role, func(s *sec.Session) {
+					here.withChannel(role, nil, func(s *sec.Session) {
 						copy(s.Fingerprint[:], fingerprint) // which the recorded signatures cover
 						result, err = pairing.Run(t.Context(), s, self, releasedNames[role])
 					})
@@ -76,7 +76,7 @@ func TestReleasedPairingIsStillSpoken(t *testing.T) {
 // replayPairing plays one end of a recording, and returns the messages of both ends.
 func (m *machine) replayPairing(recording []recordedMessage, role link.Role) []recordedMessage {
 	exchanged := slices.Clone(recording)
-	m.withChannel(role, func(s *sec.Session) {
+	m.withChannel(role, nil, func(s *sec.Session) {
 		for i, message := range recording {
 			var err error
 			if message.from == role {

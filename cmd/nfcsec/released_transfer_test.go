@@ -11,10 +11,12 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/andybalholm/brotli"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/pki"
 	"nfcsec/internal/sec"
 )
 
@@ -36,14 +38,14 @@ func TestReleasedTransfersAreStillSpoken(t *testing.T) {
 				withReleased(t, release, func(t *testing.T, here, there *machine) {
 					recording := readRecording(t, "sent-by-"+string(sender)+".txt")
 					receiver := here.start("recv --role " + string(sender.Peer()))
-					there.replayTransfer(recording, sender)
+					there.replayTransfer(recording, sender, nil)
 					receiver.ends(0, "received folder/empty", "received folder/run")
 					if got, _ := os.ReadFile("folder/notes.txt"); string(got) != strings.Repeat("the same line again\n", 40) {
 						t.Errorf("notes.txt holds %q", got)
 					}
 
 					again := here.start("send folder --role " + string(sender))
-					there.replayTransfer(recording, sender.Peer())
+					there.replayTransfer(recording, sender.Peer(), nil)
 					again.ends(0, "sent folder/notes.txt")
 				})
 			})
@@ -51,11 +53,45 @@ func TestReleasedTransfersAreStillSpoken(t *testing.T) {
 	}
 }
 
+// The recording has the rest of version 2: times, the proof that a file is held, the changes to an older
+// copy, and a confirmation. Only its sender can be replayed, as the sums are salted with that sender's ID.
+func TestReleasedSenderStillUpdatesFiles(t *testing.T) {
+	withReleased(t, secondRelease, func(t *testing.T, here, there *machine) {
+		long := writeLong()
+		for _, name := range []string{"same", "changed"} {
+			if err := os.WriteFile(name, long, 0o600); err != nil {
+				t.Fatal(err)
+			}
+		}
+		psk, err := pki.LoadPSK("team.psk")
+		if err != nil {
+			t.Fatal(err)
+		}
+		receiver := here.start("recv --psk-file team.psk --overwrite --keep-times")
+		there.replayTransfer(readRecording(t, "update.txt"), link.Initiator, psk)
+		receiver.ends(0)
+
+		modified := time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC)
+		for name, want := range map[string][]byte{"same": long, "changed": append(long, "more\n"...), "zeros": make([]byte, 5e6)} {
+			info, err := os.Stat(name)
+			if err != nil {
+				t.Fatal(err)
+			}
+			if !info.ModTime().Equal(modified) {
+				t.Errorf("%s has the time %v", name, info.ModTime())
+			}
+			if got, _ := os.ReadFile(name); !bytes.Equal(got, want) {
+				t.Errorf("%s differs", name)
+			}
+		}
+	})
+}
+
 // replayTransfer plays one end of a recording, and expects the other end to mean what it meant then.
-func (m *machine) replayTransfer(recording []recordedMessage, role link.Role) {
+func (m *machine) replayTransfer(recording []recordedMessage, role link.Role, psk []byte) {
 	ctx := m.t.Context()
 	version := recording[0].data[len(helloMagic)]
-	m.withChannel(role, func(s *sec.Session) {
+	m.withChannel(role, psk, func(s *sec.Session) {
 		var got, want [][]byte // the other end's ENCs so far
 		awaitTurn := func() {
 			for !slices.Equal(meaning(got, version), meaning(want, version)) {
@@ -104,8 +140,7 @@ func meaning(encs [][]byte, version byte) []string {
 	case hello[helloSize-1] == 's':
 		return append(said, version2SenderMeaning(rest)...)
 	}
-	said = append(said, fmt.Sprintf("state %x", rest[0]))
-	return append(said, describeRecords(version2Records(version2Stream(rest[1:])))...)
+	return append(said, version2ReceiverMeaning(rest)...)
 }
 
 type framingRecord struct {
@@ -145,6 +180,15 @@ func version1Records(stream []byte) []framingRecord {
 	return records
 }
 
+// version2ReceiverMeaning reads a receiver's ENCs after its hello. The first one is its state.
+func version2ReceiverMeaning(encs [][]byte) []string {
+	isConfirmation := func(enc []byte) bool { return bytes.Equal(enc, []byte{2}) }
+	state, later := encs[0], encs[1:]
+	data := slices.DeleteFunc(slices.Clone(later), isConfirmation)
+	said := []string{fmt.Sprintf("state %x", state), fmt.Sprint(len(later)-len(data), " confirmations")}
+	return append(said, describeRecords(version2Records(version2Stream(data)))...)
+}
+
 // version2SenderMeaning reads a sender's ENCs after its hello. They begin with a random ID, which
 // salts each check of the contents, and with how many bytes the sender has received.
 func version2SenderMeaning(encs [][]byte) []string {
@@ -176,8 +220,7 @@ func version2SenderMeaning(encs [][]byte) []string {
 	return append([]string{fmt.Sprint("received ", received)}, describeRecords(records)...)
 }
 
-// version2Stream joins ENCs of plain data, which begin with a zero. It stops at any other kind, since
-// no recording has the confirmation that one would need.
+// version2Stream joins ENCs of plain data, which begin with a zero. It stops at any other kind.
 func version2Stream(encs [][]byte) []byte {
 	var stream []byte
 	for _, enc := range encs {
