@@ -28,9 +28,6 @@ func newSandbox(tb testing.TB, binary string) *sandbox {
 	return s
 }
 
-// newShop is the old name of newSandbox.
-var newShop = newSandbox
-
 // child is a shell command in a sandbox, with its two outputs as one.
 type child struct {
 	*exec.Cmd
