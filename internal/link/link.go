@@ -50,7 +50,8 @@ type Link interface {
 	// Send transmits one PDU, which must not be empty.
 	Send(ctx context.Context, pdu []byte) error
 	// Receive waits for the peer's next PDU. PDUs that arrived before a failure come first.
-	// After ErrSilent it may be called again, to wait some more.
+	// After ErrSilent it may be called again, to wait some more. An Initiator's link has ended,
+	// though, if the timeout came in the middle of an exchange.
 	Receive(ctx context.Context) ([]byte, error)
 	// Await keeps the link going until a PDU is pending or d has passed. Silence is no failure.
 	Await(ctx context.Context, d time.Duration) error
