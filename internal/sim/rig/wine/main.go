@@ -33,6 +33,9 @@ const (
 	escape
 )
 
+// callSizeLimit bounds the data of one call.
+const callSizeLimit = 1 << 17
+
 // outcomes are in the order of results there.
 var outcomes = []error{
 	nil, pcsc.ErrNoReaders, pcsc.ErrUnknownReader, pcsc.ErrSharingViolation, pcsc.ErrNoCard,
@@ -53,7 +56,8 @@ func run() error {
 	models := flag.String("readers", "acr122u,acr122u", "the `models`, from: "+sim.Models)
 	locked := flag.Bool("locked", false, "refuse escapes, as Microsoft's driver does until it is set up")
 	mrz := flag.String("passport", "", "lay a passport on reader 0, and write its MRZ to this `file`")
-	if flag.Parse(); flag.NArg() == 0 {
+	flag.Parse()
+	if flag.NArg() == 0 {
 		return errors.New("no command is given")
 	}
 	field := sim.NewField()
@@ -80,12 +84,18 @@ func run() error {
 		return err
 	}
 	go func() {
-		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
+		for {
+			conn, err := l.Accept()
+			if err != nil {
+				return
+			}
 			go (&client{system: system}).serve(conn)
 		}
 	}()
 	cmd := exec.Command(flag.Arg(0), flag.Args()[1:]...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
+	cmd.Stdin = os.Stdin
+	cmd.Stdout = os.Stdout
+	cmd.Stderr = os.Stderr
 	cmd.Env = append(os.Environ(), fmt.Sprint("WINSCARD_PORT=", l.Addr().(*net.TCPAddr).Port))
 	return cmd.Run()
 }
@@ -108,7 +118,14 @@ func (c *client) serve(conn net.Conn) {
 	defer conn.Close()
 	defer func() { _, _ = c.call(disconnect, nil) }()
 	var head struct{ Kind, Size uint32 }
-	for r := bufio.NewReader(conn); binary.Read(r, binary.LittleEndian, &head) == nil && head.Size < 1<<17; {
+	r := bufio.NewReader(conn)
+	for {
+		if err := binary.Read(r, binary.LittleEndian, &head); err != nil {
+			return
+		}
+		if head.Size >= callSizeLimit {
+			return
+		}
 		in := make([]byte, head.Size)
 		if _, err := io.ReadFull(r, in); err != nil {
 			return
