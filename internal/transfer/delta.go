@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"context"
 	"crypto/sha256"
 	"errors"
 	"io"
@@ -10,100 +11,124 @@ import (
 	"github.com/restic/chunker"
 )
 
-// Sending only the changes. Both ends cut their copy where its content says, so that an insertion
-// moves no later cut. The receiver sends a short sum of each chunk, and the sender names those it has too.
+// A delta is only the changes of a file. Both ends cut their copy where its content says, so that an
+// insertion moves no later cut. The receiver sends a short sum of each chunk, and the sender names
+// those that it has too.
 
 const (
 	// polynomial is irreducible, of degree 53, and part of the framing.
 	polynomial chunker.Pol = 0x39a9cc26d85bcd
 	// A chunk has about 2^scale bytes, and at most eight times that.
-	minScale, maxScale = 9, 18
-	maxChunks          = 1 << 17
-	// minChanged is the least that is worth an exchange of sums.
-	minChanged = 4 << 10
-	// sumsInRecord is how many every record but the last holds.
-	sumsInRecord = 1 << 10
+	MinScale  = 9
+	MaxScale  = 18
+	MaxChunks = 1 << 17
+	SumSize   = 6
+	// minDeltaSize is the least that is worth an exchange of sums.
+	minDeltaSize = 4 << 10
 )
 
-// A sum is salted, so that one that collides by chance does not do so again.
-type sum [6]byte
+// Sum stands for a chunk.
+type Sum [SumSize]byte
 
-func (id lineID) sum(chunk []byte) sum {
+// A Salt goes into each Sum, so that one that collides by chance does not do so again.
+type Salt [16]byte
+
+func (s Salt) sum(chunk []byte) Sum {
 	h := sha256.New()
-	h.Write(id[:])
+	h.Write(s[:])
 	h.Write(chunk)
-	return sum(h.Sum(nil))
+	return Sum(h.Sum(nil))
 }
 
-// scaleFor balances the sums against the data around each change. It returns zero if the sums of
+// ScaleFor balances the sums against the data around each change. It returns zero if the sums of
 // the old copy would cost more than a small share of the bytes that are due.
-func scaleFor(old, due int64) int {
-	scale := max(minScale, bits.Len64(uint64(old))/2-1, bits.Len64(uint64(old/maxChunks)))
-	if scale = min(scale, maxScale); min(old, due) < minChanged || old>>scale*int64(len(sum{})) > due/16 {
+func ScaleFor(oldSize, due int64) int {
+	if min(oldSize, due) < minDeltaSize {
+		return 0
+	}
+	balanced := bits.Len64(uint64(oldSize))/2 - 1
+	withinMaxChunks := bits.Len64(uint64(oldSize / MaxChunks))
+	scale := min(max(MinScale, balanced, withinMaxChunks), MaxScale)
+	costOfSums := (oldSize >> scale) * SumSize
+	if costOfSums > due/16 {
 		return 0
 	}
 	return scale
 }
 
-// cutter cuts data into chunks, and keeps its buffers from one file to the next.
-type cutter struct {
+// A Cutter cuts data into chunks, and keeps its buffers from one file to the next.
+type Cutter struct {
 	chunker *chunker.Chunker
 	buffer  []byte
 }
 
-func (c *cutter) cut(r io.Reader, scale int, each func(chunk []byte) error) error {
+func (c *Cutter) cut(r io.Reader, scale int, each func(chunk []byte) error) error {
 	if c.chunker == nil {
 		c.chunker = chunker.New(nil, polynomial)
 	}
-	c.chunker.ResetWithBoundaries(r, polynomial, 1<<scale/2, 8<<scale)
+	average := uint(1) << scale
+	c.chunker.ResetWithBoundaries(r, polynomial, average/2, 8*average)
 	c.chunker.SetAverageBits(scale)
 	for {
 		chunk, err := c.chunker.Next(c.buffer)
 		if errors.Is(err, io.EOF) {
 			return nil
 		}
-		if c.buffer = chunk.Data; err == nil {
-			err = each(chunk.Data)
-		}
 		if err != nil {
+			return err
+		}
+		c.buffer = chunk.Data
+		if err := each(chunk.Data); err != nil {
 			return err
 		}
 	}
 }
 
-// sendChanges sends r as data, and as copies of the chunks that the receiver's old file has.
-func (s *Sender) sendChanges(r io.Reader) error {
-	scale, sums, err := s.wantSums()
-	if err != nil {
-		return err
+// Signature is what a sender learns of the receiver's old copy.
+type Signature struct {
+	Salt  Salt
+	Scale int
+	Sums  []Sum
+}
+
+// ChunkRun is neighbouring chunks of an old copy.
+type ChunkRun struct {
+	First, Count int
+	Size         int64 // in bytes
+}
+
+// Delta passes r on in order: to sendCopy where the old copy has the same chunks, and else to sendData.
+func (c *Cutter) Delta(ctx context.Context, r io.Reader, old Signature, sendData func([]byte) error, sendCopy func(ChunkRun) error) error {
+	firstWithSum := make(map[Sum]int32, len(old.Sums))
+	for i, sum := range slices.Backward(old.Sums) {
+		firstWithSum[sum] = int32(i)
 	}
-	places := make(map[sum]int32, len(sums))
-	for i, chunk := range slices.Backward(sums) {
-		places[chunk] = int32(i)
-	}
-	var first, next int32 // the run of chunks that is not yet sent
-	var size int64
-	endRun := func() (err error) {
-		if next > first {
-			s.w.packer.credit(size)
-			err = s.w.write(recCopy, appendNumbers(nil, int64(first), int64(next-first)))
+	var run ChunkRun // not yet sent
+	endRun := func() error {
+		ended := run
+		run = ChunkRun{First: ended.First + ended.Count}
+		if ended.Count == 0 {
+			return nil
 		}
-		first, size = next, 0
-		return err
+		return sendCopy(ended)
 	}
-	err = s.cutter.cut(r, scale, func(chunk []byte) error {
-		this := s.w.id.sum(chunk)
-		if int(next) == len(sums) || sums[next] != this || size >= maxWork {
-			place, found := places[this]
+	err := c.cut(r, old.Scale, func(chunk []byte) error {
+		sum := old.Salt.sum(chunk)
+		next := run.First + run.Count
+		continuesRun := next < len(old.Sums) && old.Sums[next] == sum
+		if !continuesRun || run.Size >= MaxWork {
 			if err := endRun(); err != nil {
 				return err
-			} else if !found {
-				return s.sendData(chunk)
 			}
-			first, next = place, place
+			index, found := firstWithSum[sum]
+			if !found {
+				return sendData(chunk)
+			}
+			run.First = int(index)
 		}
-		next, size = next+1, size+int64(len(chunk))
-		return s.w.ctx.Err()
+		run.Count++
+		run.Size += int64(len(chunk))
+		return ctx.Err()
 	})
 	if err != nil {
 		return err
@@ -111,81 +136,52 @@ func (s *Sender) sendChanges(r io.Reader) error {
 	return endRun()
 }
 
-func (s *Sender) wantSums() (scale int, sums []sum, err error) {
-	if err := s.w.pass(recWant, nil); err != nil {
-		return 0, nil, err
-	}
-	for more := true; more; {
-		_, payload, err := s.answer(recSums)
-		if err != nil {
-			return 0, nil, err
-		}
-		f := fields{rest: payload}
-		scale, more = int(f.number(maxScale)), len(f.rest) == sumsInRecord*len(sum{})
-		for len(f.rest) > 0 {
-			sums = append(sums, sum(f.bytes(len(sum{}))))
-		}
-		if f.bad || scale < minScale || len(sums) > maxChunks {
-			return 0, nil, violation("its sums are invalid")
-		}
-	}
-	return scale, sums, nil
-}
-
-// oldCopy is the file that an item replaces. It is only ever read.
-type oldCopy struct {
-	file    file
-	sums    []sum
+// OldCopy is the file that an item replaces, cut into chunks. It is only ever read. The zero value
+// has no chunks.
+type OldCopy struct {
+	cutter  *Cutter
+	file    io.ReaderAt
+	salt    Salt
+	sums    []Sum
 	offsets []int64 // of each chunk, and of the end
 }
 
-var errEnoughChunks = errors.New("no more chunks are needed")
+var (
+	errStopCutting    = errors.New("no more chunks are needed")
+	errOldCopyChanged = errors.New("the file that it replaces changed meanwhile")
+)
 
-// sendSums describes as much of the old copy as can be read.
-func (r *Receiver) sendSums(a *arrival, old *oldCopy) (err error) {
-	old.offsets = []int64{0}
-	record := []byte{byte(a.scale)}
-	if old.file, _ = r.store.openThere(a); old.file != nil {
-		_ = r.cutter.cut(interruptible{r.w.ctx, io.NewSectionReader(old.file, 0, a.there.Size())}, a.scale, func(chunk []byte) error {
-			this := r.w.id.sum(chunk)
-			old.offsets = append(old.offsets, old.offsets[len(old.sums)]+int64(len(chunk)))
-			old.sums, record = append(old.sums, this), append(record, this[:]...)
-			if len(old.sums)%sumsInRecord == 0 {
-				err, record = r.w.write(recSums, record), record[:1]
-			}
-			if err != nil || len(old.sums) == maxChunks {
-				return errEnoughChunks
-			}
-			return nil
-		})
-	}
-	if err != nil {
-		return err
-	}
-	return r.w.pass(recSums, record)
+// CutOldCopy cuts as much of a file as can be read, up to MaxChunks, and passes each chunk's sum to
+// sendSum. It fails only if that does.
+func (c *Cutter) CutOldCopy(ctx context.Context, file io.ReaderAt, size int64, salt Salt, scale int, sendSum func(Sum) error) (OldCopy, error) {
+	old := OldCopy{cutter: c, file: file, salt: salt, offsets: []int64{0}}
+	var end int64
+	var sendErr error
+	_ = c.cut(ReadPrefix(ctx, file, size), scale, func(chunk []byte) error {
+		sum := salt.sum(chunk)
+		end += int64(len(chunk))
+		old.sums = append(old.sums, sum)
+		old.offsets = append(old.offsets, end)
+		sendErr = sendSum(sum)
+		if sendErr != nil || len(old.sums) == MaxChunks {
+			return errStopCutting
+		}
+		return nil
+	})
+	return old, sendErr
 }
 
-// copyChunks adds a run of the old copy's chunks to the new file.
-func (r *Receiver) copyChunks(a *arrival, old *oldCopy, payload []byte) error {
-	f := fields{rest: payload}
-	first := f.number(int64(len(old.sums)))
-	end := first + f.number(int64(len(old.sums))-first)
-	if first == end {
-		f.fail()
+// Chunks returns how many there are.
+func (o OldCopy) Chunks() int { return len(o.sums) }
+
+// Chunk reads a chunk again, and fails if it has changed. The result is valid until the next call.
+func (o OldCopy) Chunk(i int) ([]byte, error) {
+	size := int(o.offsets[i+1] - o.offsets[i])
+	chunk := slices.Grow(o.cutter.buffer[:0], size)[:size]
+	o.cutter.buffer = chunk
+	n, _ := o.file.ReadAt(chunk, o.offsets[i])
+	if n < size || o.salt.sum(chunk) != o.sums[i] {
+		return nil, errOldCopyChanged
 	}
-	if err := f.end("a copy"); err != nil {
-		return err
-	}
-	for i := first; i < end && r.w.ctx.Err() == nil; i++ {
-		size := int(old.offsets[i+1] - old.offsets[i])
-		r.cutter.buffer = slices.Grow(r.cutter.buffer[:0], size)[:size]
-		chunk := r.cutter.buffer
-		if n, _ := old.file.ReadAt(chunk, old.offsets[i]); n < size || r.w.id.sum(chunk) != old.sums[i] {
-			return failure(a, errors.New("the file that it replaces changed meanwhile"))
-		}
-		if err := r.take(a, chunk); err != nil {
-			return err
-		}
-	}
-	return r.w.ctx.Err()
+	return chunk, nil
 }

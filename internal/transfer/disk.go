@@ -9,9 +9,9 @@ import (
 	"nfcsec/internal/safefile"
 )
 
-// disk is the output folder. Names have slashes, and none can reach outside.
-type disk interface {
-	Open(name string, flag int, perm fs.FileMode) (file, error)
+// Disk is the output folder. Names have slashes, and none can reach outside.
+type Disk interface {
+	Open(name string, flag int, perm fs.FileMode) (Handle, error)
 	Lstat(name string) (fs.FileInfo, error)
 	Mkdir(name string, perm fs.FileMode) error
 	RemoveAll(name string) error
@@ -22,8 +22,8 @@ type disk interface {
 	Close() error
 }
 
-// file is an *os.File.
-type file interface {
+// Handle is an open file: an *os.File.
+type Handle interface {
 	fs.ReadDirFile
 	io.ReaderAt
 	io.WriterAt
@@ -38,26 +38,27 @@ type rootDisk struct{ *os.Root }
 
 // PrepareFolder makes an output folder, so that whatever is wrong with it shows before any peer is involved.
 func PrepareFolder(folder string) error {
-	d, err := makeDisk(folder)
+	d, err := MakeDisk(folder)
 	if err != nil {
 		return err
 	}
 	return d.Close()
 }
 
-func makeDisk(folder string) (disk, error) {
+// MakeDisk opens a folder, which it makes if need be.
+func MakeDisk(folder string) (Disk, error) {
 	if err := os.MkdirAll(folder, 0o777); err != nil {
 		return nil, err
 	}
 	return openDisk(folder)
 }
 
-func openDisk(folder string) (disk, error) {
+func openDisk(folder string) (Disk, error) {
 	root, err := os.OpenRoot(folder)
 	return rootDisk{root}, err
 }
 
-func (d rootDisk) Open(name string, flag int, perm fs.FileMode) (file, error) {
+func (d rootDisk) Open(name string, flag int, perm fs.FileMode) (Handle, error) {
 	f, err := d.OpenFile(name, flag, perm)
 	if err != nil {
 		return nil, err
@@ -72,21 +73,22 @@ func (d rootDisk) Publish(temp, name string, replace bool) error {
 }
 
 // eachEntry reads a folder in batches, as it may be large.
-func eachEntry(d disk, folder string, each func(fs.DirEntry)) error {
+func eachEntry(d Disk, folder string, each func(fs.DirEntry)) error {
 	dir, err := d.Open(folder, os.O_RDONLY, 0)
 	if err != nil {
 		return err
 	}
 	defer dir.Close()
-	for err == nil {
-		var entries []fs.DirEntry
-		entries, err = dir.ReadDir(256)
+	for {
+		entries, err := dir.ReadDir(256)
 		for _, entry := range entries {
 			each(entry)
 		}
+		if err == io.EOF { //nolint:errorlint // ReadDir does not wrap it
+			return nil
+		}
+		if err != nil {
+			return err
+		}
 	}
-	if err == io.EOF { //nolint:errorlint // ReadDir does not wrap it
-		return nil
-	}
-	return err
 }

@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"path"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -12,162 +13,195 @@ import (
 	"time"
 )
 
-// model is a real folder behind a strict stand-in for other file systems, and for a process that dies.
-type model struct {
-	disk
+// DiskModel is a real folder behind a model of other file systems, and of a process that is killed.
+// It fails the test if a file is named before it is synced, or if any but a partial file is written to.
+type DiskModel struct {
+	Disk
 	t      *testing.T
 	folder string
 
-	dirty map[string]bool // files and folders that a power cut could harm
-	read  int64           // bytes
-	// mount is a folder on a file system of its own. In fat, or with "." everywhere, names are as on FAT.
-	mount, fat string
-	// The process dies in its lives-th change to the disk. After that, nothing it does has any effect.
-	lives int
-	dead  atomic.Bool
+	// Mount is a folder on a file system of its own.
+	Mount string
+	// FAT is a folder in which names are as on FAT. With "." they are everywhere.
+	FAT string
+	// KillAtChange kills the process in its nth change to the disk. After that, nothing it does has any effect.
+	KillAtChange int
+	Killed       atomic.Bool
+
+	// Unsynced has the files and folders that a power cut could harm.
+	Unsynced  map[string]bool
+	BytesRead int64
+	OpenFiles atomic.Int64
 }
 
-var errDead = errors.New("this process has been killed")
+var errKilled = errors.New("this process has been killed")
 
-func (m *model) open(folder string) (_ disk, err error) {
+func NewDiskModel(t *testing.T) *DiskModel { return &DiskModel{t: t, Unsynced: map[string]bool{}} }
+
+// OpenDisk takes the place of MakeDisk.
+func (m *DiskModel) OpenDisk(folder string) (_ Disk, err error) {
 	m.folder = folder
-	m.disk, err = makeDisk(folder)
+	m.Disk, err = MakeDisk(folder)
 	return m, err
 }
 
-// step fails once the process is dead. If it dies in this very step, half of that gets done.
-func (m *model) step(half func()) error {
-	if m.lives--; m.lives == 0 {
-		if m.dead.Store(true); half != nil {
-			half()
+// beginChange fails once the process is killed. If that happens in this very change, it first calls doHalf.
+func (m *DiskModel) beginChange(doHalf func()) error {
+	m.KillAtChange--
+	if m.KillAtChange == 0 {
+		m.Killed.Store(true)
+		if doHalf != nil {
+			doHalf()
 		}
 	}
-	if m.dead.Load() {
-		return errDead
+	if m.Killed.Load() {
+		return errKilled
 	}
 	return nil
 }
 
-func under(folder, name string) bool { return folder == "." || strings.HasPrefix(name, folder+"/") }
+func isUnder(folder, name string) bool { return folder == "." || strings.HasPrefix(name, folder+"/") }
 
 // resolve finds the name that FAT would use: one that is there already, or this one without its final dots.
-func (m *model) resolve(name string) (string, error) {
+func (m *DiskModel) resolve(name string) (string, error) {
 	folder, base := path.Split(name)
-	if !under(m.fat, name) || name == "." {
+	if !isUnder(m.FAT, name) || name == "." {
 		return name, nil
 	}
 	if strings.ContainsAny(base, `"*:<>?|`) {
 		return "", syscall.EINVAL
 	}
-	name = folder + strings.TrimRight(base, ".")
-	_ = eachEntry(m.disk, path.Dir(name), func(entry fs.DirEntry) {
-		// As on macOS, both spellings of é are one.
-		if same := strings.NewReplacer("e\u0301", "é"); strings.EqualFold(same.Replace(folder+entry.Name()), same.Replace(name)) {
-			name = folder + entry.Name()
+	base = strings.TrimRight(base, ".")
+	// As on macOS, both spellings of é are one.
+	compose := strings.NewReplacer("e\u0301", "\u00e9")
+	entries, _ := os.ReadDir(filepath.Join(m.folder, folder))
+	for _, entry := range entries {
+		if strings.EqualFold(compose.Replace(entry.Name()), compose.Replace(base)) {
+			return folder + entry.Name(), nil
 		}
-	})
-	return name, nil
+	}
+	return folder + base, nil
 }
 
-func (m *model) Open(name string, flag int, perm fs.FileMode) (file, error) {
+func (m *DiskModel) Open(name string, flag int, perm fs.FileMode) (Handle, error) {
 	name, err := m.resolve(name)
-	if err == nil && flag&os.O_CREATE != 0 {
-		err = m.step(nil)
-	}
 	if err != nil {
 		return nil, err
 	}
-	f, err := m.disk.Open(name, flag, perm)
+	if flag&os.O_CREATE != 0 {
+		if err := m.beginChange(nil); err != nil {
+			return nil, err
+		}
+	}
+	f, err := m.Disk.Open(name, flag, perm)
 	if err != nil {
 		return nil, err
 	}
+	m.OpenFiles.Add(1)
 	return &modelFile{f, m, name}, nil
 }
 
-func (m *model) Mkdir(name string, perm fs.FileMode) error {
-	if err := m.step(nil); err != nil {
+func (m *DiskModel) Mkdir(name string, perm fs.FileMode) error {
+	if err := m.beginChange(nil); err != nil {
 		return err
 	}
-	m.dirty[path.Dir(name)] = true
-	return m.disk.Mkdir(name, perm)
+	m.Unsynced[path.Dir(name)] = true
+	return m.Disk.Mkdir(name, perm)
 }
 
-func (m *model) RemoveAll(name string) error {
-	if err := m.step(nil); err != nil {
+func (m *DiskModel) RemoveAll(name string) error {
+	if err := m.beginChange(nil); err != nil {
 		return err
 	}
-	delete(m.dirty, name)
-	return m.disk.RemoveAll(name)
+	delete(m.Unsynced, name)
+	return m.Disk.RemoveAll(name)
 }
 
-func (m *model) Chtimes(name string, accessed, modified time.Time) error {
-	if err := m.step(nil); err != nil {
+func (m *DiskModel) Chtimes(name string, accessed, modified time.Time) error {
+	if err := m.beginChange(nil); err != nil {
 		return err
 	}
-	return m.disk.Chtimes(name, accessed, modified)
+	return m.Disk.Chtimes(name, accessed, modified)
 }
 
-func (m *model) SyncFolder(name string) { delete(m.dirty, name) }
+func (m *DiskModel) SyncFolder(name string) { delete(m.Unsynced, name) }
 
-func (m *model) Publish(temp, name string, replace bool) error {
-	if under(m.mount, temp) != under(m.mount, name) {
+func (m *DiskModel) Publish(temp, name string, replace bool) error {
+	if isUnder(m.Mount, temp) != isUnder(m.Mount, name) {
 		return &os.LinkError{Op: "rename", Old: temp, New: name, Err: syscall.EXDEV}
 	}
-	if m.dirty[temp] {
+	if m.Unsynced[temp] {
 		m.t.Errorf("%s gets its name before it is synced", name)
 	}
-	if err := m.step(func() { _ = os.Link(m.folder+"/"+temp, m.folder+"/"+name) }); err != nil {
+	linkOnly := func() { _ = os.Link(m.folder+"/"+temp, m.folder+"/"+name) }
+	if err := m.beginChange(linkOnly); err != nil {
 		return err
 	}
 	name, _ = m.resolve(name)
-	return m.disk.Publish(temp, name, replace)
+	return m.Disk.Publish(temp, name, replace)
 }
 
 type modelFile struct {
-	file
-	m    *model
+	Handle
+	m    *DiskModel
 	name string
 }
 
-func (f *modelFile) change(half func()) error {
-	if err := f.m.step(half); err != nil {
+func (f *modelFile) beginWrite(doHalf func()) error {
+	if err := f.m.beginChange(doHalf); err != nil {
 		return err
 	}
-	if !strings.HasPrefix(path.Base(f.name), lockedPrefix) || !hasOneName(f) && f.named() {
+	isPartial := strings.HasPrefix(path.Base(f.name), ".nfcsec-v2-")
+	hasOtherName := !HasOneName(f) && f.stillHasItsName()
+	if !isPartial || hasOtherName {
 		f.m.t.Errorf("%s is written to, and is not a partial file of this receiver alone", f.name)
 	}
-	f.m.dirty[f.name] = true
+	f.m.Unsynced[f.name] = true
 	return nil
 }
 
-func (f *modelFile) named() bool {
-	return (&store{disk: f.m}).isAt(f.name, f)
+func (f *modelFile) stillHasItsName() bool {
+	named, err := f.m.Lstat(f.name)
+	if err != nil {
+		return false
+	}
+	opened, err := f.Stat()
+	return err == nil && os.SameFile(named, opened)
 }
 
 func (f *modelFile) WriteAt(p []byte, offset int64) (int, error) {
-	if err := f.change(func() { _, _ = f.file.WriteAt(p[:len(p)/2], offset) }); err != nil {
+	writeHalf := func() { _, _ = f.Handle.WriteAt(p[:len(p)/2], offset) }
+	if err := f.beginWrite(writeHalf); err != nil {
 		return 0, err
 	}
-	return f.file.WriteAt(p, offset)
+	return f.Handle.WriteAt(p, offset)
 }
 
 func (f *modelFile) Truncate(size int64) error {
-	if err := f.change(nil); err != nil {
+	if err := f.beginWrite(nil); err != nil {
 		return err
 	}
-	return f.file.Truncate(size)
+	return f.Handle.Truncate(size)
 }
 
 func (f *modelFile) ReadAt(p []byte, offset int64) (int, error) {
-	n, err := f.file.ReadAt(p, offset)
-	f.m.read += int64(n)
+	n, err := f.Handle.ReadAt(p, offset)
+	f.m.BytesRead += int64(n)
 	return n, err
 }
 
 func (f *modelFile) Sync() error {
-	if err := f.m.step(nil); err != nil {
+	if err := f.m.beginChange(nil); err != nil {
 		return err
 	}
-	delete(f.m.dirty, f.name)
+	delete(f.m.Unsynced, f.name)
 	return nil
+}
+
+func (f *modelFile) Close() error {
+	err := f.Handle.Close()
+	if err == nil {
+		f.m.OpenFiles.Add(-1)
+	}
+	return err
 }

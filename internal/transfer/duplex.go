@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"nfcsec/internal/link"
@@ -12,52 +11,46 @@ import (
 
 const (
 	// A break loses the ENC that is under way, and each ENC costs a tag and reader commands. So they grow
-	// as a session lasts: quickly from firstENC, or slowly from leastENC once the link has broken.
-	leastENC = 400
+	// as a session lasts: quickly from firstENC, or slowly from minENC once the link has broken.
+	minENC   = 400
 	firstENC = 3 << 10
-	encSize  = 8 << 10
-	// window is how much an end sends before it asks whether that has arrived.
-	window = 32 << 10
-	// maxEmpty is how many ENCs in a row may hold nothing.
-	maxEmpty = 64
-	// maxPause is how long a line keeps its files and memory for the next touch.
+	fullENC  = 8 << 10
+	// maxEmptyENCs is how many in a row may hold nothing.
+	maxEmptyENCs = 64
+	// maxPause is how long a duplex keeps its files and memory for the next touch.
 	maxPause = 10 * time.Minute
 )
 
-// The first byte of an ENC, from version 2 on.
-const (
-	encData = iota
-	encDataToConfirm
-	encConfirmation
-)
-
-// A line is a stream of bytes in each direction, cut into ENCs that fill their frames.
+// A duplex is a stream of bytes in each direction, cut into ENCs that fill their frames.
 //
-// Its user runs in a goroutine of its own, and only while start or resume waits for it. When the link
-// breaks, they return the error, and the user's call blocks until the next session.
-type line struct {
+// The dialogue that uses it runs in a goroutine of its own, and only while start or resume waits for
+// it. When the link breaks, they return the error, and the dialogue's read or write blocks until the
+// next session.
+type duplex struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	peer    Peer
-	version byte
-	id      lineID
-	// final is set once a broken link must end the line, unless it was stuck: the ends then link again at once.
+	framing framing
+	id      duplexID
+	// final is set once a broken link must end the duplex.
 	final bool
-	// wary is set if an earlier session has broken off.
-	wary bool
-	// The sender's call travels with its first ENC of a session: unsent is the one, and unread the other.
-	unsent, unread []byte
+	// brokeBefore is set if an earlier session has broken off.
+	brokeBefore bool
+	// The sender's resume header shares an ENC with its first data of a session. unsentHeader is that
+	// header at the sender, and afterHeader the rest of that ENC at the receiver.
+	unsentHeader, afterHeader []byte
 
-	in        []byte
-	received  int64
-	out       []byte // from the first byte that the peer has not confirmed
-	sent      int    // of out
-	confirmed int64
-	burst     int // bytes sent in this session
+	in            []byte // received and not yet read
+	received      int64
+	out           []byte // from the first byte that the peer has not confirmed
+	sent          int    // of out
+	confirmed     int64
+	sentInSession int
 
-	meter   *meter
-	counts  bool  // the line has got far enough that a new one would not just repeat it
-	counted int64 // towards the meter's progress
+	meter *meter
+	// counting is set once the duplex has got far enough that a new one would not just repeat it.
+	counting bool
+	counted  int64 // the position that the meter's progress includes
 
 	paused  chan error
 	resumed chan func() error
@@ -65,209 +58,201 @@ type line struct {
 	err     error // set before ended is closed
 }
 
-// start runs the line's user until it returns or the link breaks.
-func (l *line) start(ctx context.Context, user func() error) error {
-	l.ctx, l.cancel = context.WithCancel(ctx)
-	l.paused, l.resumed, l.ended = make(chan error), make(chan func() error), make(chan struct{})
-	go func() {
-		defer close(l.ended)
-		defer l.cancel()
-		l.err = user()
-	}()
-	return l.wait(ctx)
+func newDuplex(g greeting, m *meter) *duplex {
+	return &duplex{
+		peer:    g.peer,
+		framing: g.framing,
+		meter:   m,
+		paused:  make(chan error),
+		resumed: make(chan func() error),
+		ended:   make(chan struct{}),
+	}
 }
 
-// resume is start for a later session, whose peer has received so many bytes. It calls first in the
-// user's goroutine.
-func (l *line) resume(ctx context.Context, peer Peer, received int64, first func()) error {
-	goOn := func() error {
-		if received < l.confirmed || received > l.confirmed+int64(len(l.out)) {
-			return violation("it resumes where this end never was")
+// start runs the dialogue until it returns or the link breaks.
+func (d *duplex) start(ctx context.Context, dialogue func() error) error {
+	d.ctx, d.cancel = context.WithCancel(ctx)
+	go func() {
+		defer close(d.ended)
+		defer d.cancel()
+		d.err = dialogue()
+	}()
+	return d.waitForPauseOrEnd(ctx)
+}
+
+// resume is start for a later session, whose peer has received so many bytes. It calls onResume in
+// the dialogue's goroutine.
+func (d *duplex) resume(ctx context.Context, peer Peer, peerReceived int64, onResume func()) error {
+	switchSession := func() error {
+		arrived := peerReceived - d.confirmed
+		if arrived < 0 || arrived > int64(len(d.out)) {
+			return Violation("it resumes where this end never was")
 		}
-		l.peer, l.burst, l.counts, l.wary = peer, 0, true, true
-		l.confirm(int(received - l.confirmed))
-		first()
+		d.peer = peer
+		d.sentInSession = 0
+		d.counting = true
+		d.brokeBefore = true
+		d.confirm(int(arrived))
+		onResume()
 		return nil
 	}
 	select {
-	case l.resumed <- goOn:
-	case <-l.ended:
+	case d.resumed <- switchSession:
+	case <-d.ended:
 	}
-	return l.wait(ctx)
+	return d.waitForPauseOrEnd(ctx)
 }
 
-func (l *line) wait(ctx context.Context) error {
-	defer context.AfterFunc(ctx, l.cancel)()
+func (d *duplex) waitForPauseOrEnd(ctx context.Context) error {
+	stop := context.AfterFunc(ctx, d.cancel)
+	defer stop()
 	select {
-	case err := <-l.paused:
+	case err := <-d.paused:
 		return err
-	case <-l.ended:
-		return l.err
+	case <-d.ended:
+		return d.err
 	}
 }
 
-// outlast turns a broken link into a pause, after which the caller tries again.
-func (l *line) outlast(err error) error {
-	if l.version == 1 || l.final && !errors.Is(err, link.ErrStuck) || l.ctx.Err() != nil || !isAny(err, link.ErrLost, link.ErrSilent) {
+// pauseIfLinkLost turns a broken link into a pause. It returns nil once the next session has come,
+// and the caller then tries again. Any other error passes through.
+func (d *duplex) pauseIfLinkLost(err error) error {
+	if !d.canPauseFor(err) {
 		return err
 	}
-	l.paused <- err
+	d.paused <- err
 	select {
-	case goOn := <-l.resumed:
-		return goOn()
-	case <-l.ctx.Done():
+	case switchSession := <-d.resumed:
+		return switchSession()
+	case <-d.ctx.Done():
 	case <-time.After(maxPause):
-		l.cancel()
+		d.cancel()
 	}
 	return err
 }
 
-// confirm drops the first n bytes of out, which have arrived, and goes on from there.
-func (l *line) confirm(n int) {
-	l.out, l.sent, l.confirmed = l.out[n:], 0, l.confirmed+int64(n)
-	l.count()
-}
-
-func (l *line) count() {
-	switch position := l.confirmed + l.received; {
-	case l.version == 1: // nothing is confirmed, so only a new best counts
-		l.meter.progress = max(l.meter.progress, l.meter.done)
-	case l.counts:
-		l.meter.progress, l.counted = l.meter.progress+position-l.counted, position
+func (d *duplex) canPauseFor(err error) bool {
+	if !linkBroke(err) || !d.framing.resumable() || d.ctx.Err() != nil {
+		return false
 	}
+	// After a stuck link the ends link again at once, so even a final duplex can wait for that.
+	return !d.final || errors.Is(err, link.ErrStuck)
 }
 
-// accepted marks the end of what every new line has to say again, which is progress only once.
-func (l *line) accepted() {
-	if !l.counts && l.meter.progress > 0 {
-		l.counted = l.confirmed + l.received
+// confirm drops the first n bytes of out, which have arrived, and sends on from there.
+func (d *duplex) confirm(n int) {
+	d.out = d.out[n:]
+	d.sent = 0
+	d.confirmed += int64(n)
+	d.countProgress()
+}
+
+// position is how many bytes are known to have crossed, in both directions.
+func (d *duplex) position() int64 { return d.confirmed + d.received }
+
+func (d *duplex) countProgress() { d.framing.countProgress(d) }
+
+// markAccepted marks the end of what every new duplex has to say again, which is progress only once.
+func (d *duplex) markAccepted() {
+	repeated := !d.counting && d.meter.progress > 0
+	if repeated {
+		d.counted = d.position()
 	}
-	l.counts = true
-	l.count()
+	d.counting = true
+	d.countProgress()
 }
 
-// queue adds p to the stream, and sends as much as it is told to.
-func (l *line) queue(p []byte, how extent) error {
-	l.out = append(l.out, p...)
-	return l.drain(how)
-}
-
-// How much drain sends.
-type extent int
+// flushMode says how much of what is queued to send.
+type flushMode int
 
 const (
-	fullENCs extent = iota
+	onlyFullENCs flushMode = iota
 	everything
-	everythingConfirmed // and it waits until the peer has come that far
+	everythingConfirmed // and wait until the peer has read that far
 )
 
-func (l *line) drain(how extent) error {
+// queue adds p to the outgoing bytes, and sends as much of them as mode says.
+func (d *duplex) queue(p []byte, mode flushMode) error {
+	d.out = append(d.out, p...)
+	return d.sendQueued(mode)
+}
+
+func (d *duplex) sendQueued(mode flushMode) error {
 	for {
-		rest, room := l.out[l.sent:], l.room()
-		if len(rest) == 0 || len(rest) < room && how == fullENCs {
+		unsent := d.out[d.sent:]
+		room := d.nextENCRoom()
+		if len(unsent) == 0 {
 			return nil
 		}
-		if err := l.outlast(l.send(rest[:min(len(rest), room)], how)); err != nil {
+		if mode == onlyFullENCs && len(unsent) < room {
+			return nil
+		}
+		err := d.send(unsent[:min(len(unsent), room)], mode)
+		if err := d.pauseIfLinkLost(err); err != nil {
 			return err
 		}
 	}
 }
 
-// room is how many bytes of the stream the next ENC takes.
-func (l *line) room() int {
-	size := min(firstENC+l.burst, encSize)
-	if l.wary {
-		size = min(max(leastENC, l.burst/4), encSize)
+// nextENCRoom returns how many of the outgoing bytes the next ENC takes.
+func (d *duplex) nextENCRoom() int {
+	size := min(firstENC+d.sentInSession, fullENC)
+	if d.brokeBefore {
+		size = min(max(minENC, d.sentInSession/4), fullENC)
 	}
-	for size < maxRecord && l.peer.Fit(size) < leastENC/2 { // one frame is longer than that
+	// Fit rounds down to whole frames, which leaves too little if one frame is longer than size.
+	for size < maxRecord && d.peer.Fit(size) < minENC/2 {
 		size *= 2
 	}
-	if l.version == 1 {
-		return l.peer.Fit(size)
-	}
-	return l.peer.Fit(size) - 1 - len(l.unsent)
+	return d.peer.Fit(size) - d.framing.encOverhead(d)
 }
 
-func (l *line) send(data []byte, how extent) error {
+func (d *duplex) send(data []byte, mode flushMode) error {
 	// A refusal or a stray ENC may have come in answer to the last one.
-	if _, fresh, err := l.peer.Poll(l.ctx, 0); err != nil {
-		return err
-	} else if fresh || len(l.in)+len(l.unread) > 0 {
-		return errOutOfTurn
-	}
-	l.sent, l.burst = l.sent+len(data), l.burst+len(data)
-	var err error
-	switch {
-	case l.version == 1:
-		err = l.peer.Send(l.ctx, data)
-	case l.sent < window && how != everythingConfirmed:
-		return l.sendENC([]byte{encData}, data)
-	default:
-		if err = l.sendENC([]byte{encDataToConfirm}, data); err == nil {
-			data, err = nextData(l.ctx, l.peer)
-		}
-		if err == nil && (len(data) != 1 || data[0] != encConfirmation) {
-			err = errOutOfTurn
-		}
-	}
-	if err == nil {
-		l.confirm(l.sent)
-	}
-	return err
-}
-
-func (l *line) sendENC(kind, data []byte) error {
-	data, l.unsent = slices.Concat(l.unsent, kind, data), nil
-	return l.peer.Send(l.ctx, data)
-}
-
-// Read never returns io.EOF: only a record ends anything.
-func (l *line) Read(p []byte) (int, error) {
-	for len(l.in) == 0 {
-		err := l.drain(everything) // after a break, the peer may still lack the end of this end's turn
-		if err == nil {
-			err = l.outlast(l.receive())
-		}
-		if err != nil {
-			return 0, err
-		}
-	}
-	n := copy(p, l.in)
-	l.in = l.in[n:]
-	return n, nil
-}
-
-func (l *line) receive() (err error) {
-	if len(l.unsent) > 0 {
-		return l.sendENC(nil, nil)
-	}
-	data := l.unread
-	if l.unread = nil; len(data) == 0 {
-		data, err = nextData(l.ctx, l.peer)
-	}
+	_, peerSpoke, err := d.peer.Poll(d.ctx, 0)
 	if err != nil {
 		return err
 	}
-	if l.version > 1 {
-		if len(data) < 2 || data[0] > encDataToConfirm {
-			return violation("a message is empty, or of an unknown kind")
-		}
-		if data[0] == encDataToConfirm {
-			_ = l.peer.Send(l.ctx, []byte{encConfirmation}) // the next call fails too, and this data is good
-		}
-		data = data[1:]
+	hasUnread := len(d.in) > 0 || len(d.afterHeader) > 0
+	if peerSpoke || hasUnread {
+		return ErrOutOfTurn
 	}
-	l.in, l.received = data, l.received+int64(len(data))
-	l.confirm(len(l.out)) // the peer speaks only once it has heard this end out
-	return nil
+	d.sent += len(data)
+	d.sentInSession += len(data)
+	return d.framing.sendENC(d, data, mode)
+}
+
+// Read never returns io.EOF: only a record ends anything.
+func (d *duplex) Read(p []byte) (int, error) {
+	for len(d.in) == 0 {
+		// After a break, the peer may still lack the end of this end's turn.
+		if err := d.sendQueued(everything); err != nil {
+			return 0, err
+		}
+		err := d.framing.receiveENC(d)
+		if err := d.pauseIfLinkLost(err); err != nil {
+			return 0, err
+		}
+	}
+	n := copy(p, d.in)
+	d.in = d.in[n:]
+	return n, nil
+}
+
+// deliver hands received bytes to Read.
+func (d *duplex) deliver(data []byte) {
+	d.in = data
+	d.received += int64(len(data))
+	d.confirm(len(d.out)) // the peer speaks only once it has all that this end sent
 }
 
 // nextData returns the data of the next ENC that has any.
 func nextData(ctx context.Context, ch Channel) ([]byte, error) {
-	for range maxEmpty {
-		if data, err := ch.Receive(ctx); err != nil || len(data) > 0 {
+	for range maxEmptyENCs {
+		data, err := ch.Receive(ctx)
+		if err != nil || len(data) > 0 {
 			return data, err
 		}
 	}
-	return nil, fmt.Errorf("%w: it sent %d empty messages in a row", link.ErrSilent, maxEmpty)
+	return nil, fmt.Errorf("%w: it sent %d empty messages in a row", link.ErrSilent, maxEmptyENCs)
 }

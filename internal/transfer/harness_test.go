@@ -25,15 +25,16 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func noise(n int) string {
+// randomData returns n bytes that do not compress, and the same ones for the same n.
+func randomData(n int) string {
 	b := make([]byte, n)
 	_, _ = rand.NewChaCha8([32]byte{byte(n)}).Read(b)
 	return string(b)
 }
 
-type buffer struct{ bytes.Buffer }
+type memoryOutput struct{ bytes.Buffer }
 
-func (*buffer) Flush() error { return nil }
+func (*memoryOutput) Flush() error { return nil }
 
 // tree maps paths to contents; a folder's path ends in a slash.
 type tree map[string]string
@@ -66,46 +67,46 @@ func readTree(dir string) tree {
 	return tr
 }
 
-// bench is two ends and what lies between them.
-type bench struct {
-	t          *testing.T
-	in, out    string
-	to         Destination
-	output     buffer
-	disk       *model
-	versions   [2]byte // the highest of the sender, and of the receiver
-	plain      bool    // the sender does not compress
-	senderRole link.Role
-	identity   string
-	cutAfter   int    // bytes both ways; zero for never
-	alter      int    // the ENC from the sender that is damaged; zero for none
-	air, back  int    // bytes that the sender sent in the last touch, and the receiver
-	answering  func() // is called as the receiver sends an ENC
-	cut        func() // the link of this touch
-	stored     []Result
-	warnings   []error
+// bothEnds is a sender, a receiver, their folders and the link between them.
+type bothEnds struct {
+	t                          *testing.T
+	in, out                    string
+	to                         Destination
+	output                     memoryOutput
+	disk                       *DiskModel
+	versions                   [2]byte // the highest of the sender, and of the receiver
+	noCompress                 bool    // the sender does not compress
+	senderRole                 link.Role
+	identity                   string
+	cutAfter                   int    // bytes both ways; zero for never
+	damagedENC                 int    // the ENC from the sender that is damaged; zero for none
+	senderBytes, receiverBytes int    // bytes that the sender sent in the last touch, and the receiver
+	onReceiverENC              func() // is called as the receiver sends an ENC
+	cutLink                    func() // breaks the link of this touch
+	stored                     []Result
+	warnings                   []error
 }
 
-func newBench(t *testing.T, files tree) *bench {
-	b := &bench{t: t, in: files.write(t, t.TempDir()), out: t.TempDir(), senderRole: link.Initiator, versions: [2]byte{newest, newest}}
+func newBothEnds(t *testing.T, files tree) *bothEnds {
+	b := &bothEnds{t: t, in: files.write(t, t.TempDir()), out: t.TempDir(), senderRole: link.Initiator, versions: [2]byte{newestVersion, newestVersion}}
 	b.to = Destination{Folder: b.out, Output: &b.output}
 	return b
 }
 
 // inBothVersions runs a test between two new ends, and with an old one at either end.
-func inBothVersions(t *testing.T, files tree, test func(t *testing.T, b *bench)) {
+func inBothVersions(t *testing.T, files tree, test func(t *testing.T, b *bothEnds)) {
 	for name, versions := range map[string][2]byte{"new": {2, 2}, "old sender": {1, 2}, "old receiver": {2, 1}} {
 		t.Run(name, func(t *testing.T) {
-			b := newBench(t, files)
+			b := newBothEnds(t, files)
 			b.versions = versions
 			test(t, b)
 		})
 	}
 }
 
-func (b *bench) old() bool { return min(b.versions[0], b.versions[1]) == 1 }
+func (b *bothEnds) usesVersion1() bool { return min(b.versions[0], b.versions[1]) == 1 }
 
-func (b *bench) sender(names ...string) *Sender {
+func (b *bothEnds) sender(names ...string) *Sender {
 	b.t.Helper()
 	var paths []string
 	for _, name := range names {
@@ -115,55 +116,65 @@ func (b *bench) sender(names ...string) *Sender {
 	if err != nil {
 		b.t.Fatal(err)
 	}
-	s := NewSender(source, !b.plain, Observer{})
-	s.version = b.versions[0]
+	s := NewSender(source, !b.noCompress, Observer{})
+	s.maxVersion = b.versions[0]
 	b.t.Cleanup(s.Close)
 	return s
 }
 
 // receiver stores through a new model of the disk.
-func (b *bench) receiver() *Receiver {
+func (b *bothEnds) receiver() *Receiver {
 	b.stored = nil
 	r := NewReceiver(b.to, Observer{
 		Stored: func(r Result) { b.stored = append(b.stored, r) }, Warned: func(err error) { b.warnings = append(b.warnings, err) },
 	})
-	b.disk = &model{t: b.t, dirty: map[string]bool{}}
-	r.version, r.openDisk = b.versions[1], b.disk.open
+	b.disk = NewDiskModel(b.t)
+	r.maxVersion, r.openDisk = b.versions[1], b.disk.OpenDisk
 	b.t.Cleanup(r.Close)
 	return r
 }
 
+// encHeader is the first byte of an ENC PDU.
+const encHeader = 0x14
+
 type runner func(context.Context, Peer) error
 
 // touch runs one session.
-func (b *bench) touch(send, receive runner) (sendErr, receiveErr error) {
+func (b *bothEnds) touch(send, receive runner) (sendErr, receiveErr error) {
 	near, far := linktest.Pipe()
-	near.Timeout, far.Timeout, b.air, b.back = 2*time.Minute, 2*time.Minute, 0, 0
-	b.cut = near.Close
+	near.Timeout = 2 * time.Minute
+	far.Timeout = 2 * time.Minute
+	b.senderBytes = 0
+	b.receiverBytes = 0
+	b.cutLink = near.Close
 	var mu sync.Mutex
 	count := 0
 	carry := func(total *int, p []byte) [][]byte {
 		mu.Lock()
 		defer mu.Unlock()
-		if *total += len(p); b.cutAfter > 0 && b.air+b.back > b.cutAfter || b.disk != nil && b.disk.dead.Load() {
+		*total += len(p)
+		touchOver := b.cutAfter > 0 && b.senderBytes+b.receiverBytes > b.cutAfter
+		killed := b.disk != nil && b.disk.Killed.Load()
+		if touchOver || killed {
 			near.Close()
 			return nil // and whoever sent it does not know
 		}
 		return [][]byte{p}
 	}
 	near.Edit = func(p []byte) [][]byte {
-		if p[0] == 0x14 {
-			if count++; count == b.alter {
+		if p[0] == encHeader {
+			count++
+			if count == b.damagedENC {
 				p[len(p)-1] ^= 1
 			}
 		}
-		return carry(&b.air, p)
+		return carry(&b.senderBytes, p)
 	}
 	far.Edit = func(p []byte) [][]byte {
-		if p[0] == 0x14 && b.answering != nil {
-			b.answering()
+		if p[0] == encHeader && b.onReceiverENC != nil {
+			b.onReceiverENC()
 		}
-		return carry(&b.back, p)
+		return carry(&b.receiverBytes, p)
 	}
 	run := func(end *linktest.End, role link.Role, f runner) error {
 		defer end.Close()
@@ -182,12 +193,14 @@ func (b *bench) touch(send, receive runner) (sendErr, receiveErr error) {
 	return run(near, b.senderRole, send), <-done
 }
 
-func (b *bench) must(s *Sender) {
+// mustSend sends to a new receiver in one touch.
+func (b *bothEnds) mustSend(s *Sender) {
 	b.t.Helper()
-	b.finish(s, b.receiver())
+	b.mustComplete(s, b.receiver())
 }
 
-func (b *bench) finish(s *Sender, r *Receiver) {
+// mustComplete runs a touch in which both ends must succeed.
+func (b *bothEnds) mustComplete(s *Sender, r *Receiver) {
 	b.t.Helper()
 	if sendErr, receiveErr := b.touch(s.Run, r.Run); sendErr != nil || receiveErr != nil {
 		b.t.Fatalf("sender: %v; receiver: %v", sendErr, receiveErr)
@@ -195,7 +208,7 @@ func (b *bench) finish(s *Sender, r *Receiver) {
 }
 
 // breakOff runs a touch that ends after so many bytes.
-func (b *bench) breakOff(s *Sender, r *Receiver, after int) {
+func (b *bothEnds) breakOff(s *Sender, r *Receiver, after int) {
 	b.t.Helper()
 	b.cutAfter = after
 	if _, err := b.touch(s.Run, r.Run); !errors.Is(err, link.ErrLost) {
@@ -204,8 +217,8 @@ func (b *bench) breakOff(s *Sender, r *Receiver, after int) {
 	b.cutAfter = 0
 }
 
-// abandon is breakOff for two ends that then exit.
-func (b *bench) abandon(after int, names ...string) {
+// breakOffAndExit is breakOff for two ends that then exit.
+func (b *bothEnds) breakOffAndExit(after int, names ...string) {
 	b.t.Helper()
 	s, r := b.sender(names...), b.receiver()
 	b.breakOff(s, r, after)
@@ -214,7 +227,7 @@ func (b *bench) abandon(after int, names ...string) {
 }
 
 // partial returns the path of the one partial file.
-func (b *bench) partial() string {
+func (b *bothEnds) partial() string {
 	b.t.Helper()
 	list, err := Partials(b.out, false)
 	if len(list) != 1 {
@@ -223,25 +236,25 @@ func (b *bench) partial() string {
 	return list[0].Path
 }
 
-func (b *bench) want(files tree) {
+func (b *bothEnds) wantFolder(files tree) {
 	b.t.Helper()
 	if got := readTree(b.out); !maps.Equal(got, files) {
 		b.t.Fatalf("the folder holds %.60q, want %.60q", got, files)
 	}
 }
 
-func check(t *testing.T, errs ...error) {
+func mustSucceed(t *testing.T, errs ...error) {
 	t.Helper()
 	if err := errors.Join(errs...); err != nil {
 		t.Fatal(err)
 	}
 }
 
-func refusal(err error, reason Reason) bool {
+func isRefusal(err error, reason Reason) bool {
 	e, ok := errors.AsType[*RefusedError](err)
 	return ok && e.Reason == reason
 }
 
-func says(err error, parts ...string) bool {
+func errorContains(err error, parts ...string) bool {
 	return err != nil && !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(err.Error(), part) })
 }

@@ -11,6 +11,9 @@ import (
 	"nfcsec/internal/sec"
 )
 
+// rawListen is how long a Raw whose input is quiet listens for the peer's data at a time.
+const rawListen = 5 * time.Millisecond
+
 // Raw moves bare user data, for peers that are not nfcsec. Nothing proves that all of it arrived.
 type Raw struct {
 	meter
@@ -22,7 +25,7 @@ type Raw struct {
 }
 
 func NewRaw(to Destination, o Observer) *Raw {
-	return &Raw{meter: meter{Observer: o, total: -1}, To: to}
+	return &Raw{meter: meter{Observer: o, total: unknownTotal}, To: to}
 }
 
 // Send sends r as ENC PDUs, and writes out any data that comes back. The caller sends TMN.
@@ -31,38 +34,56 @@ func (x *Raw) Send(ctx context.Context, ch Channel, r io.Reader) error {
 	defer cancel()
 	// Listening costs an empty DEP PDU, which some Targets cannot answer, so it starts only once
 	// the input has gone quiet.
-	for chunks, patience := readAhead(ctx, r), keepAlive; ; {
-		c, ready := nextChunk(ctx, chunks, patience)
-		wait := time.Duration(0)
-		if patience = keepAlive; !ready {
-			patience, wait = flushDelay, 5*time.Millisecond
+	reads := readAhead(ctx, r)
+	inputWait := keepAlive
+	for {
+		read, ready := nextRead(ctx, reads, inputWait)
+		var listenFor time.Duration
+		if ready {
+			inputWait = keepAlive
+		} else {
+			inputWait = flushDelay
+			listenFor = rawListen
 		}
-		for data := range slices.Chunk(c.data, ch.Fit(encSize)) {
-			if err := x.collect(ctx, ch, 0); err != nil {
-				return err
-			}
-			if err := ch.Send(ctx, data); err != nil {
-				return err
-			}
-			x.Sent += int64(len(data))
-			x.advance(int64(len(data)))
-		}
-		err := cmp.Or(ctx.Err(), x.collect(ctx, ch, wait))
-		switch {
-		case errors.Is(c.err, io.EOF) && (err == nil || errors.Is(err, sec.ErrTerminated)):
-			return outputError(x.To.Output.Flush())
-		case err != nil:
+		if err := x.sendData(ctx, ch, read.data); err != nil {
 			return err
-		case c.err != nil:
-			ch.Abort(ctx, "the sender cannot go on")
-			return unsendable("the input", c.err)
+		}
+		ctxErr := ctx.Err()
+		collectErr := x.collect(ctx, ch, listenFor)
+		err := cmp.Or(ctxErr, collectErr)
+
+		allSent := errors.Is(read.err, io.EOF)
+		noFailure := err == nil || errors.Is(err, sec.ErrTerminated)
+		if allSent && noFailure {
+			return outputError(x.To.Output.Flush())
+		}
+		if err != nil {
+			return err
+		}
+		if read.err != nil {
+			ch.Abort(ctx, abortCannotSend)
+			return sourceError("the input", read.err)
 		}
 	}
 }
 
-// collect takes the data that has arrived.
+func (x *Raw) sendData(ctx context.Context, ch Channel, data []byte) error {
+	for piece := range slices.Chunk(data, ch.Fit(fullENC)) {
+		if err := x.collect(ctx, ch, 0); err != nil {
+			return err
+		}
+		if err := ch.Send(ctx, piece); err != nil {
+			return err
+		}
+		x.Sent += int64(len(piece))
+		x.advance(int64(len(piece)))
+	}
+	return nil
+}
+
+// collect writes out the data that has arrived, or that begins to within wait.
 func (x *Raw) collect(ctx context.Context, ch Channel, wait time.Duration) error {
-	for ; ; wait = 0 {
+	for {
 		data, fresh, err := ch.Poll(ctx, wait)
 		if err != nil || !fresh {
 			return err
@@ -70,6 +91,7 @@ func (x *Raw) collect(ctx context.Context, ch Channel, wait time.Duration) error
 		if err := x.deliver(ctx, ch, data); err != nil {
 			return err
 		}
+		wait = 0
 	}
 }
 
@@ -80,10 +102,10 @@ func (x *Raw) Receive(ctx context.Context, ch Channel) error {
 		if errors.Is(err, sec.ErrTerminated) {
 			return outputError(x.To.Output.Flush())
 		}
-		if err == nil {
-			err = x.deliver(ctx, ch, data)
-		}
 		if err != nil {
+			return err
+		}
+		if err := x.deliver(ctx, ch, data); err != nil {
 			return err
 		}
 		x.advance(int64(len(data)))
@@ -94,15 +116,18 @@ func (x *Raw) deliver(ctx context.Context, ch Channel, data []byte) error {
 	if x.Received == 0 && x.Framed != nil && IsHello(data) {
 		x.Framed()
 	}
-	err := x.To.checkSize(x.Received + int64(len(data)))
-	if err == nil {
-		_, err = x.To.Output.Write(data)
-		err = outputError(err)
-	}
-	if err != nil {
-		ch.Abort(ctx, publicText(err))
+	if err := x.write(data); err != nil {
+		ch.Abort(ctx, receiverAbortText(err))
 		return err
 	}
 	x.Received += int64(len(data))
 	return nil
+}
+
+func (x *Raw) write(data []byte) error {
+	if err := CheckSize(x.Received+int64(len(data)), x.To.MaxSize); err != nil {
+		return err
+	}
+	_, err := x.To.Output.Write(data)
+	return outputError(err)
 }

@@ -9,13 +9,13 @@ import (
 	"time"
 )
 
-// listener counts the polls that go out on the air.
-type listener struct {
-	script
+// pollCounter counts the polls that go out on the air.
+type pollCounter struct {
+	scriptedPeer
 	polls int
 }
 
-func (l *listener) Poll(_ context.Context, wait time.Duration) ([]byte, bool, error) {
+func (l *pollCounter) Poll(_ context.Context, wait time.Duration) ([]byte, bool, error) {
 	if wait > 0 {
 		l.polls++
 	}
@@ -28,8 +28,8 @@ func TestRawListensOnlyWhileItsInputIsQuiet(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			r, w := io.Pipe()
 			time.AfterFunc(quiet, func() { w.Close() })
-			peer := new(listener)
-			err := NewRaw(newBench(t, nil).to, Observer{}).Send(t.Context(), peer, io.MultiReader(strings.NewReader("hi"), r))
+			peer := new(pollCounter)
+			err := NewRaw(newBothEnds(t, nil).to, Observer{}).Send(t.Context(), peer, io.MultiReader(strings.NewReader("hi"), r))
 			if err != nil || string(peer.sent) != "hi" || (peer.polls > 0) != (quiet > 0) {
 				t.Errorf("quiet for %v: sent %q with %d polls: %v", quiet, peer.sent, peer.polls, err)
 			}

@@ -20,23 +20,24 @@ func midway(r *Receiver, f func()) *Receiver {
 	return r
 }
 
-func TestAllIsSyncedBeforeTheReceipt(t *testing.T) {
-	inBothVersions(t, tree{"d/e/f": noise(20_000), "d/g/": ""}, func(t *testing.T, b *bench) {
+func TestReceiptComesAfterAllIsSynced(t *testing.T) {
+	inBothVersions(t, tree{"d/e/f": randomData(20_000), "d/g/": ""}, func(t *testing.T, b *bothEnds) {
 		r, unsynced := b.receiver(), ""
-		b.answering = func() { unsynced = fmt.Sprint(b.disk.dirty) }
-		if b.finish(b.sender("d"), r); unsynced != "map[]" {
+		b.onReceiverENC = func() { unsynced = fmt.Sprint(b.disk.Unsynced) }
+		b.mustComplete(b.sender("d"), r)
+		if unsynced != "map[]" {
 			t.Errorf("not synced: %s", unsynced)
 		}
 	})
 }
 
-func TestANameThatIsTakenMeanwhile(t *testing.T) {
-	big := noise(50_000)
+func TestNameThatIsTakenMeanwhile(t *testing.T) {
+	big := randomData(50_000)
 	for _, tc := range []struct {
 		overwrite     bool
 		taken, result string
 	}{{false, "ours", "ours"}, {true, "ours", big}, {false, big, big}} {
-		inBothVersions(t, tree{"f": big}, func(t *testing.T, b *bench) {
+		inBothVersions(t, tree{"f": big}, func(t *testing.T, b *bothEnds) {
 			b.to.Overwrite = tc.overwrite
 			sendErr, err := b.touch(b.sender("f").Run, midway(b.receiver(), func() { tree{"f": tc.taken}.write(t, b.out) }).Run)
 			if kept := tc.result != big; readTree(b.out)["f"] != tc.result || errors.Is(err, ErrExists) != kept || (sendErr != nil) != kept {
@@ -46,15 +47,15 @@ func TestANameThatIsTakenMeanwhile(t *testing.T) {
 	}
 }
 
-func TestTwoReceiversInOneFolder(t *testing.T) {
-	big := noise(400_000)
-	inBothVersions(t, tree{"f": big}, func(t *testing.T, slow *bench) {
-		fast := newBench(t, tree{"f": big})
+func TestFolderSharedByTwoReceivers(t *testing.T) {
+	big := randomData(400_000)
+	inBothVersions(t, tree{"f": big}, func(t *testing.T, slow *bothEnds) {
+		fast := newBothEnds(t, tree{"f": big})
 		fast.out, fast.to.Folder = slow.out, slow.out
 		r := midway(slow.receiver(), func() {
 			theirs := slow.partial()
 			before, _ := os.ReadFile(theirs)
-			fast.must(fast.sender("f"))
+			fast.mustSend(fast.sender("f"))
 			if after, _ := os.ReadFile(theirs); string(after) != string(before) || fast.stored[0].Resumed == 0 {
 				t.Errorf("the other's partial file went from %d bytes to %d, or was not used", len(before), len(after))
 			}
@@ -70,42 +71,42 @@ func TestTwoReceiversInOneFolder(t *testing.T) {
 }
 
 // A receiver that is killed as it names a file leaves it with two names.
-func TestAPartialFileWithAnotherName(t *testing.T) {
-	big := noise(60_000)
-	inBothVersions(t, tree{"f": big}, func(t *testing.T, b *bench) {
-		b.abandon(30_000, "f")
-		check(t, os.Link(b.partial(), b.out+"/kept"))
+func TestPartialFileWithAnotherName(t *testing.T) {
+	big := randomData(60_000)
+	inBothVersions(t, tree{"f": big}, func(t *testing.T, b *bothEnds) {
+		b.breakOffAndExit(30_000, "f")
+		mustSucceed(t, os.Link(b.partial(), b.out+"/kept"))
 		kept := readTree(b.out)["kept"]
-		b.must(b.sender("f"))
-		b.want(tree{"f": big, "kept": kept})
+		b.mustSend(b.sender("f"))
+		b.wantFolder(tree{"f": big, "kept": kept})
 
-		check(t, os.RemoveAll(b.out)) // and a backup between two touches may give it one
+		mustSucceed(t, os.RemoveAll(b.out)) // and a backup between two touches may give it one
 		s, r := b.sender("f"), b.receiver()
 		b.breakOff(s, r, 30_000)
-		check(t, os.Link(b.partial(), b.out+"/kept"))
+		mustSucceed(t, os.Link(b.partial(), b.out+"/kept"))
 		kept = readTree(b.out)["kept"]
-		b.finish(s, r)
-		b.want(tree{"f": big, "kept": kept})
+		b.mustComplete(s, r)
+		b.wantFolder(tree{"f": big, "kept": kept})
 	})
 }
 
-func TestALinkInPlaceOfAPartialFile(t *testing.T) {
-	b := newBench(t, tree{"f": noise(60_000)})
-	b.abandon(30_000, "f")
+func TestPartialFileReplacedByALink(t *testing.T) {
+	b := newBothEnds(t, tree{"f": randomData(60_000)})
+	b.breakOffAndExit(30_000, "f")
 	partial := b.partial()
-	check(t, os.Rename(partial, b.out+"/kept"))
+	mustSucceed(t, os.Rename(partial, b.out+"/kept"))
 	if err := os.Symlink("kept", partial); err != nil {
 		t.Skip("no symbolic links here:", err)
 	}
 	kept := readTree(b.out)["kept"]
-	b.must(b.sender("f"))
-	b.want(tree{"f": noise(60_000), "kept": kept})
+	b.mustSend(b.sender("f"))
+	b.wantFolder(tree{"f": randomData(60_000), "kept": kept})
 }
 
 func TestNamesThatTheDiskCannotHold(t *testing.T) {
 	for _, tc := range []struct {
-		files tree
-		says  []string
+		files    tree
+		wantText []string
 	}{
 		{tree{"d/Notes.txt": "1", "d/notes.txt": "2"}, []string{`"d/notes.txt"`, `"Notes.txt"`, "letter case"}},
 		{tree{"d/new/A/f": "1", "d/new/a/g": "2"}, []string{`"d/new/a"`, `"A"`}},
@@ -116,120 +117,120 @@ func TestNamesThatTheDiskCannotHold(t *testing.T) {
 		{tree{"d/a": "1", "d/why?/f": "2"}, []string{`the character '?'`}},
 	} {
 		for _, fat := range []string{".", "d", "elsewhere"} {
-			b := newBench(t, tc.files)
+			b := newBothEnds(t, tc.files)
 			if len(readTree(b.in)) <= len(tc.files) {
 				t.Skip("this disk cannot hold the names either")
 			}
 			tree{"d/": ""}.write(t, b.out)
 			b.to.Overwrite = true
 			r := b.receiver()
-			b.disk.fat = fat
+			b.disk.FAT = fat
 			if fat == "elsewhere" {
-				b.finish(b.sender("d"), r)
-				b.want(readTree(b.in))
+				b.mustComplete(b.sender("d"), r)
+				b.wantFolder(readTree(b.in))
 				continue
 			}
-			if sendErr, err := b.touch(b.sender("d").Run, r.Run); !errors.Is(err, ErrUnfit) || !refusal(sendErr, BadName) || !says(sendErr, tc.says...) {
+			if sendErr, err := b.touch(b.sender("d").Run, r.Run); !errors.Is(err, ErrUnfit) || !isRefusal(sendErr, BadName) || !errorContains(sendErr, tc.wantText...) {
 				t.Errorf("FAT at %s: sender: %v; receiver: %v", fat, sendErr, err)
 			}
-			b.want(tree{"d/": ""})
+			b.wantFolder(tree{"d/": ""})
 		}
 	}
 }
 
-func TestANameThatIsTooLongForTheDisk(t *testing.T) {
-	b := newBench(t, nil)
-	if _, err := b.from(offer(hiFile("a"), hiFile(strings.Repeat("n", 300)))); !errors.Is(err, ErrUnfit) {
+func TestNameThatIsTooLongForTheDisk(t *testing.T) {
+	b := newBothEnds(t, nil)
+	if _, err := b.receiveVersion1(offer1(hiFile("a"), hiFile(strings.Repeat("n", 300)))); !errors.Is(err, ErrUnfit) {
 		t.Error(err)
 	}
-	b.want(tree{})
+	b.wantFolder(tree{})
 }
 
-func TestASubfolderOnAnotherMount(t *testing.T) {
-	files := tree{"d/": "", "d/a": noise(20_000), "d/e/": "", "d/e/empty": "", "top": "1"}
-	inBothVersions(t, files, func(_ *testing.T, b *bench) {
+func TestFolderWithASubfolderOnAnotherMount(t *testing.T) {
+	files := tree{"d/": "", "d/a": randomData(20_000), "d/e/": "", "d/e/empty": "", "top": "1"}
+	inBothVersions(t, files, func(_ *testing.T, b *bothEnds) {
 		r := b.receiver()
-		b.disk.mount = "d"
-		b.finish(b.sender("d", "top"), r)
-		b.want(files)
+		b.disk.Mount = "d"
+		b.mustComplete(b.sender("d", "top"), r)
+		b.wantFolder(files)
 	})
 }
 
-func TestTheFolderMovesUnderAListener(t *testing.T) {
-	files := tree{"f": noise(50_000)}
-	inBothVersions(t, files, func(t *testing.T, b *bench) {
+func TestFolderThatMovesUnderAListener(t *testing.T) {
+	files := tree{"f": randomData(50_000)}
+	inBothVersions(t, files, func(t *testing.T, b *bothEnds) {
 		b.to.Listening = true
 		r, moves := b.receiver(), 0
-		move := func() { moves++; check(t, os.Rename(b.out, fmt.Sprint(b.in, "/moved", moves))) }
+		move := func() { moves++; mustSucceed(t, os.Rename(b.out, fmt.Sprint(b.in, "/moved", moves))) }
 		for range 2 { // between transfers
-			b.finish(b.sender("f"), r)
-			b.want(files)
+			b.mustComplete(b.sender("f"), r)
+			b.wantFolder(files)
 			move()
 		}
 		s := b.sender("f") // between touches
 		b.breakOff(s, r, 20_000)
 		move()
-		b.finish(s, r)
-		b.want(files)
+		b.mustComplete(s, r)
+		b.wantFolder(files)
 
 		move() // during a touch
-		if sendErr, err := b.touch(b.sender("f").Run, midway(r, move).Run); sendErr == nil || !errors.Is(err, ErrStore) || !says(err, "moved") || len(b.stored) != 3 {
+		if sendErr, err := b.touch(b.sender("f").Run, midway(r, move).Run); sendErr == nil || !errors.Is(err, ErrStore) || !errorContains(err, "moved") || len(b.stored) != 3 {
 			t.Errorf("%d were reported; sender: %v; receiver: %v", len(b.stored), sendErr, err)
 		}
 	})
 }
 
-func TestALocalAccidentIsNotThePeersFault(t *testing.T) {
-	big := noise(100_000)
+func TestPartialFileDamagedLocallyIsNotThePeersFault(t *testing.T) {
+	big := randomData(100_000)
 	for name, tc := range map[string]struct {
 		accident func(partial string) error
 		want     error
 	}{
 		"deleted": {os.Remove, nil},
 		"replaced": {func(p string) error {
-			return errors.Join(os.Remove(p), os.WriteFile(p, []byte(noise(100_001)[1:]), 0o666))
+			return errors.Join(os.Remove(p), os.WriteFile(p, []byte(randomData(100_001)[1:]), 0o666))
 		}, nil},
 		"truncated": {func(p string) error { return os.Truncate(p, 5) }, ErrStore},
 		"longer":    {func(p string) error { return os.Truncate(p, 200_000) }, ErrStore},
 	} {
 		t.Run(name, func(t *testing.T) {
-			inBothVersions(t, tree{"f": big}, func(t *testing.T, b *bench) {
-				_, err := b.touch(b.sender("f").Run, midway(b.receiver(), func() { check(t, tc.accident(b.partial())) }).Run)
+			inBothVersions(t, tree{"f": big}, func(t *testing.T, b *bothEnds) {
+				_, err := b.touch(b.sender("f").Run, midway(b.receiver(), func() { mustSucceed(t, tc.accident(b.partial())) }).Run)
 				if _, named := readTree(b.out)["f"]; !errors.Is(err, tc.want) || named != (err == nil) {
 					t.Fatal(named, err)
 				}
-				b.must(b.sender("f"))
-				b.want(tree{"f": big})
+				b.mustSend(b.sender("f"))
+				b.wantFolder(tree{"f": big})
 			})
 		})
 	}
 
-	b := newBench(t, tree{"f": big + "more"})
+	b := newBothEnds(t, tree{"f": big + "more"})
 	tree{"f": big}.write(t, b.out)
 	b.identity, b.to.Overwrite = "alice", true
-	r := midway(b.receiver(), func() { tree{"f": noise(100_001)}.write(t, b.out) })
-	if _, err := b.touch(b.sender("f").Run, r.Run); !errors.Is(err, ErrStore) || readTree(b.out)["f"] != noise(100_001) {
+	r := midway(b.receiver(), func() { tree{"f": randomData(100_001)}.write(t, b.out) })
+	if _, err := b.touch(b.sender("f").Run, r.Run); !errors.Is(err, ErrStore) || readTree(b.out)["f"] != randomData(100_001) {
 		t.Errorf("an old copy that changes: %v", err)
 	}
 }
 
-func TestAFileThatWasThereAndGoes(t *testing.T) {
-	inBothVersions(t, tree{"big": noise(50_000), "there": "1"}, func(t *testing.T, b *bench) {
+func TestFileThatWasThereAndGoes(t *testing.T) {
+	inBothVersions(t, tree{"big": randomData(50_000), "there": "1"}, func(t *testing.T, b *bothEnds) {
 		tree{"there": "1"}.write(t, b.out)
-		sendErr, err := b.touch(b.sender("big", "there").Run, midway(b.receiver(), func() { check(t, os.Remove(b.out+"/there")) }).Run)
+		sendErr, err := b.touch(b.sender("big", "there").Run, midway(b.receiver(), func() { mustSucceed(t, os.Remove(b.out+"/there")) }).Run)
 		if sendErr == nil || !errors.Is(err, ErrStore) {
 			t.Errorf("sender: %v; receiver: %v", sendErr, err)
 		}
 	})
 }
 
-func TestAListenerBoundsItsPartialFiles(t *testing.T) {
+func TestPartialFilesOfAListenerAreBounded(t *testing.T) {
 	for _, listening := range []bool{true, false} {
-		b := newBench(t, nil)
+		b := newBothEnds(t, nil)
 		b.to.Listening, b.to.MaxSize = listening, 50_000
 		for i := range 5 {
-			tree{fmt.Sprint(i): noise(30_000)}.write(t, b.in)
-			b.abandon(20_000, fmt.Sprint(i))
+			tree{fmt.Sprint(i): randomData(30_000)}.write(t, b.in)
+			b.breakOffAndExit(20_000, fmt.Sprint(i))
 		}
 		list, _ := Partials(b.out, false)
 		if want := map[bool]int{true: 2, false: 5}[listening]; len(list) != want || len(b.warnings) != 5-want || !strings.Contains(fmt.Sprint(list), "-4.part") {
@@ -237,24 +238,24 @@ func TestAListenerBoundsItsPartialFiles(t *testing.T) {
 		}
 	}
 
-	b := newBench(t, tree{"f": "x"})
+	b := newBothEnds(t, tree{"f": "x"})
 	b.to.Listening = true
 	name := func(i int) string { return fmt.Sprintf(".nfcsec-v1-%016x-0.part", i) }
 	tree{name(0): "old", name(1): "recent"}.write(t, b.out)
-	check(t, os.Chtimes(b.out+"/"+name(0), time.Time{}, time.Now().Add(-maxPartialAge-time.Hour)))
-	b.must(b.sender("f"))
-	b.want(tree{"f": "x", name(1): "recent"})
-	for i := range maxPartials + 50 {
+	mustSucceed(t, os.Chtimes(b.out+"/"+name(0), time.Time{}, time.Now().Add(-MaxPartialAge-time.Hour)))
+	b.mustSend(b.sender("f"))
+	b.wantFolder(tree{"f": "x", name(1): "recent"})
+	for i := range MaxPartials + 50 {
 		tree{name(i): "x"}.write(t, b.out)
 	}
-	b.must(b.sender("f"))
-	if list, _ := Partials(b.out, false); len(list) != maxPartials-1 {
+	b.mustSend(b.sender("f"))
+	if list, _ := Partials(b.out, false); len(list) != MaxPartials-1 {
 		t.Errorf("%d are left", len(list))
 	}
 }
 
-func TestClearingPartialFiles(t *testing.T) {
-	b := newBench(t, tree{"f": noise(50_000)})
+func TestPartialFilesCanBeCleared(t *testing.T) {
+	b := newBothEnds(t, tree{"f": randomData(50_000)})
 	ours := tree{"notes.part": "1", ".nfcsec-x.tmp": "2"}
 	ours.write(t, b.out)
 	s, r := b.sender("f"), b.receiver()
@@ -262,8 +263,9 @@ func TestClearingPartialFiles(t *testing.T) {
 	if list, err := Partials(b.out, true); len(list) != 1 || list[0].Size < 10_000 || err != nil {
 		t.Errorf("%v were removed: %v", list, err)
 	}
-	b.want(ours)
-	if b.finish(s, r); b.stored[0].Resumed != 0 {
+	b.wantFolder(ours)
+	b.mustComplete(s, r)
+	if b.stored[0].Resumed != 0 {
 		t.Error("what was cleared was still used")
 	}
 }

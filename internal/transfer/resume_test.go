@@ -16,40 +16,45 @@ import (
 )
 
 func TestResumeFromDisk(t *testing.T) {
-	files := tree{"first": "whole", "big": noise(100_000)}
+	files := tree{"first": "whole", "big": randomData(100_000)}
 	for name, tc := range map[string]struct {
-		between func(b *bench, partial string)
+		between func(b *bothEnds, partial string)
 		resumes bool
 	}{
-		"as it was":      {func(*bench, string) {}, true},
-		"another peer":   {func(b *bench, _ string) { b.identity = "mallory" }, false},
-		"a new source":   {func(b *bench, _ string) { tree{"big": noise(100_001)}.write(b.t, b.in) }, false},
-		"a short source": {func(b *bench, _ string) { tree{"big": files["big"][:10]}.write(b.t, b.in) }, false},
-		"a torn partial": {func(b *bench, partial string) { check(b.t, os.WriteFile(partial, []byte("garbage"), 0o666)) }, false},
+		"as it was":      {func(*bothEnds, string) {}, true},
+		"another peer":   {func(b *bothEnds, _ string) { b.identity = "mallory" }, false},
+		"a new source":   {func(b *bothEnds, _ string) { tree{"big": randomData(100_001)}.write(b.t, b.in) }, false},
+		"a short source": {func(b *bothEnds, _ string) { tree{"big": files["big"][:10]}.write(b.t, b.in) }, false},
+		"a torn partial": {func(b *bothEnds, partial string) { mustSucceed(b.t, os.WriteFile(partial, []byte("garbage"), 0o666)) }, false},
 		// These names are a stored format: later releases must find them.
-		"from version 1": {func(b *bench, partial string) {
-			check(b.t, os.Rename(partial, b.out+"/.nfcsec-v1-57445fc4b805e2dd-15670b4dc7bd419f.part"))
+		"from version 1": {func(b *bothEnds, partial string) {
+			mustSucceed(b.t, os.Rename(partial, b.out+"/.nfcsec-v1-57445fc4b805e2dd-15670b4dc7bd419f.part"))
 		}, true},
-		"from version 2": {func(b *bench, partial string) {
-			check(b.t, os.Rename(partial, b.out+"/.nfcsec-v2-57445fc4b805e2dd-abcdefgh-big.part"))
+		"from version 2": {func(b *bothEnds, partial string) {
+			mustSucceed(b.t, os.Rename(partial, b.out+"/.nfcsec-v2-57445fc4b805e2dd-abcdefgh-big.part"))
 		}, true},
 	} {
 		t.Run(name, func(t *testing.T) {
-			inBothVersions(t, files, func(t *testing.T, b *bench) {
+			inBothVersions(t, files, func(t *testing.T, b *bothEnds) {
 				b.identity = "alice"
-				b.abandon(50_000, "first", "big")
+				b.breakOffAndExit(50_000, "first", "big")
 				partial := b.partial()[len(b.out)+1:]
 				held := readTree(b.out)[partial]
-				b.want(tree{"first": "whole", partial: files["big"][:max(len(held), 40_000)]})
+				b.wantFolder(tree{"first": "whole", partial: files["big"][:max(len(held), 40_000)]})
 				tc.between(b, b.partial())
-				b.must(b.sender("first", "big"))
+				b.mustSend(b.sender("first", "big"))
 				want := readTree(b.in)
 				if b.identity != "alice" {
 					want[partial] = held
 				}
-				b.want(want)
-				if got := b.stored[1].Resumed; tc.resumes && (got != int64(len(held)) || b.air > 61_000) || !tc.resumes && got != 0 {
-					t.Errorf("resumed at %d of the %d held, and sent %d", got, len(held), b.air)
+				b.wantFolder(want)
+				got := b.stored[1].Resumed
+				asExpected := got == 0
+				if tc.resumes {
+					asExpected = got == int64(len(held)) && b.senderBytes <= 61_000
+				}
+				if !asExpected {
+					t.Errorf("resumed at %d of the %d held, and sent %d", got, len(held), b.senderBytes)
 				}
 			})
 		})
@@ -57,7 +62,7 @@ func TestResumeFromDisk(t *testing.T) {
 }
 
 func manyFiles(count, size int) tree {
-	files, data := tree{"d/": ""}, noise(count*size)
+	files, data := tree{"d/": ""}, randomData(count*size)
 	for i := range count {
 		files[fmt.Sprintf("d/%d/", i/50)] = ""
 		files[fmt.Sprintf("d/%d/%03d", i/50, i)] = data[i*size:][:size]
@@ -66,57 +71,64 @@ func manyFiles(count, size int) tree {
 }
 
 // A list that is longer than a touch, and repeats that lie further apart than one.
-func TestShortTouchesCostLittleMoreThanALongOne(t *testing.T) {
+func TestResumeOverShortTouchesCostsLittle(t *testing.T) {
 	files := tree{"d/": ""}
 	for i := range 150 {
-		files[fmt.Sprintf("d/%x", noise(60 + i)[:60])] = noise(7000)
+		files[fmt.Sprintf("d/%x", randomData(60 + i)[:60])] = randomData(7000)
 	}
 	for _, role := range []link.Role{link.Initiator, link.Target} {
 		synctest.Test(t, func(t *testing.T) {
-			b := newBench(t, files)
+			b := newBothEnds(t, files)
 			b.senderRole = role
-			b.must(b.sender("d"))
-			long := b.air + b.back
-			check(t, os.RemoveAll(b.out))
-			s, r, total := b.sender("d"), b.receiver(), 0
+			b.mustSend(b.sender("d"))
+			long := b.senderBytes + b.receiverBytes
+			mustSucceed(t, os.RemoveAll(b.out))
+			s := b.sender("d")
+			r := b.receiver()
+			total := 0
 			for b.cutAfter = 6000; total < 2*long; total += b.cutAfter {
 				if _, err := b.touch(s.Run, r.Run); err == nil {
 					break
 				}
 			}
-			if b.want(files); long > 40_000 || b.disk.read != 150*7000 {
-				t.Errorf("one touch takes %d bytes, and the receiver read %d from disk", long, b.disk.read)
+			b.wantFolder(files)
+			if long > 40_000 || b.disk.BytesRead != 150*7000 {
+				t.Errorf("one touch takes %d bytes, and the receiver read %d from disk", long, b.disk.BytesRead)
 			}
 		})
 	}
 }
 
-func TestBothEndsReportWhereTheyResumed(t *testing.T) {
-	inBothVersions(t, tree{"big": noise(50_000)}, func(t *testing.T, b *bench) {
-		s, r, sent := b.sender("big"), b.receiver(), Result{}
+func TestResumeIsReportedByBothEnds(t *testing.T) {
+	inBothVersions(t, tree{"big": randomData(50_000)}, func(t *testing.T, b *bothEnds) {
+		s := b.sender("big")
+		r := b.receiver()
+		sent := Result{}
 		s.Stored = func(r Result) { sent = r }
 		b.breakOff(s, r, 20_000)
 		info, _ := os.Stat(b.partial())
-		if b.finish(s, r); sent.Resumed != info.Size() || b.stored[0].Resumed != info.Size() || s.done != 50_000 || r.done != 50_000 {
+		b.mustComplete(s, r)
+		if sent.Resumed != info.Size() || b.stored[0].Resumed != info.Size() || s.done != 50_000 || r.done != 50_000 {
 			t.Errorf("%d bytes were held; reported %d and %d, and done %d and %d", info.Size(), sent.Resumed, b.stored[0].Resumed, s.done, r.done)
 		}
 	})
 }
 
-func TestStartingAgainCostsTheSameHoweverMuchIsDone(t *testing.T) {
+func TestResumeFromDiskCostsTheSameHoweverMuchIsDone(t *testing.T) {
 	var overheads []int
 	for _, after := range []int{30_000, 110_000} {
-		b := newBench(t, manyFiles(400, 300))
-		b.plain = true
-		b.abandon(after, "d")
-		b.must(b.sender("d"))
-		b.want(readTree(b.in))
-		overhead := b.air + b.back
+		b := newBothEnds(t, manyFiles(400, 300))
+		b.noCompress = true
+		b.breakOffAndExit(after, "d")
+		b.mustSend(b.sender("d"))
+		b.wantFolder(readTree(b.in))
+		overhead := b.senderBytes + b.receiverBytes
 		for _, r := range b.stored {
 			overhead -= int(r.Size - r.Resumed)
 		}
-		if overheads = append(overheads, overhead); b.back > 450 {
-			t.Errorf("the receiver sent %d bytes", b.back)
+		overheads = append(overheads, overhead)
+		if b.receiverBytes > 450 {
+			t.Errorf("the receiver sent %d bytes", b.receiverBytes)
 		}
 	}
 	if overheads[1] > overheads[0] {
@@ -124,44 +136,47 @@ func TestStartingAgainCostsTheSameHoweverMuchIsDone(t *testing.T) {
 	}
 }
 
-func TestOneChangedFileAmongManyIsFound(t *testing.T) {
-	b := newBench(t, manyFiles(300, 200))
+func TestResumeFindsOneChangedFileAmongMany(t *testing.T) {
+	b := newBothEnds(t, manyFiles(300, 200))
 	readTree(b.in).write(t, b.out)
-	tree{"d/3/177": noise(200)}.write(t, b.out)
-	if sendErr, _ := b.touch(b.sender("d").Run, b.receiver().Run); !says(sendErr, `"d/3/177" already exists`) {
+	tree{"d/3/177": randomData(200)}.write(t, b.out)
+	if sendErr, _ := b.touch(b.sender("d").Run, b.receiver().Run); !errorContains(sendErr, `"d/3/177" already exists`) {
 		t.Error(sendErr)
 	}
 	b.to.Overwrite = true
-	b.must(b.sender("d"))
-	if b.want(readTree(b.in)); b.air+b.back > 3000 {
-		t.Errorf("it took %d and %d bytes", b.air, b.back)
+	b.mustSend(b.sender("d"))
+	b.wantFolder(readTree(b.in))
+	if b.senderBytes+b.receiverBytes > 3000 {
+		t.Errorf("it took %d and %d bytes", b.senderBytes, b.receiverBytes)
 	}
 }
 
-func TestSendingTheSameAgainIsNoProgress(t *testing.T) {
-	inBothVersions(t, manyFiles(400, 10), func(t *testing.T, b *bench) {
-		b.plain = true
+func TestProgressIsNotSendingTheSameAgain(t *testing.T) {
+	inBothVersions(t, manyFiles(400, 10), func(t *testing.T, b *bothEnds) {
+		b.noCompress = true
 		s := b.sender("d")
 		for range 3 { // receivers that never get to the end of the list
 			r := b.receiver()
-			if b.breakOff(s, r, 3000); s.Progress() != 0 || r.Progress() != 0 {
+			b.breakOff(s, r, 3000)
+			if s.Progress() != 0 || r.Progress() != 0 {
 				t.Fatalf("the progress is %d and %d", s.Progress(), r.Progress())
 			}
 		}
 		r := b.receiver()
 		b.breakOff(s, r, 3000)
-		if b.breakOff(s, r, 3000); (s.Progress() > 0) == b.old() || (r.Progress() > 0) == b.old() {
+		b.breakOff(s, r, 3000)
+		if (s.Progress() > 0) == b.usesVersion1() || (r.Progress() > 0) == b.usesVersion1() {
 			t.Errorf("with one receiver, the progress is %d and %d", s.Progress(), r.Progress())
 		}
 	})
 }
 
-func TestOfferingTheSameAgainIsNoProgress(t *testing.T) {
-	b := newBench(t, nil)
+func TestProgressIsNotOfferingTheSameAgain(t *testing.T) {
+	b := newBothEnds(t, nil)
 	r := b.receiver()
 	var progress []int64
 	for range 3 {
-		_, _ = b.from2(r, plain(offer2(hiFile("f"))))
+		_, _ = b.receiveVersion2(r, plainENC(offer2(hiFile("f"))))
 		progress = append(progress, r.Progress())
 	}
 	if progress[2] != progress[1] {
@@ -170,7 +185,7 @@ func TestOfferingTheSameAgainIsNoProgress(t *testing.T) {
 }
 
 func TestProgressIsWhatHasArrived(t *testing.T) {
-	b := newBench(t, tree{"big": noise(300_000)})
+	b := newBothEnds(t, tree{"big": randomData(300_000)})
 	s, r := b.sender("big"), b.receiver()
 	b.breakOff(s, r, 100_000)
 	if info, _ := os.Stat(b.partial()); s.Progress() > info.Size()+200 || s.Progress() < info.Size()-2*window {
@@ -178,30 +193,30 @@ func TestProgressIsWhatHasArrived(t *testing.T) {
 	}
 }
 
-func TestASourceThatChangesBetweenTouchesStartsAfresh(t *testing.T) {
-	inBothVersions(t, tree{"big": noise(100_000)}, func(t *testing.T, b *bench) {
+func TestSourceThatChangesBetweenTouchesStartsAfresh(t *testing.T) {
+	inBothVersions(t, tree{"big": randomData(100_000)}, func(t *testing.T, b *bothEnds) {
 		s, r := b.sender("big"), b.receiver()
 		b.breakOff(s, r, 20_000)
-		tree{"big": noise(90_001)}.write(t, b.in)
-		b.finish(s, r)
-		b.want(readTree(b.in))
+		tree{"big": randomData(90_001)}.write(t, b.in)
+		b.mustComplete(s, r)
+		b.wantFolder(readTree(b.in))
 	})
 }
 
-func TestABusyReceiverIsNotTakenForASilentOne(t *testing.T) {
+func TestReceiverThatIsBusyIsNotTakenForSilent(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, manyFiles(700, 0))
+		b := newBothEnds(t, manyFiles(700, 0))
 		r := b.receiver()
 		r.Stored = func(Result) { time.Sleep(time.Second / 3) } // all of them take twice the timeout
-		b.finish(b.sender("d"), r)
+		b.mustComplete(b.sender("d"), r)
 	})
 }
 
-func TestAReceiptThatWasLostComesAtTheNextTouch(t *testing.T) {
-	b := newBench(t, tree{"f": "1", "other": "2"})
+func TestReceiptThatWasLostComesAtTheNextTouch(t *testing.T) {
+	b := newBothEnds(t, tree{"f": "1", "other": "2"})
 	s, r := b.sender("f"), b.receiver()
 	left := make(chan struct{})
-	r.Stored = func(Result) { b.cut(); <-left }
+	r.Stored = func(Result) { b.cutLink(); <-left }
 	sendErr, err := b.touch(func(ctx context.Context, p Peer) error { defer close(left); return s.Run(ctx, p) }, r.Run)
 	if !errors.Is(sendErr, link.ErrLost) || err != nil || !r.OwesReceipt() {
 		t.Fatalf("sender: %v; receiver: %v", sendErr, err)
@@ -209,62 +224,68 @@ func TestAReceiptThatWasLostComesAtTheNextTouch(t *testing.T) {
 	if _, err := b.touch(b.sender("other").Run, r.Run); !errors.Is(err, ErrOtherPeer) {
 		t.Errorf("a second transfer: %v", err)
 	}
-	if b.finish(s, r); r.OwesReceipt() {
+	b.mustComplete(s, r)
+	if r.OwesReceipt() {
 		t.Error("it is still owed")
 	}
-	b.want(tree{"f": "1"})
+	b.wantFolder(tree{"f": "1"})
 }
 
-func TestAPauseEndsAndFreesTheFiles(t *testing.T) {
+func TestPauseEndsAndFreesTheFiles(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, tree{"big": noise(50_000)})
+		b := newBothEnds(t, tree{"big": randomData(50_000)})
 		s, r := b.sender("big"), b.receiver()
 		b.breakOff(s, r, 20_000)
 		time.Sleep(maxPause + time.Second)
-		if synctest.Wait(); len(r.store.open) > 0 {
+		synctest.Wait()
+		if b.disk.OpenFiles.Load() > 0 {
 			t.Error("a partial file is still open")
 		}
-		if b.finish(s, r); b.stored[0].Resumed < 10_000 {
+		b.mustComplete(s, r)
+		if b.stored[0].Resumed < 10_000 {
 			t.Errorf("it resumed at %d", b.stored[0].Resumed)
 		}
 	})
 }
 
-func TestOnlyTheChangesOfAnOldCopy(t *testing.T) {
-	old := noise(400_000)
-	edited := old[:100_000] + noise(3001) + old[103_000:300_000] + noise(3002) + old[300_000:] + old[:50_000] + strings.Repeat("\x00", 20_000)
+func TestDeltaSendsOnlyTheChanges(t *testing.T) {
+	old := randomData(400_000)
+	edited := old[:100_000] + randomData(3001) + old[103_000:300_000] + randomData(3002) + old[300_000:] + old[:50_000] + strings.Repeat("\x00", 20_000)
 	for identity, most := range map[string]int{"alice": 25_000, "": 480_000} {
-		b := newBench(t, tree{"f": edited})
+		b := newBothEnds(t, tree{"f": edited})
 		tree{"f": old}.write(t, b.out)
 		b.identity, b.to.Overwrite = identity, true
 		s, r := b.sender("f"), b.receiver()
-		if b.breakOff(s, r, 8000); readTree(b.out)["f"] != old {
+		b.breakOff(s, r, 8000)
+		if readTree(b.out)["f"] != old {
 			t.Error("the old copy did not stay whole")
 		}
-		if told := b.back > 1000; told != (identity != "") {
-			t.Errorf("the peer %q was sent %d bytes", identity, b.back)
+		if told := b.receiverBytes > 1000; told != (identity != "") {
+			t.Errorf("the peer %q was sent %d bytes", identity, b.receiverBytes)
 		}
-		b.finish(s, r)
-		if b.want(tree{"f": edited}); b.air+b.back > most || s.done != int64(len(edited)) {
-			t.Errorf("with the peer %q it took %d bytes, and %d are done", identity, b.air+b.back, s.done)
+		b.mustComplete(s, r)
+		b.wantFolder(tree{"f": edited})
+		if b.senderBytes+b.receiverBytes > most || s.done != int64(len(edited)) {
+			t.Errorf("with the peer %q it took %d bytes, and %d are done", identity, b.senderBytes+b.receiverBytes, s.done)
 		}
 	}
 }
 
-func TestALongOldCopy(t *testing.T) {
-	old := noise(maxWork + 500_000) // more than one record of sums, and more than one copy
-	b := newBench(t, tree{"f": old + "more"})
+func TestDeltaOfALongOldCopy(t *testing.T) {
+	old := randomData(MaxWork + 500_000) // more than one record of sums, and more than one copy
+	b := newBothEnds(t, tree{"f": old + "more"})
 	tree{"f": old}.write(t, b.out)
 	b.identity, b.to.Overwrite = "alice", true
-	b.must(b.sender("f"))
-	if b.want(tree{"f": old + "more"}); b.air > 20_000 || b.back < sumsInRecord*len(sum{}) {
-		t.Errorf("it took %d and %d bytes", b.air, b.back)
+	b.mustSend(b.sender("f"))
+	b.wantFolder(tree{"f": old + "more"})
+	if b.senderBytes > 20_000 || b.receiverBytes < sumsInRecord*SumSize {
+		t.Errorf("it took %d and %d bytes", b.senderBytes, b.receiverBytes)
 	}
 }
 
 // Whenever the link breaks and whichever end dies, a name has its old content or its new, and in the
 // end all arrives.
-func TestAnythingMayFailAtAnyStep(t *testing.T) {
+func TestResumeAfterAnyFailureAtAnyStep(t *testing.T) {
 	for seed := range uint64(120) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) { failAtRandom(t, rand.New(rand.NewPCG(seed, 13))) })
 	}
@@ -275,32 +296,41 @@ func failAtRandom(t *testing.T, random *rand.Rand) {
 	files, before := tree{"d/": "", "d/sub/": ""}, tree{"d/": ""}
 	for i := range 1 + random.IntN(8) {
 		name := fmt.Sprintf("d/%s%d", []string{"", "sub/", "é"}[random.IntN(3)], i)
-		content := noise(random.IntN(1 + 30_000>>random.IntN(12)))
-		if files[name] = content; chance(3) && !strings.Contains(name, "sub") {
+		content := randomData(random.IntN(1 + 30_000>>random.IntN(12)))
+		files[name] = content
+		if chance(3) && !strings.Contains(name, "sub") {
 			before[name] = []string{content, strings.Map(func(rune) rune { return 'x' }, content), content[:len(content)*2/3]}[random.IntN(3)]
 		}
 	}
-	b := newBench(t, files)
+	b := newBothEnds(t, files)
 	before.write(t, b.out)
 	b.versions = [][2]byte{{2, 2}, {2, 2}, {1, 2}, {2, 1}}[random.IntN(4)]
 	b.senderRole = []link.Role{link.Initiator, link.Target}[random.IntN(2)]
-	b.identity, b.plain = []string{"", "alice"}[random.IntN(2)], !chance(4)
-	b.to.Overwrite, b.to.KeepTimes, b.to.Listening = len(before) > 1, chance(2), chance(2)
+	b.identity, b.noCompress = []string{"", "alice"}[random.IntN(2)], !chance(4)
+	b.to.Overwrite = len(before) > 1
+	b.to.KeepTimes = chance(2)
+	b.to.Listening = chance(2)
 	mount := []string{"", "d/sub"}[random.IntN(2)]
 	s, r := b.sender("d"), b.receiver()
 	for touches := 0; ; touches++ {
-		b.disk.mount, b.disk.lives, b.cutAfter = mount, 0, 0
+		b.disk.Mount = mount
+		b.disk.KillAtChange = 0
+		b.cutAfter = 0
 		if touches < 12 {
-			if b.cutAfter = 1 + random.IntN(20_000>>random.IntN(6)); chance(3) {
-				b.disk.lives, b.cutAfter = 1+random.IntN(30), 0
+			b.cutAfter = 1 + random.IntN(20_000>>random.IntN(6))
+			if chance(3) {
+				b.disk.KillAtChange, b.cutAfter = 1+random.IntN(30), 0
 			}
 		}
 		sendErr, receiveErr := b.touch(s.Run, r.Run)
 		got := readTree(b.out)
-		maps.DeleteFunc(got, func(name, _ string) bool { return strings.Contains(name, partialPrefix) })
+		maps.DeleteFunc(got, func(name, _ string) bool { return strings.Contains(name, ReservedPrefix) })
 		for name := range files {
 			content, there := got[name]
-			if was, had := before[name]; there && content != files[name] && (!had || content != was) || had && !there {
+			was, had := before[name]
+			isNew := there && content == files[name]
+			isOld := there == had && content == was
+			if !isNew && !isOld {
 				t.Fatalf("after touch %d, %q is neither old nor new", touches, name)
 			}
 		}
@@ -308,15 +338,17 @@ func failAtRandom(t *testing.T, random *rand.Rand) {
 			if !maps.Equal(got, files) {
 				t.Fatalf("the sender has its receipt, and the folder holds %.20q", got)
 			}
-			if !b.disk.dead.Load() {
+			if !b.disk.Killed.Load() {
 				break
 			}
 		}
-		if !b.disk.dead.Load() && (touches >= 12 || !errors.Is(sendErr, link.ErrLost) || receiveErr != nil && !errors.Is(receiveErr, link.ErrLost)) {
+		onlyLinkLost := errors.Is(sendErr, link.ErrLost) && (receiveErr == nil || errors.Is(receiveErr, link.ErrLost))
+		wasCut := touches < 12 && onlyLinkLost
+		if !b.disk.Killed.Load() && !wasCut {
 			t.Fatalf("touch %d: sender: %v; receiver: %v", touches, sendErr, receiveErr)
 		}
-		if b.disk.dead.Load() || receiveErr == nil || chance(4) {
-			b.disk.dead.Store(true)
+		if b.disk.Killed.Load() || receiveErr == nil || chance(4) {
+			b.disk.Killed.Store(true)
 			r.Close()
 			r = b.receiver()
 		}
@@ -325,5 +357,5 @@ func failAtRandom(t *testing.T, random *rand.Rand) {
 			s = b.sender("d")
 		}
 	}
-	b.want(files)
+	b.wantFolder(files)
 }

@@ -2,307 +2,209 @@ package transfer
 
 import (
 	"context"
-	"crypto/rand"
-	"crypto/sha256"
-	"errors"
 	"fmt"
 	"hash"
-	"io"
-	"slices"
-	"strings"
 )
+
+// maxRefusalText is how much of a receiver's refusal is kept.
+const maxRefusalText = 3 * MaxName
 
 // Sender sends one Source, over as many sessions as it takes. It keeps its place in memory until
 // Close, or until the context of the Run that began there ends.
 type Sender struct {
 	meter
-	source   *Source
-	compress bool
-	version  byte
+	source     *Source
+	compress   bool
+	maxVersion byte
 
-	begun bool
-	peer  string // the Identity that first accepted
-	final bool   // data has gone where it cannot be resumed
+	accepted bool   // some receiver has accepted the offer
+	identity string // of that receiver
+	final    bool   // data has gone where it cannot be resumed
 
-	w        *wire
-	list     *manifest
-	parcels  []*parcel // as in list
-	lost     []error   // why some items are not sent
-	block    []byte
-	cutter   cutter
-	deflater deflater
+	// These belong to the current duplex.
+	conn     *recordConn
+	list     *List
+	items    []*outgoingItem // as in list
+	failures []error         // why some items are not sent
+
+	buffer   []byte
+	cutter   Cutter
+	deflater Deflater
 }
 
-// A parcel is an item on its way.
-type parcel struct {
-	*origin
-	held    int64     // bytes that the receiver has
-	whole   bool      // it needs nothing
-	old     bool      // it has an older copy
-	hash    hash.Hash // of the first hashed bytes
-	hashed  int64
-	resumed int64
-	skipped bool
+// An outgoingItem is an item that has been offered, and what the receiver has of it.
+type outgoingItem struct {
+	*sourceItem
+	held       int64     // bytes that the receiver has
+	heldWhole  bool      // the receiver has said that it needs nothing
+	hasOldCopy bool      // the receiver has an older copy
+	hash       hash.Hash // of the first hashed bytes
+	hashed     int64
+	resumed    int64
+	skipped    bool // it could not be read as offered
 }
 
 func NewSender(source *Source, compress bool, o Observer) *Sender {
-	return &Sender{meter: meter{Observer: o}, source: source, compress: compress, version: newest, block: make([]byte, maxRecord)}
+	return &Sender{
+		meter:      meter{Observer: o},
+		source:     source,
+		compress:   compress,
+		maxVersion: newestVersion,
+		buffer:     make([]byte, maxRecord),
+	}
 }
 
 // Resumable reports whether another session could go on where the last one broke off.
-func (s *Sender) Resumable() bool { return !s.final || s.w.stillWaits() }
+func (s *Sender) Resumable() bool { return !s.final || s.conn.isPaused() }
 
 // Final reports whether data has gone where no later Sender could resume it.
 func (s *Sender) Final() bool { return s.final }
 
 // Close frees what a broken link has left waiting.
-func (s *Sender) Close() { s.w.close() }
+func (s *Sender) Close() { s.conn.close() }
 
 // Run returns nil only once the receiver has said that everything is stored.
 func (s *Sender) Run(ctx context.Context, peer Peer) error {
-	err := s.run(ctx, peer)
+	err := s.runSession(ctx, peer)
 	if isAny(err, ErrFraming, ErrSource, ErrChanged, ErrOtherPeer) {
-		peer.Abort(ctx, "the sender cannot go on")
+		peer.Abort(ctx, abortCannotSend)
 	}
-	if err != nil || len(s.lost) == 0 {
+	if err != nil || len(s.failures) == 0 {
 		return err
 	}
-	for _, err := range s.lost[1:] {
+	for _, err := range s.failures[1:] {
 		s.warn(err)
 	}
-	all := len(s.source.origins)
-	return fmt.Errorf("%w; %d of %d items are stored", s.lost[0], all-len(s.lost), all)
+	all := len(s.source.items)
+	return fmt.Errorf("%w; %d of %d items are stored", s.failures[0], all-len(s.failures), all)
 }
 
-func (s *Sender) run(ctx context.Context, peer Peer) error {
-	if s.begun && peer.Identity != s.peer {
+func (s *Sender) runSession(ctx context.Context, peer Peer) error {
+	if s.accepted && peer.Identity != s.identity {
 		return ErrOtherPeer
 	}
-	l, err := greet(ctx, peer, s.version, sends, nil)
+	g, err := greet(ctx, peer, s.maxVersion, sends)
 	if err != nil {
 		return err
 	}
-	w, theirs := &wire{line: l}, state{}
-	if l.meter = &s.meter; l.version > 1 {
-		data, err := l.opening(ctx)
-		if err == nil {
-			theirs, err = parseState(data)
-		}
-		if err != nil {
-			return err
-		}
-		if s.canResume(peer, theirs) {
-			return s.w.resume(ctx, peer, theirs.received, func() { s.w.unsent = s.w.call(); s.noteResumed(theirs) })
-		}
-		rand.Read(l.id[:])
-		l.unsent = l.call()
-		w.packer = &packer{to: l.queue, meter: &s.meter, off: !s.compress}
-	}
-	if s.Close(); s.final {
+	return g.framing.openSender(ctx, s, g)
+}
+
+// startDialogue begins from the offer on a new duplex, in place of any that is paused.
+func (s *Sender) startDialogue(ctx context.Context, conn *recordConn, withTimes bool) error {
+	s.Close()
+	if s.final {
 		return errCannotRestart
 	}
-	s.w, l.wary = w, s.w != nil
-	return w.start(ctx, func() error { return s.send(theirs.wantsTimes) })
+	conn.brokeBefore = s.conn != nil
+	s.conn = conn
+	return conn.start(ctx, func() error { return s.dialogue(withTimes) })
 }
 
-// canResume reports whether both ends hold the same line, and no file has changed that it has yet to bring.
-func (s *Sender) canResume(peer Peer, theirs state) bool {
-	if !s.w.waitsFor(peer) || theirs.ticket != s.w.id.ticket() {
-		return false
-	}
-	return !slices.ContainsFunc(s.parcels[min(theirs.item, len(s.parcels)):], func(p *parcel) bool {
-		if p.Kind != File || p.skipped {
-			return false
-		}
-		info, err := p.look()
-		return err == nil && p.differs(info)
-	})
-}
-
-func (s *Sender) noteResumed(theirs state) {
-	if theirs.item < len(s.parcels) && theirs.held < s.parcels[theirs.item].Size {
-		s.parcels[theirs.item].resumed = max(s.parcels[theirs.item].resumed, theirs.held)
-	}
-}
-
-func (s *Sender) send(withTimes bool) error {
-	if err := s.offer(withTimes); err != nil {
+// dialogue is the sender's side of a transfer. A broken link pauses it within a read or a write.
+func (s *Sender) dialogue(withTimes bool) error {
+	if err := s.listItems(); err != nil {
 		return err
 	}
-	if err := s.sendItems(); err != nil {
+	if err := s.sendOffer(withTimes); err != nil {
 		return err
 	}
-	if err := s.w.pass(recDone, nil); err != nil {
+	if err := s.awaitAccept(); err != nil {
 		return err
 	}
-	if _, _, err := s.answer(recReceipt); err != nil {
+	if err := s.conn.framing.sendItems(s, s.dueItems()); err != nil {
+		return err
+	}
+	if err := s.conn.endTurn(recDone, nil); err != nil {
+		return err
+	}
+	if _, _, err := s.readAnswer(recReceipt); err != nil {
 		return fmt.Errorf("no receipt came, so the data may not be stored: %w", err)
 	}
-	for _, p := range s.parcels {
-		if !p.skipped {
-			s.report(Result{Item: p.Item, Resumed: p.resumed})
+	for _, out := range s.items {
+		if !out.skipped {
+			s.report(Result{Item: out.Item, Resumed: out.resumed})
 		}
 	}
 	return nil
 }
 
-// offer lists what can still be read, and learns what the receiver holds of it.
-func (s *Sender) offer(withTimes bool) error {
-	s.list, s.parcels, s.lost = new(manifest), nil, nil
-	for _, o := range s.source.origins {
-		err := o.refresh(s.w.ctx)
-		if err == nil {
-			if err = s.list.add(&o.Item); err != nil {
-				err = unsendable(o.path, err)
-			}
+// listItems lists what can still be read of the source, and fails if that is nothing.
+func (s *Sender) listItems() error {
+	s.list = new(List)
+	s.items = nil
+	s.failures = nil
+	for _, src := range s.source.items {
+		if err := src.refresh(s.conn.ctx); err != nil {
+			s.failures = append(s.failures, err)
+			continue
 		}
-		if err != nil {
-			s.lost = append(s.lost, err)
-		} else {
-			s.parcels = append(s.parcels, &parcel{origin: o})
+		if err := s.list.Add(&src.Item); err != nil {
+			s.failures = append(s.failures, sourceError(src.path, err))
+			continue
 		}
+		s.items = append(s.items, &outgoingItem{sourceItem: src})
 	}
-	if err := s.w.ctx.Err(); err != nil {
+	if err := s.conn.ctx.Err(); err != nil {
 		return err
-	} else if len(s.parcels) == 0 {
-		return s.lost[0]
 	}
-	for _, p := range s.parcels {
-		record := p.marshal(withTimes)
-		if s.w.version == 1 {
-			record = p.marshal1()
-		}
-		if err := s.w.write(recItem, record); err != nil {
+	if len(s.items) == 0 {
+		return s.failures[0]
+	}
+	return nil
+}
+
+func (s *Sender) sendOffer(withTimes bool) error {
+	for _, out := range s.items {
+		if err := s.conn.write(recItem, s.conn.framing.marshalItem(out.Item, withTimes)); err != nil {
 			return err
 		}
 	}
-	if err := s.w.pass(recOffered, nil); err != nil {
-		return err
-	}
-	flags, err := s.awaitAccept()
+	return s.conn.endTurn(recOffered, nil)
+}
+
+// awaitAccept learns what the receiver holds already, and whether it can resume the rest.
+func (s *Sender) awaitAccept() error {
+	flags, err := s.conn.framing.awaitAccept(s)
 	if err != nil {
 		return err
 	}
-	s.final = len(flags) == 0 || flags[0]&flagResumable == 0 || !s.parcels[0].named()
-	s.begun, s.peer, s.w.final = true, s.w.peer.Identity, s.final
+	receiverResumes := len(flags) > 0 && flags[0]&flagResumable != 0
+	s.final = !receiverResumes || !s.items[0].Named()
+	s.conn.final = s.final
+	s.accepted = true
+	s.identity = s.conn.peer.Identity
+
 	var held int64
-	for _, p := range s.parcels {
-		held, p.resumed = held+p.held, p.held
+	for _, out := range s.items {
+		out.resumed = out.held
+		held += out.held
 	}
 	s.begin(s.list, held)
-	s.w.accepted()
+	s.conn.markAccepted()
 	return nil
 }
 
-// answer reads one of the receiver's records, or its refusal.
-func (s *Sender) answer(allowed ...recordType) (recordType, []byte, error) {
-	kind, payload, err := s.w.read(append(allowed, recRefuse)...)
-	if err == nil && kind == recRefuse {
-		if len(payload) == 0 {
-			return 0, nil, violation("its refusal has no reason")
+// dueItems returns the items for which the receiver expects records.
+func (s *Sender) dueItems() []*outgoingItem {
+	var due []*outgoingItem
+	for _, out := range s.items {
+		if out.Kind != Folder && !out.heldWhole {
+			due = append(due, out)
 		}
-		err = &RefusedError{Reason: Reason(payload[0]), Text: string(payload[1:min(len(payload), 3*MaxName)])}
 	}
-	return kind, payload, err
+	return due
 }
 
-// sendItems sends what the receiver lacks, and a check after each group of items.
-func (s *Sender) sendItems() error {
-	due := slices.DeleteFunc(slices.Clone(s.parcels), func(p *parcel) bool { return p.Kind == Folder || p.whole })
-	if s.w.version == 1 {
-		return s.sendItems1(due)
+// readAnswer reads one of the receiver's records. A refusal is returned as a *RefusedError.
+func (s *Sender) readAnswer(allowed ...recordType) (recordType, []byte, error) {
+	kind, payload, err := s.conn.read(append(allowed, recRefuse)...)
+	if err != nil || kind != recRefuse {
+		return kind, payload, err
 	}
-	var group []holding
-	var count, size int64
-	for i, p := range due {
-		end, check := recEnd, []byte(nil)
-		switch err := s.sendContent(p); {
-		case err == nil:
-			group = append(group, holding{digest: p.Digest})
-		case p.Kind == File && isAny(err, ErrSource, ErrChanged):
-			end, p.skipped, s.lost = recSkip, true, append(s.lost, err)
-		default:
-			return err
-		}
-		if count, size = count+1, size+p.Size; i == len(due)-1 || count == maxGroup || size+due[i+1].Size > groupSize {
-			check, group, count, size = s.w.id.check(group), nil, 0, 0
-		}
-		if err := s.w.write(end, check); err != nil {
-			return err
-		}
+	if len(payload) == 0 {
+		return 0, nil, Violation("its refusal has no reason")
 	}
-	return nil
-}
-
-// sendContent sends the bytes of an item after those that are held.
-func (s *Sender) sendContent(p *parcel) error {
-	if p.held == 0 {
-		p.hash = sha256.New()
-	}
-	defer func() { p.hash = nil }()
-	var content io.ReaderAt = strings.NewReader(p.text)
-	switch p.Kind {
-	case Stream:
-		return s.sendStream(p)
-	case File:
-		f, err := p.open()
-		if err != nil {
-			return err
-		}
-		defer f.Close()
-		content = f
-	}
-	send, rest := s.sendAll, sourceReader{io.NewSectionReader(content, p.held, p.Size-p.held), p}
-	if p.old {
-		send = s.sendChanges
-	}
-	if err := send(rest); err != nil {
-		return err
-	}
-	if digestOf(p.hash) != p.Digest {
-		return fmt.Errorf("%s %w", p.path, ErrChanged)
-	}
-	return nil
-}
-
-// sourceReader hashes a parcel's data, and tells its failures from those of the link.
-type sourceReader struct {
-	r io.Reader
-	p *parcel
-}
-
-func (r sourceReader) Read(b []byte) (int, error) {
-	n, err := r.r.Read(b)
-	if r.p.hash.Write(b[:n]); err != nil && !errors.Is(err, io.EOF) {
-		err = unsendable(r.p.path, err)
-	}
-	return n, err
-}
-
-func (s *Sender) sendAll(r io.Reader) error {
-	for {
-		n, err := r.Read(s.block)
-		if err := s.sendData(s.block[:n]); err != nil {
-			return err
-		}
-		if errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
-			return err
-		}
-	}
-}
-
-func (s *Sender) sendData(data []byte) (err error) {
-	for piece := range slices.Chunk(data, maxRecord) {
-		if s.w.version == 1 {
-			err = s.sendData1(piece)
-		} else {
-			err = s.w.write(recData, piece)
-		}
-		if err != nil {
-			break
-		}
-	}
-	return err
+	payload = payload[:min(len(payload), maxRefusalText)]
+	return 0, nil, &RefusedError{Reason: Reason(payload[0]), Text: string(payload[1:])}
 }

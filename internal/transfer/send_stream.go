@@ -16,84 +16,103 @@ const (
 	flushDelay = 50 * time.Millisecond
 	// keepAlive is how often an idle stream shows the receiver that it is still there.
 	keepAlive = 400 * time.Millisecond
+	// interruptLag is how much later than its producer this process may learn of a signal.
+	interruptLag = 100 * time.Millisecond
 )
 
 // sendStream sends what a stream yields, and learns its size and digest.
-func (s *Sender) sendStream(p *parcel) error {
-	ctx, cancel := context.WithCancel(s.w.ctx)
+func (s *Sender) sendStream(out *outgoingItem) error {
+	ctx, cancel := context.WithCancel(s.conn.ctx)
 	defer cancel()
-	chunks, queued := readAhead(ctx, p.reader), true
-	for flushAt := time.Now().Add(flushDelay); ; {
-		c, ok := nextChunk(ctx, chunks, time.Until(flushAt))
-		var err error
-		switch {
-		case !ok:
-			if !queued {
-				err = s.w.write(recData, nil)
+	reads := readAhead(ctx, out.reader)
+	flushAt := time.Now().Add(flushDelay)
+	idle := false // nothing has come since the last flush
+	for {
+		read, ready := nextRead(ctx, reads, time.Until(flushAt))
+		if !ready {
+			if err := s.flushStream(ctx, idle); err != nil {
+				return err
 			}
-			err, flushAt, queued = cmp.Or(err, ctx.Err(), s.w.flush()), time.Now().Add(keepAlive), false
-		case len(c.data) > 0:
-			if !queued {
-				flushAt, queued = time.Now().Add(flushDelay), true
-			}
-			p.hash.Write(c.data)
-			p.Size += int64(len(c.data))
-			err = s.sendData(c.data)
+			flushAt = time.Now().Add(keepAlive)
+			idle = true
+			continue
 		}
-		switch {
-		case err != nil:
-			return err
-		case errors.Is(c.err, io.EOF):
-			p.Digest = digestOf(p.hash)
+		if len(read.data) > 0 {
+			if idle {
+				flushAt = time.Now().Add(flushDelay)
+				idle = false
+			}
+			out.hash.Write(read.data)
+			out.Size += int64(len(read.data))
+			if err := s.sendData(read.data); err != nil {
+				return err
+			}
+		}
+		if errors.Is(read.err, io.EOF) {
+			out.Digest = DigestOf(out.hash)
 			return nil
-		case c.err != nil:
-			return unsendable("the stream", c.err)
+		}
+		if read.err != nil {
+			return sourceError("the stream", read.err)
 		}
 	}
 }
 
-// nextChunk prefers a chunk that is ready to a wait that is over.
-func nextChunk(ctx context.Context, chunks <-chan chunk, wait time.Duration) (chunk, bool) {
-	if len(chunks) > 0 {
-		return <-chunks, true
+// flushStream sends what is queued. An idle stream has nothing, and sends an empty record.
+func (s *Sender) flushStream(ctx context.Context, idle bool) error {
+	var writeErr error
+	if idle {
+		writeErr = s.conn.write(recData, nil)
 	}
-	select {
-	case c := <-chunks:
-		return c, true
-	case <-time.After(wait):
-	case <-ctx.Done():
-	}
-	return chunk{}, false
+	ctxErr := ctx.Err()
+	flushErr := s.conn.flush()
+	return cmp.Or(writeErr, ctxErr, flushErr)
 }
 
-// interruptLag is how much later than its producer this process may learn of a signal.
-const interruptLag = 100 * time.Millisecond
-
-// A chunk is one read from a stream.
-type chunk struct {
+// A readResult is one read from a stream.
+type readResult struct {
 	data []byte
 	err  error
 }
 
+// nextRead prefers a read that is ready to a wait that is over.
+func nextRead(ctx context.Context, reads <-chan readResult, wait time.Duration) (read readResult, ready bool) {
+	if len(reads) > 0 {
+		return <-reads, true
+	}
+	select {
+	case read := <-reads:
+		return read, true
+	case <-time.After(wait):
+	case <-ctx.Done():
+	}
+	return readResult{}, false
+}
+
 // readAhead reads r in a goroutine until ctx ends, so that a quiet stream does not hold up the link.
 // A read that is under way then cannot be stopped.
-func readAhead(ctx context.Context, r io.Reader) <-chan chunk {
-	chunks := make(chan chunk, 1)
+func readAhead(ctx context.Context, r io.Reader) <-chan readResult {
+	reads := make(chan readResult, 1)
 	go func() {
 		buffer := make([]byte, maxRecord)
-		for err := error(nil); err == nil; {
-			var n int
-			n, err = r.Read(buffer)
-			// Ctrl-C ends a whole pipeline. The end of its output must not pass for the end of the data.
-			if errors.Is(err, io.EOF) && pause.For(ctx, interruptLag) != nil {
-				return
+		for {
+			n, err := r.Read(buffer)
+			if errors.Is(err, io.EOF) {
+				// Ctrl-C ends a whole pipeline. The end of its output must not pass for the end of the data.
+				interrupted := pause.For(ctx, interruptLag) != nil
+				if interrupted {
+					return
+				}
 			}
 			select {
-			case chunks <- chunk{bytes.Clone(buffer[:n]), err}:
+			case reads <- readResult{bytes.Clone(buffer[:n]), err}:
 			case <-ctx.Done():
+				return
+			}
+			if err != nil {
 				return
 			}
 		}
 	}()
-	return chunks
+	return reads
 }

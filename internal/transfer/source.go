@@ -10,23 +10,20 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
-	"strings"
-
-	"nfcsec/internal/safefile"
 )
 
 // Source is what a sender offers.
 type Source struct {
-	origins []*origin
+	items []*sourceItem
 	// Skipped lists what lay in a folder and is left out.
 	Skipped []Skipped
 }
 
+// Skipped is something in a folder that is not sent, and why.
 type Skipped struct{ Path, Why string }
 
-// origin is an item, and where its data is.
-type origin struct {
+// sourceItem is an item, and where its data is.
+type sourceItem struct {
 	Item
 	path   string
 	stat   func(string) (fs.FileInfo, error) // follows a link only if the user named it
@@ -36,11 +33,13 @@ type origin struct {
 
 // FromStream sends what r yields, as it comes.
 func FromStream(r io.Reader) *Source {
-	return &Source{origins: []*origin{{Item: Item{Kind: Stream}, reader: r}}}
+	return &Source{items: []*sourceItem{{Item: Item{Kind: Stream}, reader: r}}}
 }
 
+// FromText sends a text.
 func FromText(s string) *Source {
-	return &Source{origins: []*origin{{Item: Item{Kind: Text, Size: int64(len(s)), Digest: sha256.Sum256([]byte(s))}, text: s}}}
+	text := Item{Kind: Text, Size: int64(len(s)), Digest: sha256.Sum256([]byte(s))}
+	return &Source{items: []*sourceItem{{Item: text, text: s}}}
 }
 
 // FromPaths lists and hashes files and folders, so that whatever is wrong with them shows before
@@ -49,52 +48,47 @@ func FromPaths(ctx context.Context, paths []string) (*Source, error) {
 	if len(paths) == 0 {
 		return nil, fmt.Errorf("%w: nothing was named", ErrSource)
 	}
-	s, list := new(Source), new(manifest)
+	s := new(Source)
+	list := new(List)
 	for _, path := range paths {
-		name, err := lastName(path)
-		var info fs.FileInfo
-		if err == nil {
-			info, err = os.Stat(path)
-		}
-		if err == nil && !info.IsDir() && !info.Mode().IsRegular() {
-			err = errors.New("it is neither a file nor a folder; pipe it to standard input instead")
-		}
-		if err != nil {
-			return nil, unsendable(path, err)
-		}
-		if err := s.walk(list, &origin{Item: Item{Name: name}, path: path, stat: os.Stat}, info.IsDir()); err != nil {
+		if err := s.addPath(list, path); err != nil {
 			return nil, err
 		}
 	}
-	for _, o := range s.origins {
-		if err := o.refresh(ctx); err != nil {
+	for _, src := range s.items {
+		if err := src.refresh(ctx); err != nil {
 			return nil, err
 		}
 	}
 	return s, nil
 }
 
-func climbs(path string) bool {
-	return slices.Contains(strings.Split(filepath.ToSlash(path), "/"), "..")
-}
-
-// within is filepath.Join for a folder that the user named. After a link, ".." cannot be cleaned away.
-func within(folder, name string) string {
-	if name = filepath.FromSlash(name); climbs(folder) {
-		return strings.TrimSuffix(folder, string(filepath.Separator)) + string(filepath.Separator) + name
+// addPath adds a path that the user named.
+func (s *Source) addPath(list *List, path string) error {
+	name, err := lastName(path)
+	if err != nil {
+		return sourceError(path, err)
 	}
-	return filepath.Join(folder, name)
+	info, err := os.Stat(path)
+	if err != nil {
+		return sourceError(path, err)
+	}
+	if !info.IsDir() && !info.Mode().IsRegular() {
+		return sourceError(path, errors.New("it is neither a file nor a folder; pipe it to standard input instead"))
+	}
+	return s.walk(list, &sourceItem{Item: Item{Name: name}, path: path, stat: os.Stat}, info.IsDir())
 }
 
 // lastName also finds the name of a folder that is given as "." or "..".
-func lastName(path string) (name string, err error) {
-	if name = filepath.Base(path); name != "." && name != ".." {
+func lastName(path string) (string, error) {
+	if name := filepath.Base(path); name != "." && name != ".." {
 		return name, nil
 	}
-	if !climbs(path) {
-		path, err = filepath.Abs(path)
-		return filepath.Base(path), err
+	if !HasDotDot(path) {
+		absolute, err := filepath.Abs(path)
+		return filepath.Base(absolute), err
 	}
+	// filepath.Abs would clean ".." away before any link is followed.
 	if !filepath.IsAbs(path) {
 		here, err := os.Getwd()
 		if err != nil {
@@ -102,33 +96,28 @@ func lastName(path string) (name string, err error) {
 		}
 		path = here + string(filepath.Separator) + path
 	}
-	path, err = filepath.EvalSymlinks(path)
-	return filepath.Base(path), err
+	resolved, err := filepath.EvalSymlinks(path)
+	return filepath.Base(resolved), err
 }
 
-func unsendable(path string, err error) error {
-	if errors.Is(err, context.Canceled) {
-		return err
-	}
-	return fmt.Errorf("%w %s: %v", ErrSource, path, safefile.Cause(err)) //nolint:errorlint // whatever the cause, it is local
-}
-
-func (s *Source) walk(list *manifest, o *origin, isFolder bool) error {
+// walk adds an item, and all that lies in it if it is a folder.
+func (s *Source) walk(list *List, src *sourceItem, isFolder bool) error {
 	if isFolder {
-		o.Kind = Folder
+		src.Kind = Folder
 	}
-	if err := list.add(&o.Item); err != nil {
-		return unsendable(o.path, err)
+	if err := list.Add(&src.Item); err != nil {
+		return sourceError(src.path, err)
 	}
-	if s.origins = append(s.origins, o); !isFolder {
+	s.items = append(s.items, src)
+	if !isFolder {
 		return nil
 	}
-	entries, err := os.ReadDir(o.path)
+	entries, err := os.ReadDir(src.path)
 	if err != nil {
-		return unsendable(o.path, err)
+		return sourceError(src.path, err)
 	}
 	for _, entry := range entries {
-		child := &origin{Item: Item{Name: o.Name + "/" + entry.Name()}, path: within(o.path, entry.Name()), stat: os.Lstat}
+		child := &sourceItem{Item: Item{Name: src.Name + "/" + entry.Name()}, path: LocalPath(src.path, entry.Name()), stat: os.Lstat}
 		switch {
 		case !entry.IsDir() && !entry.Type().IsRegular():
 			s.Skipped = append(s.Skipped, Skipped{child.path, "links and special files in a folder are not sent"})
@@ -143,82 +132,69 @@ func (s *Source) walk(list *manifest, o *origin, isFolder bool) error {
 	return nil
 }
 
-// look fails if the item has gone, or something of another kind has taken its place.
-func (o *origin) look() (fs.FileInfo, error) {
-	info, err := o.stat(o.path)
-	if err == nil && (o.Kind == File && !info.Mode().IsRegular() || o.Kind == Folder && !info.IsDir()) {
-		err = fmt.Errorf("it is no longer a %v", o.Kind)
-	}
+// statSameKind fails if the item has gone, or something of another kind has taken its place.
+func (src *sourceItem) statSameKind() (fs.FileInfo, error) {
+	info, err := src.stat(src.path)
 	if err != nil {
-		return nil, unsendable(o.path, err)
+		return nil, sourceError(src.path, err)
+	}
+	noLongerFile := src.Kind == File && !info.Mode().IsRegular()
+	noLongerFolder := src.Kind == Folder && !info.IsDir()
+	if noLongerFile || noLongerFolder {
+		return nil, sourceError(src.path, fmt.Errorf("it is no longer a %v", src.Kind))
 	}
 	return info, nil
 }
 
-func (o *origin) differs(info fs.FileInfo) bool {
-	return o.Kind == File && (info.Size() != o.Size || !info.ModTime().Equal(o.Modified))
+// differsFrom reports whether a file has another size or time than when it was hashed.
+func (src *sourceItem) differsFrom(info fs.FileInfo) bool {
+	return src.Kind == File && (info.Size() != src.Size || !info.ModTime().Equal(src.Modified))
 }
 
 // refresh brings an item up to date, and hashes a file only if it is new or has changed.
-func (o *origin) refresh(ctx context.Context) error {
-	if !o.named() {
+func (src *sourceItem) refresh(ctx context.Context) error {
+	if !src.Named() {
 		return nil
 	}
-	info, err := o.look()
+	info, err := src.statSameKind()
 	if err != nil {
 		return err
 	}
-	if o.differs(info) {
-		h, size, err := o.hashStart(ctx, maxItemSize)
+	if src.differsFrom(info) {
+		h, size, err := src.hashPrefix(ctx, MaxItemSize)
 		if err != nil {
 			return err
 		}
-		o.Size, o.Digest = size, digestOf(h)
+		src.Size = size
+		src.Digest = DigestOf(h)
 	}
-	o.Mode, o.Modified = info.Mode().Perm(), info.ModTime()
+	src.Mode = info.Mode().Perm()
+	src.Modified = info.ModTime()
 	return nil
 }
 
-func (o *origin) open() (*os.File, error) {
-	if _, err := o.look(); err != nil {
+func (src *sourceItem) open() (*os.File, error) {
+	if _, err := src.statSameKind(); err != nil {
 		return nil, err
 	}
-	f, err := os.Open(o.path)
+	f, err := os.Open(src.path)
 	if err != nil {
-		return nil, unsendable(o.path, err)
+		return nil, sourceError(src.path, err)
 	}
 	return f, nil
 }
 
-// hashStart hashes up to limit bytes of a file.
-func (o *origin) hashStart(ctx context.Context, limit int64) (hash.Hash, int64, error) {
-	f, err := o.open()
+// hashPrefix hashes up to limit bytes of a file.
+func (src *sourceItem) hashPrefix(ctx context.Context, limit int64) (hash.Hash, int64, error) {
+	f, err := src.open()
 	if err != nil {
 		return nil, 0, err
 	}
 	defer f.Close()
 	h := sha256.New()
-	size, err := copyStart(ctx, h, f, limit)
+	size, err := io.Copy(h, ReadPrefix(ctx, f, limit))
 	if err != nil {
-		return nil, 0, unsendable(o.path, err)
+		return nil, 0, sourceError(src.path, err)
 	}
 	return h, size, nil
-}
-
-// copyStart copies up to limit bytes from the start of a file, and stops when ctx ends.
-func copyStart(ctx context.Context, to io.Writer, from io.ReaderAt, limit int64) (int64, error) {
-	return io.Copy(to, io.LimitReader(interruptible{ctx, io.NewSectionReader(from, 0, limit)}, limit)) // the limit sizes the buffer
-}
-
-// interruptible stops a long read when ctx ends.
-type interruptible struct {
-	ctx context.Context
-	r   io.Reader
-}
-
-func (i interruptible) Read(p []byte) (int, error) {
-	if err := i.ctx.Err(); err != nil {
-		return 0, err
-	}
-	return i.r.Read(p)
 }

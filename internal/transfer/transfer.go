@@ -1,47 +1,20 @@
 // Package transfer moves files, folders, streams and texts over a secure channel.
 // docs/protocol.md describes the framing.
 //
-// A Sender and a Receiver exchange records on a wire, which packs them into a line: two streams of
-// bytes that go on from one session to the next. A broken link therefore only pauses them. Once
-// either process has ended, they start again from what the store holds on disk.
+// A Sender (send.go) and a Receiver (receive.go) begin each session with hellos, which choose the
+// framing (framing.go). They then exchange records over a duplex: two streams of bytes that go on from
+// one session to the next, so that a broken link only pauses them. Once either process has ended,
+// they start again from what is on the receiver's disk.
+//
+// This package is that dialogue. Below it, item describes what moves, pack makes it smaller, store
+// puts it on disk, and wire reads and writes fields.
 package transfer
 
 import (
 	"context"
-	"crypto/sha256"
-	"errors"
-	"fmt"
-	"io/fs"
-	"slices"
 	"time"
 
 	"nfcsec/internal/link"
-	"nfcsec/internal/text"
-)
-
-// Limits of one transfer.
-const (
-	MaxItems = 10000
-	MaxName  = 1024    // bytes in a path
-	MaxNames = 2 << 20 // bytes in all paths together
-)
-
-var (
-	ErrNotFramed = errors.New("the peer does not use nfcsec's transfer framing")
-	ErrFraming   = errors.New("the peer broke the rules of the transfer framing")
-	ErrSameSide  = errors.New("both ends want to do the same")
-	ErrName      = errors.New("unusable file name")
-	ErrExists    = errors.New("already exists")
-	ErrStore     = errors.New("cannot store")
-	ErrTooLarge  = errors.New("too much for one transfer")
-	ErrDigest    = errors.New("the file is not the one that was offered")
-	ErrChanged   = errors.New("changed while it was being sent")
-	ErrMissing   = errors.New("the sender could not read all that it offered")
-	ErrOtherPeer = errors.New("another peer came than the one that this transfer began with")
-	// ErrUnfit means that a name is safe, and the output folder's file system cannot hold it.
-	ErrUnfit = errors.New("the output folder cannot hold the name")
-	// ErrSource means that what was named cannot be sent.
-	ErrSource = errors.New("cannot send")
 )
 
 // Channel is a secure channel: a *sec.Session.
@@ -61,33 +34,6 @@ type Peer struct {
 	Identity string
 }
 
-// Kind is what an item is.
-type Kind byte
-
-const (
-	File Kind = iota
-	Folder
-	Stream
-	Text
-)
-
-func (k Kind) String() string { return [...]string{"file", "folder", "stream", "text"}[k] }
-
-// Digest is a SHA-256.
-type Digest = [sha256.Size]byte
-
-// Item is one thing in a transfer.
-type Item struct {
-	Kind     Kind
-	Name     string      // a relative path with slashes; empty for a stream or a text
-	Mode     fs.FileMode // permission bits only
-	Modified time.Time   // zero if it did not travel
-	Size     int64       // of a stream, known only at its end
-	Digest   Digest      // likewise; a receiver may learn that of any item only then
-}
-
-func (it Item) named() bool { return it.Kind == File || it.Kind == Folder }
-
 // Result is an item that the receiver has stored.
 type Result struct {
 	Item
@@ -106,19 +52,24 @@ type Observer struct {
 	Warned func(error)
 }
 
-// meter counts the bytes of one transfer.
+// unknownTotal is the total of a stream.
+const unknownTotal = -1
+
+// meter counts the bytes of one transfer, and tells the Observer.
 type meter struct {
 	Observer
-	done, total int64
+	done, total int64 // bytes of items
 	progress    int64
 }
 
 // Progress grows as the receiver takes what it did not have. Sending the same again adds nothing.
 func (m *meter) Progress() int64 { return m.progress }
 
-func (m *meter) begin(list *manifest, held int64) {
-	if m.done, m.total = held, list.size; list.items[0].Kind == Stream {
-		m.total = -1
+func (m *meter) begin(list *List, held int64) {
+	m.done = held
+	m.total = list.Size
+	if list.Items[0].Kind == Stream {
+		m.total = unknownTotal
 	}
 	m.advance(0)
 }
@@ -140,29 +91,4 @@ func (m *meter) warn(err error) {
 	if m.Warned != nil {
 		m.Warned(err)
 	}
-}
-
-// isAny reports whether err is one of the kinds.
-func isAny(err error, kinds ...error) bool {
-	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
-}
-
-// Reason is why a receiver refuses.
-type Reason byte
-
-const (
-	CannotStore Reason = iota
-	NameTaken
-	OverLimit
-	BadName
-)
-
-// A RefusedError is the receiver's authenticated refusal.
-type RefusedError struct {
-	Reason Reason
-	Text   string // untrusted
-}
-
-func (e *RefusedError) Error() string {
-	return fmt.Sprintf("the peer refused: %s", text.Escape(e.Text))
 }

@@ -17,17 +17,18 @@ import (
 )
 
 func TestFilesAndFolders(t *testing.T) {
-	files := tree{"a.bin": noise(200_000), "d/": "", "d/empty": "", "d/é/": "", "d/é/log": strings.Repeat("line\n", 40_000), "d/void/": ""}
+	files := tree{"a.bin": randomData(200_000), "d/": "", "d/empty": "", "d/é/": "", "d/é/log": strings.Repeat("line\n", 40_000), "d/void/": ""}
 	for _, role := range []link.Role{link.Initiator, link.Target} {
-		inBothVersions(t, files, func(t *testing.T, b *bench) {
+		inBothVersions(t, files, func(t *testing.T, b *bothEnds) {
 			b.senderRole = role
-			b.must(b.sender("a.bin", "d"))
-			b.want(files)
-			if len(b.stored) != len(files) || b.air > 205_000 {
-				t.Errorf("%d items reported, %d bytes sent", len(b.stored), b.air)
+			b.mustSend(b.sender("a.bin", "d"))
+			b.wantFolder(files)
+			if len(b.stored) != len(files) || b.senderBytes > 205_000 {
+				t.Errorf("%d items reported, %d bytes sent", len(b.stored), b.senderBytes)
 			}
 			for _, r := range b.stored {
-				if r.Kind == File && r.Digest != sha256.Sum256([]byte(files[r.Name])) || r.Path != filepath.Join(b.out, r.Name) {
+				wrongDigest := r.Kind == File && r.Digest != sha256.Sum256([]byte(files[r.Name]))
+				if wrongDigest || r.Path != filepath.Join(b.out, r.Name) {
 					t.Errorf("reported as %+v", r)
 				}
 			}
@@ -36,31 +37,31 @@ func TestFilesAndFolders(t *testing.T) {
 }
 
 func TestNoCompress(t *testing.T) {
-	b := newBench(t, nil)
-	b.must(NewSender(FromText(strings.Repeat("a", 5000)), false, Observer{}))
-	if b.air < 5000 || b.output.Len() != 5000 {
-		t.Errorf("%d bytes sent, %d received", b.air, b.output.Len())
+	b := newBothEnds(t, nil)
+	b.mustSend(NewSender(FromText(strings.Repeat("a", 5000)), false, Observer{}))
+	if b.senderBytes < 5000 || b.output.Len() != 5000 {
+		t.Errorf("%d bytes sent, %d received", b.senderBytes, b.output.Len())
 	}
 }
 
-func TestNothingIsOverwrittenUnlessAsked(t *testing.T) {
+func TestOverwriteOnlyWhenAsked(t *testing.T) {
 	for _, ours := range []string{"ours!!", "ours"} { // of the same size, and of another
-		inBothVersions(t, tree{"new": "1", "taken": "theirs"}, func(t *testing.T, b *bench) {
+		inBothVersions(t, tree{"new": "1", "taken": "theirs"}, func(t *testing.T, b *bothEnds) {
 			tree{"taken": ours}.write(t, b.out)
 			sendErr, receiveErr := b.touch(b.sender("new", "taken").Run, b.receiver().Run)
-			if !refusal(sendErr, NameTaken) || !errors.Is(receiveErr, ErrExists) {
+			if !isRefusal(sendErr, NameTaken) || !errors.Is(receiveErr, ErrExists) {
 				t.Fatalf("sender: %v; receiver: %v", sendErr, receiveErr)
 			}
-			b.want(tree{"taken": ours})
+			b.wantFolder(tree{"taken": ours})
 			b.to.Overwrite = true
-			b.must(b.sender("new", "taken"))
-			b.want(tree{"new": "1", "taken": "theirs"})
+			b.mustSend(b.sender("new", "taken"))
+			b.wantFolder(tree{"new": "1", "taken": "theirs"})
 		})
 	}
 }
 
-func TestLinksInTheOutputFolderLeadNowhere(t *testing.T) {
-	b, outside := newBench(t, tree{"d/f": "x", "f": "x"}), t.TempDir()
+func TestFolderIsNotLeftThroughALink(t *testing.T) {
+	b, outside := newBothEnds(t, tree{"d/f": "x", "f": "x"}), t.TempDir()
 	b.to.Overwrite = true
 	if err := errors.Join(os.Symlink(outside, b.out+"/d"), os.Symlink(outside+"/f", b.out+"/f")); err != nil {
 		t.Skip("no symbolic links here:", err)
@@ -68,25 +69,25 @@ func TestLinksInTheOutputFolderLeadNowhere(t *testing.T) {
 	if _, err := b.touch(b.sender("d").Run, b.receiver().Run); !errors.Is(err, ErrExists) {
 		t.Errorf("a linked folder: %v", err)
 	}
-	b.must(b.sender("f"))
+	b.mustSend(b.sender("f"))
 	if got := readTree(outside); len(got) > 0 {
 		t.Errorf("written outside: %v", got)
 	}
 }
 
 func TestMaxSize(t *testing.T) {
-	b := newBench(t, tree{"a": noise(600), "b": noise(401)})
+	b := newBothEnds(t, tree{"a": randomData(600), "b": randomData(401)})
 	b.to.MaxSize = 1000
-	for _, s := range []*Sender{b.sender("a", "b"), NewSender(FromStream(strings.NewReader(noise(1<<20))), true, Observer{})} {
+	for _, s := range []*Sender{b.sender("a", "b"), NewSender(FromStream(strings.NewReader(randomData(1<<20))), true, Observer{})} {
 		if sendErr, err := b.touch(s.Run, b.receiver().Run); sendErr == nil || !errors.Is(err, ErrTooLarge) || b.output.Len() > 1000 {
 			t.Errorf("sender: %v; receiver: %v", sendErr, err)
 		}
 	}
-	b.want(tree{})
+	b.wantFolder(tree{})
 }
 
-func TestAWaitingEndGoesOnOnlyWithItsPeer(t *testing.T) {
-	inBothVersions(t, tree{"big": noise(100_000)}, func(t *testing.T, b *bench) {
+func TestResumeOnlyWithTheSamePeer(t *testing.T) {
+	inBothVersions(t, tree{"big": randomData(100_000)}, func(t *testing.T, b *bothEnds) {
 		s, r := b.sender("big"), b.receiver()
 		b.identity = "alice"
 		b.breakOff(s, r, 20_000)
@@ -99,40 +100,40 @@ func TestAWaitingEndGoesOnOnlyWithItsPeer(t *testing.T) {
 	})
 }
 
-func TestAFailedCheckLeavesNothing(t *testing.T) {
-	inBothVersions(t, tree{"big": noise(100_000)}, func(t *testing.T, b *bench) {
-		b.alter = 12
+func TestPartialFileKeepsNothingOfAFailedSession(t *testing.T) {
+	inBothVersions(t, tree{"big": randomData(100_000)}, func(t *testing.T, b *bothEnds) {
+		b.damagedENC = 12
 		if sendErr, err := b.touch(b.sender("big").Run, b.receiver().Run); sendErr == nil || !sec.Failed(err, sec.CheckTag) {
 			t.Fatalf("sender: %v; receiver: %v", sendErr, err)
 		}
-		b.want(tree{})
+		b.wantFolder(tree{})
 
 		// What earlier touches brought is kept.
 		s, r := b.sender("big"), b.receiver()
-		b.alter = 0
+		b.damagedENC = 0
 		b.breakOff(s, r, 20_000)
 		before := readTree(b.out)
-		b.alter = 12
+		b.damagedENC = 12
 		if _, err := b.touch(s.Run, r.Run); !sec.Failed(err, sec.CheckTag) || len(before) != 1 {
 			t.Fatal(err)
 		}
-		b.want(before)
+		b.wantFolder(before)
 	})
 }
 
 func TestFilesToOutput(t *testing.T) {
-	inBothVersions(t, tree{"d/a": "one ", "d/b": "", "d/c": "two"}, func(t *testing.T, b *bench) {
+	inBothVersions(t, tree{"d/a": "one ", "d/b": "", "d/c": "two"}, func(t *testing.T, b *bothEnds) {
 		b.to.Folder = ""
-		b.must(b.sender("d"))
+		b.mustSend(b.sender("d"))
 		if b.output.String() != "one two" || len(b.stored) != 4 || b.stored[3].Digest != sha256.Sum256([]byte("two")) {
 			t.Errorf("got %q, reported as %v", &b.output, b.stored)
 		}
 	})
 }
 
-func TestAQuietStreamStaysAliveAndIsNotHeldBack(t *testing.T) {
+func TestStreamThatIsQuietStaysAliveAndIsNotHeldBack(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, nil)
+		b := newBothEnds(t, nil)
 		r, w := io.Pipe()
 		receiver := b.receiver()
 		seen := make(chan int64, 10)
@@ -155,9 +156,9 @@ func TestAQuietStreamStaysAliveAndIsNotHeldBack(t *testing.T) {
 	})
 }
 
-func TestAnInterruptedPipelineIsNotAWholeStream(t *testing.T) {
+func TestStreamOfAnInterruptedPipelineIsNotWhole(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, nil)
+		b := newBothEnds(t, nil)
 		r, w := io.Pipe()
 		ctx, interrupt := context.WithCancel(t.Context())
 		go func() {
@@ -173,9 +174,9 @@ func TestAnInterruptedPipelineIsNotAWholeStream(t *testing.T) {
 	})
 }
 
-func TestMismatchedEnds(t *testing.T) {
+func TestHelloBetweenMismatchedEnds(t *testing.T) {
 	for _, role := range []link.Role{link.Initiator, link.Target} {
-		b := newBench(t, tree{"f": "x"})
+		b := newBothEnds(t, tree{"f": "x"})
 		b.senderRole = role
 		for _, ends := range [][2]runner{{b.sender("f").Run, b.sender("f").Run}, {b.receiver().Run, b.receiver().Run}} {
 			if near, far := b.touch(ends[0], ends[1]); !errors.Is(near, ErrSameSide) || !errors.Is(far, ErrSameSide) {

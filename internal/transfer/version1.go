@@ -1,76 +1,141 @@
 package transfer
 
 import (
-	"bufio"
-	"bytes"
 	"cmp"
-	"compress/flate"
+	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
 )
 
-// What version 1 of the framing does differently, for the peers that know no other: each item has its
+// version1 is for peers that know no other framing. Each session starts afresh, each item has its
 // digest in the offer, the receiver tells what it holds, and each record is compressed alone.
+type version1 struct{}
 
+// An ENC holds the duplex's bytes and nothing else.
+
+func (version1) resumable() bool { return false }
+
+func (version1) encOverhead(*duplex) int { return 0 }
+
+func (version1) sendENC(d *duplex, data []byte, _ flushMode) error {
+	if err := d.peer.Send(d.ctx, data); err != nil {
+		return err
+	}
+	d.confirm(d.sent) // nothing is ever sent again
+	return nil
+}
+
+func (version1) receiveENC(d *duplex) error {
+	data, err := nextData(d.ctx, d.peer)
+	if err != nil {
+		return err
+	}
+	d.deliver(data)
+	return nil
+}
+
+// countProgress counts only a new best, as the peer confirms nothing.
+func (version1) countProgress(d *duplex) { d.meter.progress = max(d.meter.progress, d.meter.done) }
+
+// Numbers in records are big-endian, and of a fixed size.
+
+// flagExecutable, in an item, is all that travels of its mode.
 const flagExecutable = 0x01
 
-func (f *fields) uint64() int64 { return int64(binary.BigEndian.Uint64(f.bytes(8))) }
-
-func (it Item) marshal1() []byte {
-	flags := flagIf(it.Kind == File && it.Mode&0o100 != 0, flagExecutable)
-	b := binary.BigEndian.AppendUint64([]byte{byte(it.Kind), flags}, uint64(it.Size))
-	return append(append(b, it.Digest[:]...), it.Name...)
+func (version1) appendRecordLength(b []byte, n int) []byte {
+	return append(b, byte(n>>16), byte(n>>8), byte(n))
 }
 
-func parseItem1(payload []byte) (Item, error) {
-	f := fields{rest: payload}
-	head := f.bytes(2)
-	it := Item{Kind: Kind(head[0]), Mode: 0o666, Size: f.uint64(), Digest: Digest(f.bytes(len(Digest{})))}
-	if it.Kind == Folder || head[1]&flagExecutable != 0 {
+func (version1) readRecordLength(r io.Reader) (int64, error) {
+	var b [4]byte
+	_, err := io.ReadFull(r, b[1:])
+	return int64(binary.BigEndian.Uint32(b[:])), err
+}
+
+func (version1) carriesTimes() bool { return false }
+
+func (version1) marshalItem(it Item, _ bool) []byte {
+	executable := it.Kind == File && it.Mode&0o100 != 0
+	b := []byte{byte(it.Kind), FlagIf(executable, flagExecutable)}
+	b = binary.BigEndian.AppendUint64(b, uint64(it.Size))
+	b = append(b, it.Digest[:]...)
+	return append(b, it.Name...)
+}
+
+func (version1) parseItem(payload []byte, _ bool) (Item, error) {
+	f := NewFields(payload)
+	it := Item{Mode: 0o666}
+	it.Kind = Kind(f.Bytes(1)[0])
+	flags := f.Bytes(1)[0]
+	it.Size = f.Int64()
+	it.Digest = Digest(f.Bytes(len(Digest{})))
+	if it.Kind == Folder || flags&flagExecutable != 0 {
 		it.Mode = 0o777
 	}
-	return it.endingIn(&f)
+	return parseItemName(it, f)
 }
 
-func (h holding) marshal1() []byte {
-	return append(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(nil, uint32(h.index)), uint64(h.size)), h.digest[:]...)
+func (version1) marshalHave(prefix Prefix) []byte {
+	b := binary.BigEndian.AppendUint32(nil, uint32(prefix.Index))
+	b = binary.BigEndian.AppendUint64(b, uint64(prefix.Size))
+	return append(b, prefix.Digest[:]...)
 }
 
-func (s *Sender) awaitAccept1() ([]byte, error) {
-	for range len(s.parcels) + 1 {
-		kind, payload, err := s.answer(recHave, recAccept)
+func (version1) parseHave(list *List, payload []byte) (Prefix, error) {
+	f := NewFields(payload)
+	index := binary.BigEndian.Uint32(f.Bytes(4))
+	size := f.Int64()
+	digest := Digest(f.Bytes(len(Digest{})))
+	if !f.Valid() || index >= uint32(len(list.Items)) {
+		return Prefix{}, errNotOffered
+	}
+	offered := list.Items[index]
+	if offered.Kind != File || size < 0 || size > offered.Size {
+		return Prefix{}, errNotOffered
+	}
+	return Prefix{Index: int(index), Size: size, Digest: digest}, nil
+}
+
+// The sender's steps follow.
+
+func (version1) openSender(ctx context.Context, s *Sender, g greeting) error {
+	d := newDuplex(g, &s.meter)
+	d.in = g.afterHello
+	d.out = g.unsentHello // it travels with the offer
+	return s.startDialogue(ctx, &recordConn{duplex: d}, false)
+}
+
+func (v version1) awaitAccept(s *Sender) ([]byte, error) {
+	maxRecords := len(s.items) + 1
+	for range maxRecords {
+		kind, payload, err := s.readAnswer(recHave, recAccept)
 		if err != nil || kind == recAccept {
 			return payload, err
 		}
-		f := fields{rest: payload}
-		i, size, theirs := binary.BigEndian.Uint32(f.bytes(4)), f.uint64(), Digest(f.bytes(len(Digest{})))
-		if f.end("") != nil || i >= uint32(len(s.parcels)) || s.parcels[i].Kind != File || size < 0 || size > s.parcels[i].Size {
-			return nil, violation("it claims to hold what was not offered")
-		}
-		if ours, err := s.digestOfStart(s.parcels[i], size); err != nil {
+		theirs, err := v.parseHave(s.list, payload)
+		if err != nil {
 			return nil, err
-		} else if ours == theirs {
-			s.parcels[i].held = size
+		}
+		out := s.items[theirs.Index]
+		ours, err := s.prefixDigest(out, theirs.Size)
+		if err != nil {
+			return nil, err
+		}
+		if ours == theirs.Digest {
+			out.held = theirs.Size
 		}
 	}
-	return nil, violation("it holds more items than were offered")
+	return nil, Violation("it holds more items than were offered")
 }
 
-func (s *Sender) sendItems1(due []*parcel) error {
-	for _, p := range due {
-		s.deflater.skip, s.deflater.wait = 0, 0
-		err := s.w.write(recStart, binary.BigEndian.AppendUint64(nil, uint64(p.held)))
-		if err == nil && (p.held == 0 || p.held < p.Size) {
-			err = s.sendContent(p)
-		}
-		if p.Kind == File && isAny(err, ErrSource, ErrChanged) { // this version cannot go on without it
-			return cmp.Or(s.w.flush(), fmt.Errorf("%w; only the items before it were sent", err))
-		}
-		if err == nil {
-			err = s.w.write(recEnd, nil)
+func (v version1) sendItems(s *Sender, due []*outgoingItem) error {
+	for _, out := range due {
+		err := v.sendItem(s, out)
+		if out.unreadable(err) { // this version cannot go on without it
+			flushErr := s.conn.flush()
+			return cmp.Or(flushErr, fmt.Errorf("%w; only the items before it were sent", err))
 		}
 		if err != nil {
 			return err
@@ -79,19 +144,35 @@ func (s *Sender) sendItems1(due []*parcel) error {
 	return nil
 }
 
-func (s *Sender) sendData1(block []byte) error {
-	if s.compress {
-		if packed := s.deflater.pack(block); packed != nil {
-			err := s.w.write(recDeflate, packed)
-			if err == nil {
-				s.advance(int64(len(block)))
-			}
+func (version1) sendItem(s *Sender, out *outgoingItem) error {
+	s.deflater.NextItem()
+	if err := s.conn.write(recStart, binary.BigEndian.AppendUint64(nil, uint64(out.held))); err != nil {
+		return err
+	}
+	allHeld := out.held > 0 && out.held == out.Size
+	if !allHeld {
+		if err := s.sendContent(out); err != nil {
 			return err
 		}
 	}
-	// In pieces, so that progress shows evenly.
-	for piece := range slices.Chunk(block, 2*encSize) {
-		if err := s.w.write(recData, piece); err != nil {
+	return s.conn.write(recEnd, nil)
+}
+
+func (version1) sendData(s *Sender, data []byte) error {
+	var deflated []byte
+	if s.compress {
+		deflated = s.deflater.Deflate(data)
+	}
+	if deflated != nil {
+		if err := s.conn.write(recDeflate, deflated); err != nil {
+			return err
+		}
+		s.advance(int64(len(data)))
+		return nil
+	}
+	// Plain data goes in pieces, so that progress shows evenly.
+	for piece := range slices.Chunk(data, 2*fullENC) {
+		if err := s.conn.write(recData, piece); err != nil {
 			return err
 		}
 		s.advance(int64(len(piece)))
@@ -99,85 +180,79 @@ func (s *Sender) sendData1(block []byte) error {
 	return nil
 }
 
-// maxSkip is the most blocks that go untried after data has proved incompressible.
-const maxSkip = 8
+// The receiver's steps follow.
 
-type deflater struct {
-	w          *flate.Writer
-	packed     bytes.Buffer
-	skip, wait int
+func (version1) openReceiver(ctx context.Context, r *Receiver, g greeting) error {
+	if err := g.answer(ctx, nil); err != nil {
+		return err
+	}
+	d := newDuplex(g, &r.meter)
+	d.in = g.afterHello
+	return r.startDialogue(ctx, &recordConn{duplex: d})
 }
 
-// pack returns nil unless compressing a block saves something.
-func (d *deflater) pack(block []byte) []byte {
-	if d.wait--; d.wait >= 0 || len(block) < 128 {
-		return nil
+// verifyHeld compares whole files with the offer. Only the sender can verify the start of a file, and
+// it answers with the offset in start.
+func (version1) verifyHeld(r *Receiver, candidates []Prefix) ([]Prefix, error) {
+	differs := func(prefix Prefix) bool {
+		in := r.items[prefix.Index]
+		return prefix.Size == in.Size && prefix.Digest != in.offeredDigest
 	}
-	if d.w == nil {
-		d.w, _ = flate.NewWriter(nil, flate.DefaultCompression) // the level is valid
-	}
-	d.packed.Reset()
-	d.w.Reset(&d.packed)
-	_, _ = d.w.Write(block) // a Buffer cannot fail
-	d.w.Close()
-	if d.packed.Len() < len(block)-len(block)/32 {
-		d.skip = 0
-		return d.packed.Bytes()
-	}
-	d.wait, d.skip = d.skip, min(2*d.skip+1, maxSkip)
-	return nil
+	return slices.DeleteFunc(candidates, differs), nil
 }
 
-// confirm1 is confirm without questions. Of the start of a file only the sender can judge, in start.
-func (r *Receiver) confirm1(held []holding) []holding {
-	return slices.DeleteFunc(held, func(h holding) bool {
-		return h.size == r.arrivals[h.index].Size && h.digest != r.arrivals[h.index].offered
-	})
-}
-
-func (r *Receiver) tellHeld1(held []holding) error {
-	for _, h := range held {
-		if h.size == 0 {
+func (v version1) tellHeld(r *Receiver, held []Prefix) error {
+	for _, prefix := range held {
+		if prefix.Size == 0 {
 			continue
 		}
-		if err := r.w.write(recHave, h.marshal1()); err != nil {
+		if err := r.conn.write(recHave, v.marshalHave(prefix)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// receiveItem1 returns once the item is verified.
-func (r *Receiver) receiveItem1(a *arrival) error {
-	_, payload, err := r.w.read(recStart)
+func (v version1) receiveItems(r *Receiver) error {
+	for _, in := range r.items {
+		if in.Kind != Folder {
+			if err := v.receiveItem(r, in); err != nil {
+				return err
+			}
+		}
+		if err := r.commit(in); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// receiveItem returns nil once the item is verified.
+func (version1) receiveItem(r *Receiver, in *incomingItem) error {
+	_, payload, err := r.conn.read(recStart)
 	if err != nil {
 		return err
 	}
-	f := fields{rest: payload}
-	offset := f.uint64()
-	switch {
-	case f.end("") != nil || offset != a.held && (offset != 0 || a.same):
-		return violation("it starts a file where this end does not hold it")
-	case a.same:
-		_, _, err := r.w.read(recEnd)
+	f := NewFields(payload)
+	offset := f.Int64()
+	continues := offset == in.Held
+	startsOver := offset == 0 && !in.AlreadyStored
+	if !f.Valid() || (!continues && !startsOver) {
+		return Violation("it starts a file where this end does not hold it")
+	}
+	if in.AlreadyStored {
+		_, _, err := r.conn.read(recEnd)
 		return err
-	case offset != a.held:
-		r.done -= a.held
-		r.store.discard(a)
 	}
-	if _, err = r.receiveContent(a, recData, recDeflate, recEnd); err == nil && a.Kind != Stream && a.Digest != a.offered {
-		return r.mismatch(a)
+	if !continues {
+		r.done -= in.Held
+		r.store.Discard(&in.Entry)
 	}
-	return err
-}
-
-// inflate takes the data of a deflate record as it comes.
-func (r *Receiver) inflate(a *arrival, body *io.LimitedReader) error {
-	packed := bufio.NewReader(body)
-	err := r.takeAll(a, flate.NewReader(packed))
-	if _, corrupt := errors.AsType[flate.CorruptInputError](err); corrupt || errors.Is(err, io.ErrUnexpectedEOF) ||
-		err == nil && (body.N > 0 || packed.Buffered() > 0) {
-		return violation("a compressed record is corrupt")
+	if _, err := r.receiveContent(in, recData, recDeflate, recEnd); err != nil {
+		return err
 	}
-	return err
+	if in.Kind != Stream && in.Digest != in.offeredDigest {
+		return r.discardMismatch(in)
+	}
+	return nil
 }

@@ -17,18 +17,18 @@ import (
 	"nfcsec/internal/sec"
 )
 
-// script is a channel whose peer says one thing in each turn, and then TMN.
-type script struct {
+// scriptedPeer is a channel whose peer says one thing in each turn, and then TMN.
+type scriptedPeer struct {
 	turns [][]byte
 	sent  []byte
 }
 
-func (s *script) Send(_ context.Context, data []byte) error {
+func (s *scriptedPeer) Send(_ context.Context, data []byte) error {
 	s.sent = append(s.sent, data...)
 	return nil
 }
 
-func (s *script) Receive(context.Context) ([]byte, error) {
+func (s *scriptedPeer) Receive(context.Context) ([]byte, error) {
 	if len(s.turns) == 0 {
 		return nil, sec.ErrTerminated
 	}
@@ -37,19 +37,21 @@ func (s *script) Receive(context.Context) ([]byte, error) {
 	return data, nil
 }
 
-func (*script) Poll(context.Context, time.Duration) ([]byte, bool, error) { return nil, false, nil }
-func (*script) Fit(size int) int                                          { return size }
-func (*script) Abort(context.Context, string)                             {}
+func (*scriptedPeer) Poll(context.Context, time.Duration) ([]byte, bool, error) {
+	return nil, false, nil
+}
+func (*scriptedPeer) Fit(size int) int              { return size }
+func (*scriptedPeer) Abort(context.Context, string) {}
 
-func record(kind recordType, payload ...byte) []byte {
+func record1(kind recordType, payload ...byte) []byte {
 	return append([]byte{byte(kind), byte(len(payload) >> 16), byte(len(payload) >> 8), byte(len(payload))}, payload...)
 }
 
-func offer(items ...Item) (b []byte) {
-	for _, item := range items {
-		b = append(b, record(recItem, item.marshal1()...)...)
+func offer1(items ...Item) (b []byte) {
+	for _, it := range items {
+		b = append(b, record1(recItem, version1{}.marshalItem(it, false)...)...)
 	}
-	return append(b, record(recOffered)...)
+	return append(b, record1(recOffered)...)
 }
 
 func deflated(data []byte) []byte {
@@ -60,14 +62,14 @@ func deflated(data []byte) []byte {
 	return b.Bytes()
 }
 
-func content(records ...[]byte) []byte {
-	return slices.Concat(record(recStart, make([]byte, 8)...), slices.Concat(records...), record(recEnd), record(recDone))
+func content1(records ...[]byte) []byte {
+	return slices.Concat(record1(recStart, make([]byte, 8)...), slices.Concat(records...), record1(recEnd), record1(recDone))
 }
 
 func hiFile(name string) Item { return Item{Name: name, Size: 2, Digest: sha256.Sum256([]byte("hi"))} }
 
-func (b *bench) from(turns ...[]byte) (*script, error) {
-	peer := &script{turns: append([][]byte{[]byte("nfcsec\x01s")}, turns...)}
+func (b *bothEnds) receiveVersion1(turns ...[]byte) (*scriptedPeer, error) {
+	peer := &scriptedPeer{turns: append([][]byte{[]byte("nfcsec\x01s")}, turns...)}
 	return peer, b.receiver().Run(b.t.Context(), Peer{Channel: peer, Role: link.Target})
 }
 
@@ -84,106 +86,108 @@ func TestVersion1OnTheWire(t *testing.T) {
 		unhex("03 000008 0000000000000000 04 000002 6869 06 000000 07 000000"),
 	}
 	receiver := [][]byte{unhex("6e6663736563 01 72"), unhex("12 000001 01"), unhex("13 000000")}
-	b := newBench(t, tree{"f": "hi"})
-	if peer, err := b.from(sender[1:]...); err != nil || !bytes.Equal(peer.sent, slices.Concat(receiver...)) {
+	b := newBothEnds(t, tree{"f": "hi"})
+	if peer, err := b.receiveVersion1(sender[1:]...); err != nil || !bytes.Equal(peer.sent, slices.Concat(receiver...)) {
 		t.Errorf("the receiver sent %x: %v", peer.sent, err)
 	}
-	b.want(tree{"f": "hi"})
+	b.wantFolder(tree{"f": "hi"})
 	for turns := range 4 {
-		peer := &script{turns: receiver[:turns]}
+		peer := &scriptedPeer{turns: receiver[:turns]}
 		err := b.sender("f").Run(t.Context(), Peer{Channel: peer, Role: link.Initiator})
-		sender[0][len(magic)] = newest // an Initiator cannot know better
+		sender[0][len(magic)] = newestVersion // an Initiator cannot know better
 		if (err == nil) != (turns == 3) || !bytes.Equal(peer.sent, slices.Concat(sender[:min(turns+1, 3)]...)) {
 			t.Errorf("after %d answers the sender had sent %x: %v", turns, peer.sent, err)
 		}
 	}
 }
 
-func TestUnsafeNames(t *testing.T) {
-	b := newBench(t, nil)
+func TestNamesThatAreUnsafe(t *testing.T) {
+	b := newBothEnds(t, nil)
 	for _, name := range []string{
 		"", ".", "..", "../x", "/etc/x", "a/../../x", `..\x`, "a//b", "orphan/x", "a\x00b", "a\nb", "\x1b[2J", "gpj\u202e.exe", "\xff",
 		".nfcsec-v1-x.part", strings.Repeat("n", MaxName+1),
 	} {
-		if _, err := b.from(offer(hiFile(name)), content(record(recData, 'h', 'i'))); !errors.Is(err, ErrName) {
+		if _, err := b.receiveVersion1(offer1(hiFile(name)), content1(record1(recData, 'h', 'i'))); !errors.Is(err, ErrName) {
 			t.Errorf("%q: %v", name, err)
 		}
 	}
-	b.want(tree{})
+	b.wantFolder(tree{})
 }
 
-func TestHostileSenders(t *testing.T) {
+func TestVersion1RefusesHostileSenders(t *testing.T) {
 	many, long := make([]Item, MaxItems+5), make([]Item, MaxNames/MaxName+1)
 	for i := range many {
 		many[i] = Item{Kind: Folder, Name: fmt.Sprint(i)}
 		long[i%len(long)] = Item{Kind: Folder, Name: fmt.Sprintf("%0*d", MaxName, i)}
 	}
-	f, stream, hi := offer(hiFile("f")), offer(Item{Kind: Stream}), record(recData, 'h', 'i')
+	f := offer1(hiFile("f"))
+	stream := offer1(Item{Kind: Stream})
+	hi := record1(recData, 'h', 'i')
 	for name, tc := range map[string]struct {
 		want  error
 		turns [][]byte
 	}{
-		"too many items":    {ErrTooLarge, [][]byte{offer(many...)}},
-		"too many names":    {ErrTooLarge, [][]byte{offer(long...)}},
-		"no items":          {ErrFraming, [][]byte{offer()}},
-		"one name twice":    {ErrName, [][]byte{offer(hiFile("f"), hiFile("f"))}},
+		"too many items":    {ErrTooLarge, [][]byte{offer1(many...)}},
+		"too many names":    {ErrTooLarge, [][]byte{offer1(long...)}},
+		"no items":          {ErrFraming, [][]byte{offer1()}},
+		"one name twice":    {ErrName, [][]byte{offer1(hiFile("f"), hiFile("f"))}},
 		"a huge record":     {ErrFraming, [][]byte{{byte(recItem), 1, 0, 1}}},
-		"a negative size":   {ErrFraming, [][]byte{offer(Item{Name: "f", Size: -1})}},
-		"data out of turn":  {ErrFraming, [][]byte{append(f, content(hi)...)}},
-		"more than offered": {ErrFraming, [][]byte{f, content(hi, hi)}},
-		"less than offered": {ErrFraming, [][]byte{f, content(record(recData, 'h'))}},
-		"other data":        {ErrDigest, [][]byte{f, content(record(recData, 'h', 'o'))}},
-		"a false offset":    {ErrFraming, [][]byte{f, record(recStart, 0, 0, 0, 0, 0, 0, 0, 1)}},
-		"an empty record":   {ErrFraming, [][]byte{f, content(record(recData), hi)}},
+		"a negative size":   {ErrFraming, [][]byte{offer1(Item{Name: "f", Size: -1})}},
+		"data out of turn":  {ErrFraming, [][]byte{append(f, content1(hi)...)}},
+		"more than offered": {ErrFraming, [][]byte{f, content1(hi, hi)}},
+		"less than offered": {ErrFraming, [][]byte{f, content1(record1(recData, 'h'))}},
+		"other data":        {ErrDigest, [][]byte{f, content1(record1(recData, 'h', 'o'))}},
+		"a false offset":    {ErrFraming, [][]byte{f, record1(recStart, 0, 0, 0, 0, 0, 0, 0, 1)}},
+		"an empty record":   {ErrFraming, [][]byte{f, content1(record1(recData), hi)}},
 		"endless emptiness": {link.ErrSilent, slices.Repeat([][]byte{nil}, 1000)},
-		"a bomb":            {ErrFraming, [][]byte{stream, content(record(recDeflate, deflated(make([]byte, 10<<20))...))}},
-		"corrupt deflate":   {ErrFraming, [][]byte{stream, content(record(recDeflate, 0xff, 0xff))}},
-		"cut-off deflate":   {ErrFraming, [][]byte{stream, content(record(recDeflate, deflated([]byte("hi"))[:3]...))}},
-		"TMN for an end":    {sec.ErrTerminated, [][]byte{stream, content(hi)[:18]}},
+		"a bomb":            {ErrFraming, [][]byte{stream, content1(record1(recDeflate, deflated(make([]byte, 10<<20))...))}},
+		"corrupt deflate":   {ErrFraming, [][]byte{stream, content1(record1(recDeflate, 0xff, 0xff))}},
+		"cut-off deflate":   {ErrFraming, [][]byte{stream, content1(record1(recDeflate, deflated([]byte("hi"))[:3]...))}},
+		"TMN for an end":    {sec.ErrTerminated, [][]byte{stream, content1(hi)[:18]}},
 	} {
-		b := newBench(t, nil)
-		if _, err := b.from(tc.turns...); !errors.Is(err, tc.want) || b.output.Len() > maxRecord {
+		b := newBothEnds(t, nil)
+		if _, err := b.receiveVersion1(tc.turns...); !errors.Is(err, tc.want) || b.output.Len() > maxRecord {
 			t.Errorf("%s: %v, with %d bytes of output", name, err, b.output.Len())
 		}
-		b.want(tree{})
+		b.wantFolder(tree{})
 	}
 }
 
-func TestBreakingTheLinkGainsNoRoom(t *testing.T) {
-	b := newBench(t, nil)
+func TestMaxSizeHoldsAcrossBrokenLinks(t *testing.T) {
+	b := newBothEnds(t, nil)
 	b.to.MaxSize = 5
 	r := b.receiver()
 	for i, name := range []string{"a", "b", "c"} {
-		whole := content(record(recData, 'h', 'i'))
-		peer := &script{turns: [][]byte{[]byte("nfcsec\x01s"), offer(hiFile(name)), whole[:len(whole)-4]}}
+		whole := content1(record1(recData, 'h', 'i'))
+		peer := &scriptedPeer{turns: [][]byte{[]byte("nfcsec\x01s"), offer1(hiFile(name)), whole[:len(whole)-4]}}
 		if err := r.Run(t.Context(), Peer{Channel: peer, Role: link.Target}); errors.Is(err, ErrTooLarge) != (i == 2) {
 			t.Errorf("%s: %v", name, err)
 		}
 		// Nor does offering the name again as an empty file.
-		r.to.Overwrite, peer.turns = true, [][]byte{[]byte("nfcsec\x01s"), offer(Item{Name: name})}
+		r.to.Overwrite, peer.turns = true, [][]byte{[]byte("nfcsec\x01s"), offer1(Item{Name: name})}
 		_ = r.Run(t.Context(), Peer{Channel: peer, Role: link.Target})
 	}
-	b.want(tree{"a": "hi", "b": "hi"})
+	b.wantFolder(tree{"a": "hi", "b": "hi"})
 }
 
 func FuzzVersion1Receiver(f *testing.F) {
-	f.Add(offer(hiFile("f")), content(record(recData, 'h', 'i')))
-	f.Add(offer(Item{Kind: Folder, Name: "d"}, hiFile("d/f")), content(record(recDeflate, deflated([]byte("hi"))...)))
-	f.Add(offer(Item{Kind: Stream}), content(record(recData), record(recData, 'x')))
+	f.Add(offer1(hiFile("f")), content1(record1(recData, 'h', 'i')))
+	f.Add(offer1(Item{Kind: Folder, Name: "d"}, hiFile("d/f")), content1(record1(recDeflate, deflated([]byte("hi"))...)))
+	f.Add(offer1(Item{Kind: Stream}), content1(record1(recData), record1(recData, 'x')))
 	f.Fuzz(func(t *testing.T, offered, data []byte) {
-		b := newBench(t, nil)
+		b := newBothEnds(t, nil)
 		b.to.MaxSize = 1000
-		_, _ = b.from(offered, data)
+		_, _ = b.receiveVersion1(offered, data)
 		b.wantOnlyWhatWasReported()
 	})
 }
 
-func (b *bench) wantOnlyWhatWasReported() {
+func (b *bothEnds) wantOnlyWhatWasReported() {
 	total := b.output.Len()
 	for name, content := range readTree(b.out) {
 		total += len(content)
 		stored := func(r Result) bool { return r.Name == name && r.Digest == sha256.Sum256([]byte(content)) }
-		if !strings.HasSuffix(name, "/") && !strings.HasPrefix(name, partialPrefix) && !slices.ContainsFunc(b.stored, stored) {
+		if !strings.HasSuffix(name, "/") && !strings.HasPrefix(name, ReservedPrefix) && !slices.ContainsFunc(b.stored, stored) {
 			b.t.Errorf("%q has its name, and is not what was offered", name)
 		}
 	}
@@ -193,12 +197,12 @@ func (b *bench) wantOnlyWhatWasReported() {
 }
 
 func FuzzVersion1Sender(f *testing.F) {
-	f.Add(append(record(recHave, holding{size: 1}.marshal1()...), record(recAccept, 1)...), record(recReceipt))
-	f.Add(record(recRefuse, 1, 'n', 'o'), []byte{})
+	f.Add(append(record1(recHave, version1{}.marshalHave(Prefix{Size: 1})...), record1(recAccept, 1)...), record1(recReceipt))
+	f.Add(record1(recRefuse, 1, 'n', 'o'), []byte{})
 	path := tree{"f": "hi"}.write(f, f.TempDir()) + "/f"
 	f.Fuzz(func(t *testing.T, first, second []byte) {
 		source, _ := FromPaths(t.Context(), []string{path})
-		peer := &script{turns: [][]byte{[]byte("nfcsec\x01r"), first, second}}
+		peer := &scriptedPeer{turns: [][]byte{[]byte("nfcsec\x01r"), first, second}}
 		err := NewSender(source, false, Observer{}).Run(t.Context(), Peer{Channel: peer, Role: link.Initiator})
 		if err == nil && !bytes.HasPrefix(second, []byte{byte(recReceipt)}) {
 			t.Error("success without a receipt")

@@ -5,8 +5,8 @@ import (
 	"slices"
 )
 
-// How the two ends of a new line find what the receiver holds already. The receiver asks, and the
-// sender proves: an unknown peer must not learn the digest of a file whose name it has guessed.
+// The two ends of a new duplex find what the receiver holds already. The receiver asks, and the sender
+// proves: an unknown peer must not learn the digest of a file whose name it has guessed.
 
 const (
 	// fanOut is into how many parts a question is split when its answer is not the expected one.
@@ -17,92 +17,175 @@ const (
 	maxQuestions = maxRecord / checkSize
 )
 
-// confirm returns those holdings that really are the start of what the sender has. If all are, that
-// takes one question, however many they are.
-func (r *Receiver) confirm(held []holding) (good []holding, err error) {
-	for open := [][]holding{held}; len(open) > 0 && len(held) > 0; {
-		questions := open[:min(len(open), maxQuestions)]
-		open = open[len(questions):]
-		proofs, err := r.ask(questions)
+// A question asks the sender for one check over these prefixes.
+type question = []Prefix
+
+// verifyHeld takes one question if all candidates are good, however many they are.
+func (v version2) verifyHeld(r *Receiver, candidates []Prefix) ([]Prefix, error) {
+	if len(candidates) == 0 {
+		return nil, nil
+	}
+	var good []Prefix
+	pending := []question{candidates}
+	for len(pending) > 0 {
+		asked := pending[:min(len(pending), maxQuestions)]
+		pending = pending[len(asked):]
+		proofs, err := v.ask(r, asked)
 		if err != nil {
 			return nil, err
 		}
-		for i, q := range questions {
-			if bytes.Equal(proofs[i], r.w.id.check(q)) {
+		for i, q := range asked {
+			if bytes.Equal(proofs[i], r.conn.id.check(q)) {
 				good = append(good, q...)
 			} else if len(q) > 1 {
-				open = slices.AppendSeq(open, slices.Chunk(q, (len(q)+fanOut-1)/fanOut))
+				partSize := (len(q) + fanOut - 1) / fanOut
+				pending = slices.AppendSeq(pending, slices.Chunk(q, partSize))
 			}
 		}
 	}
 	return good, nil
 }
 
-func (r *Receiver) ask(questions [][]holding) ([][]byte, error) {
+// ask returns the sender's proof for each question.
+func (version2) ask(r *Receiver, questions []question) ([][]byte, error) {
 	for _, q := range questions {
-		if err := r.w.write(recAsk, r.list.marshalHoldings(q)); err != nil {
+		if err := r.conn.write(recAsk, marshalRuns(r.list, q)); err != nil {
 			return nil, err
 		}
 	}
-	if err := r.w.pass(recAsked, nil); err != nil {
+	if err := r.conn.endTurn(recAsked, nil); err != nil {
 		return nil, err
 	}
-	_, proofs, err := r.w.read(recProved)
-	if err == nil && len(proofs) != len(questions)*checkSize {
-		err = violation("its proofs do not fit the questions")
+	_, proofs, err := r.conn.read(recProved)
+	if err != nil {
+		return nil, err
 	}
-	return slices.Collect(slices.Chunk(proofs, checkSize)), err
+	if len(proofs) != len(questions)*checkSize {
+		return nil, Violation("its proofs do not fit the questions")
+	}
+	return slices.Collect(slices.Chunk(proofs, checkSize)), nil
 }
 
-// awaitAccept answers the receiver's questions, notes what it holds, and returns the flags of its accept.
-func (s *Sender) awaitAccept() ([]byte, error) {
-	if s.w.version == 1 {
-		return s.awaitAccept1()
+// tellHeld also names the files of which there is an older copy.
+func (version2) tellHeld(r *Receiver, held []Prefix) error {
+	if len(held) > 0 {
+		if err := r.conn.write(recHave, marshalRuns(r.list, held)); err != nil {
+			return err
+		}
 	}
-	var proofs []byte
-	for budget := maxAsks * len(s.parcels); budget > 0 && len(proofs) <= maxRecord; {
-		kind, payload, err := s.answer(recAsk, recAsked, recHave, recOld, recAccept)
+	if old := r.chooseOldCopies(); len(old) > 0 {
+		return r.conn.write(recOld, marshalRuns(r.list, old))
+	}
+	return nil
+}
+
+// awaitAccept answers the receiver's questions until it accepts.
+func (v version2) awaitAccept(s *Sender) ([]byte, error) {
+	var proofs []byte // not yet sent
+	budget := maxAsks * len(s.items)
+	for {
+		if budget <= 0 || len(proofs) > maxRecord {
+			return nil, Violation("it asks too many questions")
+		}
+		kind, payload, err := s.readAnswer(recAsk, recAsked, recHave, recOld, recAccept)
 		if err != nil || kind == recAccept {
 			return payload, err
 		}
-		held, err := s.list.parseHoldings(payload)
-		budget -= 1 + len(held)
-		for i := 0; i < len(held) && err == nil; i++ {
-			switch p := s.parcels[held[i].index]; kind {
-			case recOld:
-				p.old = true
-			case recHave:
-				p.held, p.whole = held[i].size, held[i].size == p.Size
-				fallthrough
-			default:
-				held[i].digest, err = s.digestOfStart(p, held[i].size)
-			}
-		}
-		switch {
-		case err == nil && kind == recAsk:
-			proofs = append(proofs, s.w.id.check(held)...)
-		case err == nil && kind == recAsked:
-			err, proofs = s.w.pass(recProved, proofs), nil
-		}
+		prefixes, err := parseRuns(s.list, payload)
 		if err != nil {
 			return nil, err
 		}
+		budget -= 1 + len(prefixes)
+		if kind == recOld {
+			for _, prefix := range prefixes {
+				s.items[prefix.Index].hasOldCopy = true
+			}
+			continue
+		}
+		// This also readies each file's hash to go on from what is held.
+		if err := v.fillDigests(s, prefixes); err != nil {
+			return nil, err
+		}
+		switch kind {
+		case recAsk:
+			proofs = append(proofs, s.conn.id.check(prefixes)...)
+		case recAsked:
+			if err := s.conn.endTurn(recProved, proofs); err != nil {
+				return nil, err
+			}
+			proofs = nil
+		case recHave:
+			for _, prefix := range prefixes {
+				out := s.items[prefix.Index]
+				out.held = prefix.Size
+				out.heldWhole = prefix.Size == out.Size
+			}
+		}
 	}
-	return nil, violation("it asks too many questions")
 }
 
-// digestOfStart reads the start of a file once, and keeps the hash to go on with.
-func (s *Sender) digestOfStart(p *parcel, size int64) (_ Digest, err error) {
-	switch {
-	case size == p.Size:
-		return p.Digest, nil
-	case p.hash == nil:
-		if p.hash, _, err = p.hashStart(s.w.ctx, size); err != nil {
-			return Digest{}, err
+// fillDigests gives each prefix the digest of the sender's own bytes.
+func (version2) fillDigests(s *Sender, prefixes []Prefix) error {
+	for i, prefix := range prefixes {
+		digest, err := s.prefixDigest(s.items[prefix.Index], prefix.Size)
+		if err != nil {
+			return err
 		}
-		p.hashed = size
-	case size != p.hashed:
-		return Digest{}, violation("it holds a file in two lengths")
+		prefixes[i].Digest = digest
 	}
-	return digestOf(p.hash), nil
+	return nil
+}
+
+// marshalRuns writes prefixes without their digests. A run is three numbers: how many items to pass
+// over, how many are held, and how many bytes the last of those lacks.
+func marshalRuns(list *List, prefixes []Prefix) []byte {
+	var b []byte
+	next := 0 // the first item after the last run
+	for len(prefixes) > 0 {
+		n := 1
+		for n < len(prefixes) && inOneRun(list, prefixes[n-1], prefixes[n]) {
+			n++
+		}
+		first, last := prefixes[0], prefixes[n-1]
+		passedOver := first.Index - next
+		length := last.Index + 1 - first.Index
+		lacking := list.Items[last.Index].Size - last.Size
+		b = AppendNumbers(b, int64(passedOver), int64(length), lacking)
+		next = last.Index + 1
+		prefixes = prefixes[n:]
+	}
+	return b
+}
+
+// inOneRun reports whether a is a whole file, and only folders lie between it and b.
+func inOneRun(list *List, a, b Prefix) bool {
+	if a.Size != list.Items[a.Index].Size {
+		return false
+	}
+	between := list.Items[a.Index+1 : b.Index]
+	return !slices.ContainsFunc(between, func(it *Item) bool { return it.Kind == File })
+}
+
+func parseRuns(list *List, payload []byte) ([]Prefix, error) {
+	items := list.Items
+	f := NewFields(payload)
+	var prefixes []Prefix
+	next := 0 // the first item after the last run
+	for f.Len() > 0 {
+		passedOver := int(f.Number(int64(len(items) - next)))
+		first := next + passedOver
+		length := int(f.Number(int64(len(items) - first)))
+		next = first + length
+		if length == 0 || items[next-1].Kind != File {
+			return nil, errNotOffered
+		}
+		for i := first; i < next; i++ {
+			if items[i].Kind == File {
+				prefixes = append(prefixes, Prefix{Index: i, Size: items[i].Size})
+			}
+		}
+		lacking := f.Number(items[next-1].Size)
+		prefixes[len(prefixes)-1].Size -= lacking
+	}
+	return prefixes, f.End("what it claims to hold")
 }

@@ -1,0 +1,99 @@
+package transfer
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+)
+
+var errExistingChanged = errors.New("it was changed here meanwhile")
+
+// FindExisting notes what has each entry's name, and returns the files that may be the entry itself.
+func (s *Store) FindExisting(entries []*Entry) ([]Prefix, error) {
+	var candidates []Prefix
+	for i, e := range entries {
+		info, err := s.disk.Lstat(e.Name)
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		}
+		if err != nil {
+			return nil, e.StoreError(err)
+		}
+		e.existing = info
+		if info.IsDir() != (e.Kind == Folder) {
+			return nil, fmt.Errorf("%w, and is not a %v", e.existsError(), e.Kind)
+		}
+		if digest, ok := s.digestExisting(e); ok {
+			candidates = append(candidates, Prefix{Index: i, Size: e.Size, Digest: digest})
+		}
+	}
+	return candidates, s.ctx.Err()
+}
+
+// CheckNoneReplaced fails if an entry would replace another file, unless Overwrite allows that.
+func (s *Store) CheckNoneReplaced(entries []*Entry) error {
+	if s.options.Overwrite {
+		return nil
+	}
+	for _, e := range entries {
+		nameTaken := e.existing != nil && !e.AlreadyStored
+		if e.Kind == File && nameTaken {
+			return e.existsError()
+		}
+	}
+	return nil
+}
+
+// ExistingFileSize returns the size of the regular file that has the entry's name, if one has.
+func (e *Entry) ExistingFileSize() (size int64, ok bool) {
+	if !e.hasExistingFile() {
+		return 0, false
+	}
+	return e.existing.Size(), true
+}
+
+func (e *Entry) hasExistingFile() bool { return e.existing != nil && e.existing.Mode().IsRegular() }
+
+// refreshExisting looks again at what has an entry's name.
+func (s *Store) refreshExisting(e *Entry) { e.existing, _ = s.disk.Lstat(e.Name) }
+
+// OpenExisting opens, for reading, the file or folder that had an entry's name. It fails if that has
+// changed since.
+func (s *Store) OpenExisting(e *Entry) (Handle, error) {
+	now, err := s.disk.Lstat(e.Name)
+	if err != nil {
+		return nil, err
+	}
+	if now.Mode().Type() != e.existing.Mode().Type() {
+		return nil, errExistingChanged
+	}
+	modified := now.Size() != e.existing.Size() || !now.ModTime().Equal(e.existing.ModTime())
+	if modified && !now.IsDir() {
+		return nil, errExistingChanged
+	}
+	return s.disk.Open(e.Name, os.O_RDONLY, 0)
+}
+
+// digestExisting hashes what has an entry's name, if that is a readable file of its size.
+func (s *Store) digestExisting(e *Entry) (Digest, bool) {
+	if !e.hasExistingFile() || e.existing.Size() != e.Size {
+		return Digest{}, false
+	}
+	f, err := s.OpenExisting(e)
+	if err != nil {
+		return Digest{}, false
+	}
+	defer f.Close()
+	digest, err := s.digest(f, e.Size)
+	return digest, err == nil
+}
+
+// digest hashes one byte more than expected, so that a longer file has another digest.
+func (s *Store) digest(f Handle, size int64) (Digest, error) {
+	h := sha256.New()
+	_, err := io.Copy(h, ReadPrefix(s.ctx, f, size+1))
+	return DigestOf(h), err
+}

@@ -1,0 +1,162 @@
+package transfer
+
+import (
+	"errors"
+)
+
+// readOffer reads the list of items. It reads on past one that it refuses, as it can tell the sender
+// only in its own turn. With err, that turn has not come.
+func (r *Receiver) readOffer() (refusal, err error) {
+	r.list = new(List)
+	defer r.list.Finish()
+	for count := 0; ; count++ {
+		kind, payload, err := r.conn.read(recItem, recOffered)
+		if err != nil {
+			return nil, err
+		}
+		if kind == recOffered {
+			break
+		}
+		offered, err := r.conn.framing.parseItem(payload, r.to.KeepTimes)
+		if err != nil {
+			return nil, err
+		}
+		if count > MaxItems {
+			return nil, refusal // which the list has made by now
+		}
+		if refusal == nil {
+			refusal = r.addItem(offered)
+		}
+	}
+	if len(r.items) == 0 {
+		return nil, Violation("it offers nothing")
+	}
+	return refusal, nil
+}
+
+func (r *Receiver) addItem(offered Item) error {
+	in := &incomingItem{Entry: Entry{Item: offered}, offeredDigest: offered.Digest}
+	r.items = append(r.items, in)
+	if err := r.list.Add(&in.Item); err != nil {
+		return err
+	}
+	return CheckSize(r.list.Size, r.to.MaxSize)
+}
+
+// admitOffer applies the limits to all offers together, so that breaking the link gains a peer no room.
+func (r *Receiver) admitOffer() error {
+	for _, in := range r.items {
+		r.admitted[in.Name] = max(r.admitted[in.Name], in.Size)
+	}
+	var total int64
+	var nameBytes int
+	for name, size := range r.admitted {
+		total += size
+		nameBytes += len(name)
+	}
+	if len(r.admitted) > MaxItems {
+		return ErrTooMany
+	}
+	if nameBytes > MaxNames {
+		return ErrTooMany
+	}
+	return CheckSize(total, r.to.MaxSize)
+}
+
+// refuse returns err, and first tells it to the sender if it is a refusal of the offer.
+func (r *Receiver) refuse(err error) error {
+	if reason, isRefusal := reasonFor(err); isRefusal {
+		r.conn.final = true
+		_ = r.conn.endTurn(recRefuse, append([]byte{byte(reason)}, err.Error()...))
+	}
+	return err
+}
+
+// prepareStore fails if any item could not be stored, and finds what is there of each already.
+func (r *Receiver) prepareStore() error {
+	opened, err := Open(r.conn.ctx, Options{
+		Folder:    r.to.Folder,
+		Overwrite: r.to.Overwrite,
+		Peer:      r.identity,
+		Warn:      r.warn,
+		OpenDisk:  r.openDisk,
+	})
+	if err != nil {
+		return err
+	}
+	r.store = opened
+	entries := r.entries()
+	if err := r.store.CheckNamesFit(entries); err != nil {
+		return err
+	}
+	if r.to.KeepTimes && !r.conn.framing.carriesTimes() {
+		r.warn(errors.New("the sender's nfcsec is too old to send times"))
+	}
+
+	stored, err := r.findHeld(r.store.FindExisting, entries)
+	if err != nil {
+		return err
+	}
+	for _, prefix := range stored {
+		entries[prefix.Index].AlreadyStored = true
+	}
+	if err := r.store.CheckNoneReplaced(entries); err != nil {
+		return err
+	}
+	if _, err := r.findHeld(r.store.FindPartials, entries); err != nil {
+		return err
+	}
+
+	others := r.store.RemoveStalePartials(entries)
+	if r.to.Listening {
+		r.store.LimitPartials(others, r.roomNeeded(), r.to.MaxSize)
+	}
+	return nil
+}
+
+// findHeld verifies the candidates that find returns, and notes the good ones in their entries.
+func (r *Receiver) findHeld(find func([]*Entry) ([]Prefix, error), entries []*Entry) ([]Prefix, error) {
+	candidates, err := find(entries)
+	if err != nil {
+		return nil, err
+	}
+	held, err := r.conn.framing.verifyHeld(r, candidates)
+	if err != nil {
+		return nil, err
+	}
+	for _, prefix := range held {
+		entries[prefix.Index].Held = prefix.Size
+		entries[prefix.Index].Digest = prefix.Digest
+	}
+	return held, nil
+}
+
+// roomNeeded is for this transfer's partial files. Those of one group wait together for their check.
+func (r *Receiver) roomNeeded() Room {
+	room := Room{Files: min(len(r.items), maxGroup)}
+	for _, in := range r.items {
+		if !in.AlreadyStored {
+			room.Bytes += in.Size
+		}
+	}
+	return room
+}
+
+// accept tells the sender what is here already, and to send the rest.
+func (r *Receiver) accept() error {
+	var held []Prefix
+	var heldBytes int64
+	for i, in := range r.items {
+		in.Resumed = in.Held
+		heldBytes += in.Held
+		if in.AlreadyStored || in.Held > 0 {
+			held = append(held, Prefix{Index: i, Size: in.Held, Digest: in.Digest})
+		}
+	}
+	if err := r.conn.framing.tellHeld(r, held); err != nil {
+		return err
+	}
+	r.begin(r.list, heldBytes)
+	r.conn.markAccepted()
+	return r.conn.endTurn(recAccept, []byte{FlagIf(r.store != nil, flagResumable)})
+}

@@ -1,0 +1,122 @@
+package transfer
+
+import (
+	"io"
+	"io/fs"
+	"slices"
+	"time"
+)
+
+// version2 is a framing whose duplex goes on from one session to the next. The sender's records are
+// packed, one check covers a group of items, and only the changes of an older copy travel.
+//
+// This file has its formats. Its steps are in the files whose names begin the same.
+type version2 struct{}
+
+// The first byte of an ENC says what it holds.
+const (
+	encData = iota
+	encDataToConfirm
+	encConfirmation
+)
+
+// window is how much an end sends before it asks whether that has arrived.
+const window = 32 << 10
+
+func (version2) resumable() bool { return true }
+
+func (version2) encOverhead(d *duplex) int { return len(d.unsentHeader) + 1 }
+
+func (v version2) sendENC(d *duplex, data []byte, mode flushMode) error {
+	needsConfirmation := d.sent >= window || mode == everythingConfirmed
+	if !needsConfirmation {
+		return v.sendAfterHeader(d, []byte{encData}, data)
+	}
+	if err := v.sendAfterHeader(d, []byte{encDataToConfirm}, data); err != nil {
+		return err
+	}
+	answer, err := nextData(d.ctx, d.peer)
+	if err != nil {
+		return err
+	}
+	if len(answer) != 1 || answer[0] != encConfirmation {
+		return ErrOutOfTurn
+	}
+	d.confirm(d.sent)
+	return nil
+}
+
+// sendAfterHeader sends one ENC, which begins with the resume header if that has not gone yet.
+func (version2) sendAfterHeader(d *duplex, kind, data []byte) error {
+	enc := slices.Concat(d.unsentHeader, kind, data)
+	d.unsentHeader = nil
+	return d.peer.Send(d.ctx, enc)
+}
+
+func (v version2) receiveENC(d *duplex) error {
+	if len(d.unsentHeader) > 0 {
+		// The sender has resumed in the receiver's turn, so its header travels alone.
+		return v.sendAfterHeader(d, nil, nil)
+	}
+	enc := d.afterHeader
+	d.afterHeader = nil
+	if len(enc) == 0 {
+		var err error
+		enc, err = nextData(d.ctx, d.peer)
+		if err != nil {
+			return err
+		}
+	}
+	if len(enc) < 2 || enc[0] > encDataToConfirm {
+		return Violation("a message is empty, or of an unknown kind")
+	}
+	if enc[0] == encDataToConfirm {
+		_ = d.peer.Send(d.ctx, []byte{encConfirmation}) // the next call fails too, and this data is good
+	}
+	d.deliver(enc[1:])
+	return nil
+}
+
+func (version2) countProgress(d *duplex) {
+	if d.counting {
+		d.meter.progress += d.position() - d.counted
+		d.counted = d.position()
+	}
+}
+
+func (version2) appendRecordLength(b []byte, n int) []byte { return AppendNumbers(b, int64(n)) }
+
+func (version2) readRecordLength(r io.Reader) (int64, error) { return ReadLength(r) }
+
+// Times travel as seconds from the start of the year 1, so that those before 1970 need no sign.
+const (
+	year1970       = 62135596800
+	maxSeconds     = 1 << 39
+	maxNanoseconds = 1e9 - 1
+)
+
+func (version2) carriesTimes() bool { return true }
+
+func (version2) marshalItem(it Item, withTime bool) []byte {
+	modeAndKind := int64(it.Mode)<<2 | int64(it.Kind)
+	b := AppendNumbers(nil, modeAndKind, it.Size)
+	if withTime {
+		seconds := min(max(it.Modified.Unix()+year1970, 0), maxSeconds)
+		b = AppendNumbers(b, seconds, int64(it.Modified.Nanosecond()))
+	}
+	return append(b, it.Name...)
+}
+
+func (version2) parseItem(payload []byte, withTime bool) (Item, error) {
+	const maxModeAndKind = int64(fs.ModePerm)<<2 | 3
+	f := NewFields(payload)
+	modeAndKind := f.Number(maxModeAndKind)
+	it := Item{Kind: Kind(modeAndKind & 3), Mode: fs.FileMode(modeAndKind >> 2)}
+	it.Size = f.Number(MaxItemSize)
+	if withTime {
+		seconds := f.Number(maxSeconds)
+		nanoseconds := f.Number(maxNanoseconds)
+		it.Modified = time.Unix(seconds-year1970, nanoseconds)
+	}
+	return parseItemName(it, f)
+}
