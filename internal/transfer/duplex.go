@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/transfer/wire"
 )
 
 const (
@@ -86,7 +87,7 @@ func (d *duplex) resume(ctx context.Context, peer Peer, peerReceived int64, onRe
 	switchSession := func() error {
 		arrived := peerReceived - d.confirmed
 		if arrived < 0 || arrived > int64(len(d.out)) {
-			return Violation("it resumes where this end never was")
+			return wire.Violation("it resumes where this end never was")
 		}
 		d.peer = peer
 		d.sentInSession = 0
@@ -215,7 +216,7 @@ func (d *duplex) send(data []byte, mode flushMode) error {
 	}
 	hasUnread := len(d.in) > 0 || len(d.afterHeader) > 0
 	if peerSpoke || hasUnread {
-		return ErrOutOfTurn
+		return wire.ErrOutOfTurn
 	}
 	d.sent += len(data)
 	d.sentInSession += len(data)

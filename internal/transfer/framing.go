@@ -3,6 +3,8 @@ package transfer
 import (
 	"context"
 	"io"
+
+	"nfcsec/internal/transfer/item"
 )
 
 // framings has each version of the framing. The hellos choose one, and nothing else asks for the
@@ -63,9 +65,9 @@ type receiverSteps interface {
 	// openReceiver follows the hellos. It starts or resumes a duplex, and returns when that ends or pauses.
 	openReceiver(ctx context.Context, r *Receiver, g greeting) error
 	// verifyHeld returns those of the candidates that are the start of what the sender has.
-	verifyHeld(r *Receiver, candidates []Prefix) ([]Prefix, error)
+	verifyHeld(r *Receiver, candidates []item.Prefix) ([]item.Prefix, error)
 	// tellHeld tells the sender what it need not send.
-	tellHeld(r *Receiver, held []Prefix) error
+	tellHeld(r *Receiver, held []item.Prefix) error
 	// receiveItems receives, verifies and commits every item.
 	receiveItems(r *Receiver) error
 }

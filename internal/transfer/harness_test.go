@@ -21,6 +21,7 @@ import (
 	"nfcsec/internal/link/linktest"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/sec/sectest"
+	"nfcsec/internal/transfer/store/storetest"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -73,7 +74,7 @@ type bothEnds struct {
 	in, out                    string
 	to                         Destination
 	output                     memoryOutput
-	disk                       *DiskModel
+	disk                       *storetest.DiskModel
 	versions                   [2]byte // the highest of the sender, and of the receiver
 	noCompress                 bool    // the sender does not compress
 	senderRole                 link.Role
@@ -128,7 +129,7 @@ func (b *bothEnds) receiver() *Receiver {
 	r := NewReceiver(b.to, Observer{
 		Stored: func(r Result) { b.stored = append(b.stored, r) }, Warned: func(err error) { b.warnings = append(b.warnings, err) },
 	})
-	b.disk = NewDiskModel(b.t)
+	b.disk = storetest.NewDiskModel(b.t)
 	r.maxVersion, r.openDisk = b.versions[1], b.disk.OpenDisk
 	b.t.Cleanup(r.Close)
 	return r

@@ -8,6 +8,7 @@ import (
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/sec"
+	"nfcsec/internal/transfer/wire"
 )
 
 // A hello is the magic, a version and an intent.
@@ -67,7 +68,7 @@ func greet(ctx context.Context, peer Peer, maxVersion byte, ours intent) (greeti
 	theirs := intent(hello[len(magic)+1])
 	knownIntent := theirs == sends || theirs == receives
 	if version == 0 || !knownIntent {
-		return greeting{}, Violation("its hello is invalid")
+		return greeting{}, wire.Violation("its hello is invalid")
 	}
 	g := greeting{peer: peer, framing: framings[version], afterHello: hello[helloSize:]}
 	if peer.Role == link.Target {

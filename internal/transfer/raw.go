@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"nfcsec/internal/sec"
+	"nfcsec/internal/transfer/item"
 )
 
 // rawListen is how long a Raw whose input is quiet listens for the peer's data at a time.
@@ -125,7 +126,7 @@ func (x *Raw) deliver(ctx context.Context, ch Channel, data []byte) error {
 }
 
 func (x *Raw) write(data []byte) error {
-	if err := CheckSize(x.Received+int64(len(data)), x.To.MaxSize); err != nil {
+	if err := item.CheckSize(x.Received+int64(len(data)), x.To.MaxSize); err != nil {
 		return err
 	}
 	_, err := x.To.Output.Write(data)

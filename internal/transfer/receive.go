@@ -9,6 +9,9 @@ import (
 	"slices"
 
 	"nfcsec/internal/sec"
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/pack"
+	"nfcsec/internal/transfer/store"
 )
 
 // Output takes what has no name. Flush makes it as stored as it can be.
@@ -37,7 +40,7 @@ type Receiver struct {
 	meter
 	to         Destination
 	maxVersion byte
-	openDisk   func(folder string) (Disk, error)
+	openDisk   func(folder string) (store.Disk, error)
 
 	// These last from one duplex to the next.
 	final    bool              // something has gone to Output, which cannot be taken back
@@ -47,20 +50,20 @@ type Receiver struct {
 
 	// These belong to the current duplex.
 	conn        *recordConn
-	store       *Store // nil if all goes to Output
-	list        *List
+	store       *store.Store // nil if all goes to Output
+	list        *item.List
 	items       []*incomingItem // as in list
 	current     int             // the index of the item that is arriving
 	currentHeld int64           // bytes of that item
 	complete    bool            // only the receipt is left to send
 
 	buffer []byte
-	cutter Cutter
+	cutter pack.Cutter
 }
 
 // An incomingItem is an item that the sender has offered.
 type incomingItem struct {
-	Entry
+	store.Entry
 	offeredDigest Digest // if the framing has digests in the offer
 	deltaScale    int    // of the chunks of its old copy; zero if none is to be used
 }
@@ -70,7 +73,7 @@ func NewReceiver(to Destination, o Observer) *Receiver {
 		meter:      meter{Observer: o},
 		to:         to,
 		maxVersion: newestVersion,
-		openDisk:   MakeDisk,
+		openDisk:   store.MakeDisk,
 		reported:   map[string]Digest{},
 		admitted:   map[string]int64{},
 		buffer:     make([]byte, 4*fullENC),
@@ -213,8 +216,8 @@ func (r *Receiver) closeStore(err error) {
 }
 
 // entries returns the items as the store knows them.
-func (r *Receiver) entries() []*Entry {
-	entries := make([]*Entry, len(r.items))
+func (r *Receiver) entries() []*store.Entry {
+	entries := make([]*store.Entry, len(r.items))
 	for i, in := range r.items {
 		entries[i] = &in.Entry
 	}

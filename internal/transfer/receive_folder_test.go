@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"nfcsec/internal/transfer/store"
 )
 
 // midway calls f once, when the receiver has stored some of its first large file.
@@ -242,14 +244,14 @@ func TestPartialFilesOfAListenerAreBounded(t *testing.T) {
 	b.to.Listening = true
 	name := func(i int) string { return fmt.Sprintf(".nfcsec-v1-%016x-0.part", i) }
 	tree{name(0): "old", name(1): "recent"}.write(t, b.out)
-	mustSucceed(t, os.Chtimes(b.out+"/"+name(0), time.Time{}, time.Now().Add(-MaxPartialAge-time.Hour)))
+	mustSucceed(t, os.Chtimes(b.out+"/"+name(0), time.Time{}, time.Now().Add(-store.MaxPartialAge-time.Hour)))
 	b.mustSend(b.sender("f"))
 	b.wantFolder(tree{"f": "x", name(1): "recent"})
-	for i := range MaxPartials + 50 {
+	for i := range store.MaxPartials + 50 {
 		tree{name(i): "x"}.write(t, b.out)
 	}
 	b.mustSend(b.sender("f"))
-	if list, _ := Partials(b.out, false); len(list) != MaxPartials-1 {
+	if list, _ := Partials(b.out, false); len(list) != store.MaxPartials-1 {
 		t.Errorf("%d are left", len(list))
 	}
 }

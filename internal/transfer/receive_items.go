@@ -5,6 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/pack"
+	"nfcsec/internal/transfer/wire"
 )
 
 // receiveContent takes an item's data as it comes, in records of the allowed types. It returns the
@@ -28,7 +32,7 @@ func (r *Receiver) receiveContent(in *incomingItem, allowed ...recordType) ([]by
 		switch {
 		case kind == recEnd && whole:
 			in.Size = in.Held
-			in.Digest = DigestOf(in.Hash)
+			in.Digest = item.DigestOf(in.Hash)
 			return payload, r.flushOutput()
 		case kind == recSkip && in.Kind == File:
 			in.Skipped = true
@@ -38,7 +42,7 @@ func (r *Receiver) receiveContent(in *incomingItem, allowed ...recordType) ([]by
 		case kind == recCopy:
 			err = r.copyChunks(in, delta.oldCopy, payload)
 		case !broughtData && !isKeepAlive:
-			err = Violation(fmt.Sprintf("record %02x came after %d bytes of an item", byte(kind), in.Held))
+			err = wire.Violation(fmt.Sprintf("record %02x came after %d bytes of an item", byte(kind), in.Held))
 		}
 		if err != nil {
 			return nil, err
@@ -56,7 +60,7 @@ func (r *Receiver) readContentRecord(in *incomingItem, allowed []recordType) (re
 	case recData:
 		return kind, nil, r.addRecordData(in, body)
 	case recDeflate:
-		return kind, nil, Inflate(body, func(data io.Reader) error { return r.addRecordData(in, data) })
+		return kind, nil, pack.Inflate(body, func(data io.Reader) error { return r.addRecordData(in, data) })
 	}
 	payload, err := io.ReadAll(body)
 	return kind, payload, err
@@ -69,7 +73,7 @@ func (r *Receiver) addRecordData(in *incomingItem, data io.Reader) error {
 		n, readErr := data.Read(r.buffer)
 		total += n
 		if total > maxRecord {
-			return Violation("a record expands past the limit")
+			return wire.Violation("a record expands past the limit")
 		}
 		if n > 0 {
 			if err := r.addData(in, r.buffer[:n]); err != nil {
@@ -89,9 +93,9 @@ func (r *Receiver) addRecordData(in *incomingItem, data io.Reader) error {
 func (r *Receiver) addData(in *incomingItem, data []byte) error {
 	size := in.Held + int64(len(data))
 	if in.Kind != Stream && size > in.Size {
-		return Violation("it sent more than it offered")
+		return wire.Violation("it sent more than it offered")
 	}
-	if err := CheckSize(size, r.to.MaxSize); err != nil {
+	if err := item.CheckSize(size, r.to.MaxSize); err != nil {
 		return err
 	}
 	if err := r.writeData(in, data); err != nil {
@@ -138,7 +142,7 @@ func (r *Receiver) commit(in *incomingItem) error {
 		if err := r.store.Commit(&in.Entry); err != nil {
 			return err
 		}
-		result.Path = LocalPath(r.to.Folder, in.Name)
+		result.Path = item.LocalPath(r.to.Folder, in.Name)
 	}
 	earlier, seen := r.reported[in.Name]
 	alreadyReported := seen && earlier == in.Digest

@@ -2,12 +2,16 @@ package transfer
 
 import (
 	"errors"
+
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/store"
+	"nfcsec/internal/transfer/wire"
 )
 
 // readOffer reads the list of items. It reads on past one that it refuses, as it can tell the sender
 // only in its own turn. With err, that turn has not come.
 func (r *Receiver) readOffer() (refusal, err error) {
-	r.list = new(List)
+	r.list = new(item.List)
 	defer r.list.Finish()
 	for count := 0; ; count++ {
 		kind, payload, err := r.conn.read(recItem, recOffered)
@@ -29,18 +33,18 @@ func (r *Receiver) readOffer() (refusal, err error) {
 		}
 	}
 	if len(r.items) == 0 {
-		return nil, Violation("it offers nothing")
+		return nil, wire.Violation("it offers nothing")
 	}
 	return refusal, nil
 }
 
 func (r *Receiver) addItem(offered Item) error {
-	in := &incomingItem{Entry: Entry{Item: offered}, offeredDigest: offered.Digest}
+	in := &incomingItem{Entry: store.Entry{Item: offered}, offeredDigest: offered.Digest}
 	r.items = append(r.items, in)
 	if err := r.list.Add(&in.Item); err != nil {
 		return err
 	}
-	return CheckSize(r.list.Size, r.to.MaxSize)
+	return item.CheckSize(r.list.Size, r.to.MaxSize)
 }
 
 // admitOffer applies the limits to all offers together, so that breaking the link gains a peer no room.
@@ -55,12 +59,12 @@ func (r *Receiver) admitOffer() error {
 		nameBytes += len(name)
 	}
 	if len(r.admitted) > MaxItems {
-		return ErrTooMany
+		return item.ErrTooMany
 	}
 	if nameBytes > MaxNames {
-		return ErrTooMany
+		return item.ErrTooMany
 	}
-	return CheckSize(total, r.to.MaxSize)
+	return item.CheckSize(total, r.to.MaxSize)
 }
 
 // refuse returns err, and first tells it to the sender if it is a refusal of the offer.
@@ -74,7 +78,7 @@ func (r *Receiver) refuse(err error) error {
 
 // prepareStore fails if any item could not be stored, and finds what is there of each already.
 func (r *Receiver) prepareStore() error {
-	opened, err := Open(r.conn.ctx, Options{
+	opened, err := store.Open(r.conn.ctx, store.Options{
 		Folder:    r.to.Folder,
 		Overwrite: r.to.Overwrite,
 		Peer:      r.identity,
@@ -115,7 +119,7 @@ func (r *Receiver) prepareStore() error {
 }
 
 // findHeld verifies the candidates that find returns, and notes the good ones in their entries.
-func (r *Receiver) findHeld(find func([]*Entry) ([]Prefix, error), entries []*Entry) ([]Prefix, error) {
+func (r *Receiver) findHeld(find func([]*store.Entry) ([]item.Prefix, error), entries []*store.Entry) ([]item.Prefix, error) {
 	candidates, err := find(entries)
 	if err != nil {
 		return nil, err
@@ -132,8 +136,8 @@ func (r *Receiver) findHeld(find func([]*Entry) ([]Prefix, error), entries []*En
 }
 
 // roomNeeded is for this transfer's partial files. Those of one group wait together for their check.
-func (r *Receiver) roomNeeded() Room {
-	room := Room{Files: min(len(r.items), maxGroup)}
+func (r *Receiver) roomNeeded() store.Room {
+	room := store.Room{Files: min(len(r.items), maxGroup)}
 	for _, in := range r.items {
 		if !in.AlreadyStored {
 			room.Bytes += in.Size
@@ -144,13 +148,13 @@ func (r *Receiver) roomNeeded() Room {
 
 // accept tells the sender what is here already, and to send the rest.
 func (r *Receiver) accept() error {
-	var held []Prefix
+	var held []item.Prefix
 	var heldBytes int64
 	for i, in := range r.items {
 		in.Resumed = in.Held
 		heldBytes += in.Held
 		if in.AlreadyStored || in.Held > 0 {
-			held = append(held, Prefix{Index: i, Size: in.Held, Digest: in.Digest})
+			held = append(held, item.Prefix{Index: i, Size: in.Held, Digest: in.Digest})
 		}
 	}
 	if err := r.conn.framing.tellHeld(r, held); err != nil {
@@ -158,5 +162,5 @@ func (r *Receiver) accept() error {
 	}
 	r.begin(r.list, heldBytes)
 	r.conn.markAccepted()
-	return r.conn.endTurn(recAccept, []byte{FlagIf(r.store != nil, flagResumable)})
+	return r.conn.endTurn(recAccept, []byte{wire.FlagIf(r.store != nil, flagResumable)})
 }

@@ -1,6 +1,9 @@
 package transfer
 
-import ()
+import (
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/wire"
+)
 
 // maxRecord bounds a record's payload.
 const maxRecord = 64 << 10
@@ -39,14 +42,14 @@ const (
 const flagResumable = 0x01
 
 // parseItemName ends the parsing of an item in any version: the rest of its record is its name.
-func parseItemName(it Item, f *Fields) (Item, error) {
+func parseItemName(it Item, f *wire.Fields) (Item, error) {
 	if it.Named() {
 		it.Name = string(f.Rest())
 	}
 	if it.Kind > Text {
 		f.Fail()
 	}
-	if it.Size < 0 || it.Size > MaxItemSize {
+	if it.Size < 0 || it.Size > item.MaxItemSize {
 		f.Fail()
 	}
 	hasNoSize := it.Kind == Folder || it.Kind == Stream
@@ -56,4 +59,4 @@ func parseItemName(it Item, f *Fields) (Item, error) {
 	return it, f.End("an item")
 }
 
-var errNotOffered = Violation("it claims to hold what was not offered")
+var errNotOffered = wire.Violation("it claims to hold what was not offered")

@@ -4,17 +4,20 @@ import (
 	"fmt"
 	"io"
 	"slices"
+
+	"nfcsec/internal/transfer/pack"
+	"nfcsec/internal/transfer/wire"
 )
 
 // fileWork is what it costs a receiver to store a file, as if in bytes written.
-const fileWork = MaxWork / (2 * maxGroup)
+const fileWork = pack.MaxWork / (2 * maxGroup)
 
 // A recordConn carries records in each direction over a duplex.
 type recordConn struct {
 	*duplex
 	// If the framing packs the sender's records, a Sender has the one and a Receiver the other.
-	packer   *Packer
-	unpacker *Unpacker
+	packer   *pack.Packer
+	unpacker *pack.Unpacker
 }
 
 // isPaused reports, between sessions, whether the duplex has not ended. It is false for nil.
@@ -90,11 +93,11 @@ func (c *recordConn) readHeader(allowed ...recordType) (recordType, *io.LimitedR
 		return 0, nil, err
 	}
 	if size > maxRecord {
-		return 0, nil, Violation(fmt.Sprintf("a record of %d bytes is past the limit of %d", size, maxRecord))
+		return 0, nil, wire.Violation(fmt.Sprintf("a record of %d bytes is past the limit of %d", size, maxRecord))
 	}
 	kind := recordType(first[0])
 	if !slices.Contains(allowed, kind) {
-		return 0, nil, Violation(fmt.Sprintf("record %02x is out of place", first[0]))
+		return 0, nil, wire.Violation(fmt.Sprintf("record %02x is out of place", first[0]))
 	}
 	return kind, &io.LimitedReader{R: from, N: size}, nil
 }
@@ -109,7 +112,7 @@ func (c *recordConn) read(allowed ...recordType) (recordType, []byte, error) {
 	return kind, payload, err
 }
 
-// duplexSink is a duplex as a Sink.
+// duplexSink is a duplex as a pack.Sink.
 type duplexSink struct{ d *duplex }
 
 func (s duplexSink) Send(piece []byte, wait bool) error {

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/pack"
 )
 
 func TestResumeFromDisk(t *testing.T) {
@@ -272,13 +274,13 @@ func TestDeltaSendsOnlyTheChanges(t *testing.T) {
 }
 
 func TestDeltaOfALongOldCopy(t *testing.T) {
-	old := randomData(MaxWork + 500_000) // more than one record of sums, and more than one copy
+	old := randomData(pack.MaxWork + 500_000) // more than one record of sums, and more than one copy
 	b := newBothEnds(t, tree{"f": old + "more"})
 	tree{"f": old}.write(t, b.out)
 	b.identity, b.to.Overwrite = "alice", true
 	b.mustSend(b.sender("f"))
 	b.wantFolder(tree{"f": old + "more"})
-	if b.senderBytes > 20_000 || b.receiverBytes < sumsInRecord*SumSize {
+	if b.senderBytes > 20_000 || b.receiverBytes < sumsInRecord*pack.SumSize {
 		t.Errorf("it took %d and %d bytes", b.senderBytes, b.receiverBytes)
 	}
 }
@@ -324,7 +326,7 @@ func failAtRandom(t *testing.T, random *rand.Rand) {
 		}
 		sendErr, receiveErr := b.touch(s.Run, r.Run)
 		got := readTree(b.out)
-		maps.DeleteFunc(got, func(name, _ string) bool { return strings.Contains(name, ReservedPrefix) })
+		maps.DeleteFunc(got, func(name, _ string) bool { return strings.Contains(name, item.ReservedPrefix) })
 		for name := range files {
 			content, there := got[name]
 			was, had := before[name]

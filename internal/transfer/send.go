@@ -4,6 +4,10 @@ import (
 	"context"
 	"fmt"
 	"hash"
+
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/pack"
+	"nfcsec/internal/transfer/wire"
 )
 
 // maxRefusalText is how much of a receiver's refusal is kept.
@@ -23,13 +27,13 @@ type Sender struct {
 
 	// These belong to the current duplex.
 	conn     *recordConn
-	list     *List
+	list     *item.List
 	items    []*outgoingItem // as in list
 	failures []error         // why some items are not sent
 
 	buffer   []byte
-	cutter   Cutter
-	deflater Deflater
+	cutter   pack.Cutter
+	deflater pack.Deflater
 }
 
 // An outgoingItem is an item that has been offered, and what the receiver has of it.
@@ -131,7 +135,7 @@ func (s *Sender) dialogue(withTimes bool) error {
 
 // listItems lists what can still be read of the source, and fails if that is nothing.
 func (s *Sender) listItems() error {
-	s.list = new(List)
+	s.list = new(item.List)
 	s.items = nil
 	s.failures = nil
 	for _, src := range s.source.items {
@@ -203,7 +207,7 @@ func (s *Sender) readAnswer(allowed ...recordType) (recordType, []byte, error) {
 		return kind, payload, err
 	}
 	if len(payload) == 0 {
-		return 0, nil, Violation("its refusal has no reason")
+		return 0, nil, wire.Violation("its refusal has no reason")
 	}
 	payload = payload[:min(len(payload), maxRefusalText)]
 	return 0, nil, &RefusedError{Reason: Reason(payload[0]), Text: string(payload[1:])}

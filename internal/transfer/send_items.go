@@ -7,6 +7,9 @@ import (
 	"io"
 	"slices"
 	"strings"
+
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/wire"
 )
 
 // prefixDigest reads the start of a file once, and keeps the hash to go on with.
@@ -24,9 +27,9 @@ func (s *Sender) prefixDigest(out *outgoingItem, size int64) (Digest, error) {
 	}
 	// Otherwise a receiver could have the file read again and again.
 	if size != out.hashed {
-		return Digest{}, Violation("it holds a file in two lengths")
+		return Digest{}, wire.Violation("it holds a file in two lengths")
 	}
-	return DigestOf(out.hash), nil
+	return item.DigestOf(out.hash), nil
 }
 
 // sendContent sends the bytes of an item after those that are held.
@@ -59,7 +62,7 @@ func (s *Sender) sendRest(out *outgoingItem, content io.ReaderAt) error {
 	if err := send(rest); err != nil {
 		return err
 	}
-	if DigestOf(out.hash) != out.Digest {
+	if item.DigestOf(out.hash) != out.Digest {
 		return fmt.Errorf("%s %w", out.path, ErrChanged)
 	}
 	return nil

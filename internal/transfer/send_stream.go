@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"nfcsec/internal/pause"
+	"nfcsec/internal/transfer/item"
 )
 
 const (
@@ -49,7 +50,7 @@ func (s *Sender) sendStream(out *outgoingItem) error {
 			}
 		}
 		if errors.Is(read.err, io.EOF) {
-			out.Digest = DigestOf(out.hash)
+			out.Digest = item.DigestOf(out.hash)
 			return nil
 		}
 		if read.err != nil {

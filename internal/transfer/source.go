@@ -10,6 +10,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"nfcsec/internal/transfer/item"
 )
 
 // Source is what a sender offers.
@@ -49,7 +51,7 @@ func FromPaths(ctx context.Context, paths []string) (*Source, error) {
 		return nil, fmt.Errorf("%w: nothing was named", ErrSource)
 	}
 	s := new(Source)
-	list := new(List)
+	list := new(item.List)
 	for _, path := range paths {
 		if err := s.addPath(list, path); err != nil {
 			return nil, err
@@ -64,7 +66,7 @@ func FromPaths(ctx context.Context, paths []string) (*Source, error) {
 }
 
 // addPath adds a path that the user named.
-func (s *Source) addPath(list *List, path string) error {
+func (s *Source) addPath(list *item.List, path string) error {
 	name, err := lastName(path)
 	if err != nil {
 		return sourceError(path, err)
@@ -84,7 +86,7 @@ func lastName(path string) (string, error) {
 	if name := filepath.Base(path); name != "." && name != ".." {
 		return name, nil
 	}
-	if !HasDotDot(path) {
+	if !item.HasDotDot(path) {
 		absolute, err := filepath.Abs(path)
 		return filepath.Base(absolute), err
 	}
@@ -101,7 +103,7 @@ func lastName(path string) (string, error) {
 }
 
 // walk adds an item, and all that lies in it if it is a folder.
-func (s *Source) walk(list *List, src *sourceItem, isFolder bool) error {
+func (s *Source) walk(list *item.List, src *sourceItem, isFolder bool) error {
 	if isFolder {
 		src.Kind = Folder
 	}
@@ -117,7 +119,7 @@ func (s *Source) walk(list *List, src *sourceItem, isFolder bool) error {
 		return sourceError(src.path, err)
 	}
 	for _, entry := range entries {
-		child := &sourceItem{Item: Item{Name: src.Name + "/" + entry.Name()}, path: LocalPath(src.path, entry.Name()), stat: os.Lstat}
+		child := &sourceItem{Item: Item{Name: src.Name + "/" + entry.Name()}, path: item.LocalPath(src.path, entry.Name()), stat: os.Lstat}
 		switch {
 		case !entry.IsDir() && !entry.Type().IsRegular():
 			s.Skipped = append(s.Skipped, Skipped{child.path, "links and special files in a folder are not sent"})
@@ -161,12 +163,12 @@ func (src *sourceItem) refresh(ctx context.Context) error {
 		return err
 	}
 	if src.differsFrom(info) {
-		h, size, err := src.hashPrefix(ctx, MaxItemSize)
+		h, size, err := src.hashPrefix(ctx, item.MaxItemSize)
 		if err != nil {
 			return err
 		}
 		src.Size = size
-		src.Digest = DigestOf(h)
+		src.Digest = item.DigestOf(h)
 	}
 	src.Mode = info.Mode().Perm()
 	src.Modified = info.ModTime()
@@ -192,7 +194,7 @@ func (src *sourceItem) hashPrefix(ctx context.Context, limit int64) (hash.Hash, 
 	}
 	defer f.Close()
 	h := sha256.New()
-	size, err := io.Copy(h, ReadPrefix(ctx, f, limit))
+	size, err := io.Copy(h, item.ReadPrefix(ctx, f, limit))
 	if err != nil {
 		return nil, 0, sourceError(src.path, err)
 	}

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/transfer/item"
 )
 
 // Channel is a secure channel: a *sec.Session.
@@ -65,7 +66,7 @@ type meter struct {
 // Progress grows as the receiver takes what it did not have. Sending the same again adds nothing.
 func (m *meter) Progress() int64 { return m.progress }
 
-func (m *meter) begin(list *List, held int64) {
+func (m *meter) begin(list *item.List, held int64) {
 	m.done = held
 	m.total = list.Size
 	if list.Items[0].Kind == Stream {

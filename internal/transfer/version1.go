@@ -7,6 +7,9 @@ import (
 	"fmt"
 	"io"
 	"slices"
+
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/wire"
 )
 
 // version1 is for peers that know no other framing. Each session starts afresh, each item has its
@@ -58,14 +61,14 @@ func (version1) carriesTimes() bool { return false }
 
 func (version1) marshalItem(it Item, _ bool) []byte {
 	executable := it.Kind == File && it.Mode&0o100 != 0
-	b := []byte{byte(it.Kind), FlagIf(executable, flagExecutable)}
+	b := []byte{byte(it.Kind), wire.FlagIf(executable, flagExecutable)}
 	b = binary.BigEndian.AppendUint64(b, uint64(it.Size))
 	b = append(b, it.Digest[:]...)
 	return append(b, it.Name...)
 }
 
 func (version1) parseItem(payload []byte, _ bool) (Item, error) {
-	f := NewFields(payload)
+	f := wire.NewFields(payload)
 	it := Item{Mode: 0o666}
 	it.Kind = Kind(f.Bytes(1)[0])
 	flags := f.Bytes(1)[0]
@@ -77,25 +80,25 @@ func (version1) parseItem(payload []byte, _ bool) (Item, error) {
 	return parseItemName(it, f)
 }
 
-func (version1) marshalHave(prefix Prefix) []byte {
+func (version1) marshalHave(prefix item.Prefix) []byte {
 	b := binary.BigEndian.AppendUint32(nil, uint32(prefix.Index))
 	b = binary.BigEndian.AppendUint64(b, uint64(prefix.Size))
 	return append(b, prefix.Digest[:]...)
 }
 
-func (version1) parseHave(list *List, payload []byte) (Prefix, error) {
-	f := NewFields(payload)
+func (version1) parseHave(list *item.List, payload []byte) (item.Prefix, error) {
+	f := wire.NewFields(payload)
 	index := binary.BigEndian.Uint32(f.Bytes(4))
 	size := f.Int64()
 	digest := Digest(f.Bytes(len(Digest{})))
 	if !f.Valid() || index >= uint32(len(list.Items)) {
-		return Prefix{}, errNotOffered
+		return item.Prefix{}, errNotOffered
 	}
 	offered := list.Items[index]
 	if offered.Kind != File || size < 0 || size > offered.Size {
-		return Prefix{}, errNotOffered
+		return item.Prefix{}, errNotOffered
 	}
-	return Prefix{Index: int(index), Size: size, Digest: digest}, nil
+	return item.Prefix{Index: int(index), Size: size, Digest: digest}, nil
 }
 
 // The sender's steps follow.
@@ -127,7 +130,7 @@ func (v version1) awaitAccept(s *Sender) ([]byte, error) {
 			out.held = theirs.Size
 		}
 	}
-	return nil, Violation("it holds more items than were offered")
+	return nil, wire.Violation("it holds more items than were offered")
 }
 
 func (v version1) sendItems(s *Sender, due []*outgoingItem) error {
@@ -193,15 +196,15 @@ func (version1) openReceiver(ctx context.Context, r *Receiver, g greeting) error
 
 // verifyHeld compares whole files with the offer. Only the sender can verify the start of a file, and
 // it answers with the offset in start.
-func (version1) verifyHeld(r *Receiver, candidates []Prefix) ([]Prefix, error) {
-	differs := func(prefix Prefix) bool {
+func (version1) verifyHeld(r *Receiver, candidates []item.Prefix) ([]item.Prefix, error) {
+	differs := func(prefix item.Prefix) bool {
 		in := r.items[prefix.Index]
 		return prefix.Size == in.Size && prefix.Digest != in.offeredDigest
 	}
 	return slices.DeleteFunc(candidates, differs), nil
 }
 
-func (v version1) tellHeld(r *Receiver, held []Prefix) error {
+func (v version1) tellHeld(r *Receiver, held []item.Prefix) error {
 	for _, prefix := range held {
 		if prefix.Size == 0 {
 			continue
@@ -233,12 +236,12 @@ func (version1) receiveItem(r *Receiver, in *incomingItem) error {
 	if err != nil {
 		return err
 	}
-	f := NewFields(payload)
+	f := wire.NewFields(payload)
 	offset := f.Int64()
 	continues := offset == in.Held
 	startsOver := offset == 0 && !in.AlreadyStored
 	if !f.Valid() || (!continues && !startsOver) {
-		return Violation("it starts a file where this end does not hold it")
+		return wire.Violation("it starts a file where this end does not hold it")
 	}
 	if in.AlreadyStored {
 		_, _, err := r.conn.read(recEnd)

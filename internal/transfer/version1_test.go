@@ -15,6 +15,7 @@ import (
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/sec"
+	"nfcsec/internal/transfer/item"
 )
 
 // scriptedPeer is a channel whose peer says one thing in each turn, and then TMN.
@@ -187,7 +188,7 @@ func (b *bothEnds) wantOnlyWhatWasReported() {
 	for name, content := range readTree(b.out) {
 		total += len(content)
 		stored := func(r Result) bool { return r.Name == name && r.Digest == sha256.Sum256([]byte(content)) }
-		if !strings.HasSuffix(name, "/") && !strings.HasPrefix(name, ReservedPrefix) && !slices.ContainsFunc(b.stored, stored) {
+		if !strings.HasSuffix(name, "/") && !strings.HasPrefix(name, item.ReservedPrefix) && !slices.ContainsFunc(b.stored, stored) {
 			b.t.Errorf("%q has its name, and is not what was offered", name)
 		}
 	}
@@ -197,7 +198,7 @@ func (b *bothEnds) wantOnlyWhatWasReported() {
 }
 
 func FuzzVersion1Sender(f *testing.F) {
-	f.Add(append(record1(recHave, version1{}.marshalHave(Prefix{Size: 1})...), record1(recAccept, 1)...), record1(recReceipt))
+	f.Add(append(record1(recHave, version1{}.marshalHave(item.Prefix{Size: 1})...), record1(recAccept, 1)...), record1(recReceipt))
 	f.Add(record1(recRefuse, 1, 'n', 'o'), []byte{})
 	path := tree{"f": "hi"}.write(f, f.TempDir()) + "/f"
 	f.Fuzz(func(t *testing.T, first, second []byte) {

@@ -5,6 +5,9 @@ import (
 	"io/fs"
 	"slices"
 	"time"
+
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/wire"
 )
 
 // version2 is a framing whose duplex goes on from one session to the next. The sender's records are
@@ -40,7 +43,7 @@ func (v version2) sendENC(d *duplex, data []byte, mode flushMode) error {
 		return err
 	}
 	if len(answer) != 1 || answer[0] != encConfirmation {
-		return ErrOutOfTurn
+		return wire.ErrOutOfTurn
 	}
 	d.confirm(d.sent)
 	return nil
@@ -68,7 +71,7 @@ func (v version2) receiveENC(d *duplex) error {
 		}
 	}
 	if len(enc) < 2 || enc[0] > encDataToConfirm {
-		return Violation("a message is empty, or of an unknown kind")
+		return wire.Violation("a message is empty, or of an unknown kind")
 	}
 	if enc[0] == encDataToConfirm {
 		_ = d.peer.Send(d.ctx, []byte{encConfirmation}) // the next call fails too, and this data is good
@@ -84,9 +87,9 @@ func (version2) countProgress(d *duplex) {
 	}
 }
 
-func (version2) appendRecordLength(b []byte, n int) []byte { return AppendNumbers(b, int64(n)) }
+func (version2) appendRecordLength(b []byte, n int) []byte { return wire.AppendNumbers(b, int64(n)) }
 
-func (version2) readRecordLength(r io.Reader) (int64, error) { return ReadLength(r) }
+func (version2) readRecordLength(r io.Reader) (int64, error) { return wire.ReadLength(r) }
 
 // Times travel as seconds from the start of the year 1, so that those before 1970 need no sign.
 const (
@@ -99,20 +102,20 @@ func (version2) carriesTimes() bool { return true }
 
 func (version2) marshalItem(it Item, withTime bool) []byte {
 	modeAndKind := int64(it.Mode)<<2 | int64(it.Kind)
-	b := AppendNumbers(nil, modeAndKind, it.Size)
+	b := wire.AppendNumbers(nil, modeAndKind, it.Size)
 	if withTime {
 		seconds := min(max(it.Modified.Unix()+year1970, 0), maxSeconds)
-		b = AppendNumbers(b, seconds, int64(it.Modified.Nanosecond()))
+		b = wire.AppendNumbers(b, seconds, int64(it.Modified.Nanosecond()))
 	}
 	return append(b, it.Name...)
 }
 
 func (version2) parseItem(payload []byte, withTime bool) (Item, error) {
 	const maxModeAndKind = int64(fs.ModePerm)<<2 | 3
-	f := NewFields(payload)
+	f := wire.NewFields(payload)
 	modeAndKind := f.Number(maxModeAndKind)
 	it := Item{Kind: Kind(modeAndKind & 3), Mode: fs.FileMode(modeAndKind >> 2)}
-	it.Size = f.Number(MaxItemSize)
+	it.Size = f.Number(item.MaxItemSize)
 	if withTime {
 		seconds := f.Number(maxSeconds)
 		nanoseconds := f.Number(maxNanoseconds)

@@ -2,6 +2,10 @@ package transfer
 
 import (
 	"io"
+
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/pack"
+	"nfcsec/internal/transfer/wire"
 )
 
 // For a file of which the receiver has an older copy, the sender asks for the sums of that copy's
@@ -15,36 +19,36 @@ func (s *Sender) sendDelta(r io.Reader) error {
 	if err != nil {
 		return err
 	}
-	sendCopy := func(run ChunkRun) error {
+	sendCopy := func(run pack.ChunkRun) error {
 		s.conn.packer.AddItemBytes(run.Size)
-		return s.conn.write(recCopy, AppendNumbers(nil, int64(run.First), int64(run.Count)))
+		return s.conn.write(recCopy, wire.AppendNumbers(nil, int64(run.First), int64(run.Count)))
 	}
 	return s.cutter.Delta(s.conn.ctx, r, old, s.sendData, sendCopy)
 }
 
-var errBadSums = Violation("its sums are invalid")
+var errBadSums = wire.Violation("its sums are invalid")
 
-func (s *Sender) requestSums() (Signature, error) {
+func (s *Sender) requestSums() (pack.Signature, error) {
 	if err := s.conn.endTurn(recWant, nil); err != nil {
-		return Signature{}, err
+		return pack.Signature{}, err
 	}
-	old := Signature{Salt: Salt(s.conn.id)}
+	old := pack.Signature{Salt: pack.Salt(s.conn.id)}
 	for {
 		_, payload, err := s.readAnswer(recSums)
 		if err != nil {
-			return Signature{}, err
+			return pack.Signature{}, err
 		}
-		f := NewFields(payload)
-		old.Scale = int(f.Number(MaxScale))
-		isLast := f.Len() != sumsInRecord*SumSize
+		f := wire.NewFields(payload)
+		old.Scale = int(f.Number(pack.MaxScale))
+		isLast := f.Len() != sumsInRecord*pack.SumSize
 		for f.Len() > 0 {
-			old.Sums = append(old.Sums, Sum(f.Bytes(SumSize)))
+			old.Sums = append(old.Sums, pack.Sum(f.Bytes(pack.SumSize)))
 		}
-		if !f.Valid() || old.Scale < MinScale {
-			return Signature{}, errBadSums
+		if !f.Valid() || old.Scale < pack.MinScale {
+			return pack.Signature{}, errBadSums
 		}
-		if len(old.Sums) > MaxChunks {
-			return Signature{}, errBadSums
+		if len(old.Sums) > pack.MaxChunks {
+			return pack.Signature{}, errBadSums
 		}
 		if isLast {
 			return old, nil
@@ -53,20 +57,20 @@ func (s *Sender) requestSums() (Signature, error) {
 }
 
 // chooseOldCopies returns the files whose older copy is worth its sums, and notes a scale for each.
-func (r *Receiver) chooseOldCopies() []Prefix {
+func (r *Receiver) chooseOldCopies() []item.Prefix {
 	// The sums of an old copy tell much about it, so an unauthenticated peer gets none.
 	if r.identity == "" {
 		return nil
 	}
-	var chosen []Prefix
+	var chosen []item.Prefix
 	for i, in := range r.items {
 		oldSize, exists := in.ExistingFileSize()
 		if in.Kind != File || !exists {
 			continue
 		}
-		in.deltaScale = ScaleFor(oldSize, in.Size-in.Held)
+		in.deltaScale = pack.ScaleFor(oldSize, in.Size-in.Held)
 		if in.deltaScale > 0 {
-			chosen = append(chosen, Prefix{Index: i, Size: in.Size})
+			chosen = append(chosen, item.Prefix{Index: i, Size: in.Size})
 		}
 	}
 	return chosen
@@ -76,7 +80,7 @@ func (r *Receiver) chooseOldCopies() []Prefix {
 type incomingDelta struct {
 	sumsSent bool
 	file     io.Closer // nil unless it is open
-	oldCopy  OldCopy
+	oldCopy  pack.OldCopy
 }
 
 func (d *incomingDelta) close() {
@@ -95,9 +99,9 @@ func (r *Receiver) sendSums(in *incomingItem, delta *incomingDelta) error {
 	}
 	delta.file = file
 
-	sendSum := func(sum Sum) error {
+	sendSum := func(sum pack.Sum) error {
 		payload = append(payload, sum[:]...)
-		if len(payload) < 1+sumsInRecord*SumSize {
+		if len(payload) < 1+sumsInRecord*pack.SumSize {
 			return nil
 		}
 		err := r.conn.write(recSums, payload)
@@ -105,7 +109,7 @@ func (r *Receiver) sendSums(in *incomingItem, delta *incomingDelta) error {
 		return err
 	}
 	size, _ := in.ExistingFileSize()
-	delta.oldCopy, err = r.cutter.CutOldCopy(r.conn.ctx, file, size, Salt(r.conn.id), in.deltaScale, sendSum)
+	delta.oldCopy, err = r.cutter.CutOldCopy(r.conn.ctx, file, size, pack.Salt(r.conn.id), in.deltaScale, sendSum)
 	if err != nil {
 		return err
 	}
@@ -113,8 +117,8 @@ func (r *Receiver) sendSums(in *incomingItem, delta *incomingDelta) error {
 }
 
 // copyChunks adds a run of the old copy's chunks to the new file.
-func (r *Receiver) copyChunks(in *incomingItem, old OldCopy, payload []byte) error {
-	f := NewFields(payload)
+func (r *Receiver) copyChunks(in *incomingItem, old pack.OldCopy, payload []byte) error {
+	f := wire.NewFields(payload)
 	first := int(f.Number(int64(old.Chunks())))
 	count := int(f.Number(int64(old.Chunks() - first)))
 	if count == 0 {

@@ -3,6 +3,9 @@ package transfer
 import (
 	"bytes"
 	"slices"
+
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/wire"
 )
 
 // The two ends of a new duplex find what the receiver holds already. The receiver asks, and the sender
@@ -18,14 +21,14 @@ const (
 )
 
 // A question asks the sender for one check over these prefixes.
-type question = []Prefix
+type question = []item.Prefix
 
 // verifyHeld takes one question if all candidates are good, however many they are.
-func (v version2) verifyHeld(r *Receiver, candidates []Prefix) ([]Prefix, error) {
+func (v version2) verifyHeld(r *Receiver, candidates []item.Prefix) ([]item.Prefix, error) {
 	if len(candidates) == 0 {
 		return nil, nil
 	}
-	var good []Prefix
+	var good []item.Prefix
 	pending := []question{candidates}
 	for len(pending) > 0 {
 		asked := pending[:min(len(pending), maxQuestions)]
@@ -61,13 +64,13 @@ func (version2) ask(r *Receiver, questions []question) ([][]byte, error) {
 		return nil, err
 	}
 	if len(proofs) != len(questions)*checkSize {
-		return nil, Violation("its proofs do not fit the questions")
+		return nil, wire.Violation("its proofs do not fit the questions")
 	}
 	return slices.Collect(slices.Chunk(proofs, checkSize)), nil
 }
 
 // tellHeld also names the files of which there is an older copy.
-func (version2) tellHeld(r *Receiver, held []Prefix) error {
+func (version2) tellHeld(r *Receiver, held []item.Prefix) error {
 	if len(held) > 0 {
 		if err := r.conn.write(recHave, marshalRuns(r.list, held)); err != nil {
 			return err
@@ -85,7 +88,7 @@ func (v version2) awaitAccept(s *Sender) ([]byte, error) {
 	budget := maxAsks * len(s.items)
 	for {
 		if budget <= 0 || len(proofs) > maxRecord {
-			return nil, Violation("it asks too many questions")
+			return nil, wire.Violation("it asks too many questions")
 		}
 		kind, payload, err := s.readAnswer(recAsk, recAsked, recHave, recOld, recAccept)
 		if err != nil || kind == recAccept {
@@ -125,7 +128,7 @@ func (v version2) awaitAccept(s *Sender) ([]byte, error) {
 }
 
 // fillDigests gives each prefix the digest of the sender's own bytes.
-func (version2) fillDigests(s *Sender, prefixes []Prefix) error {
+func (version2) fillDigests(s *Sender, prefixes []item.Prefix) error {
 	for i, prefix := range prefixes {
 		digest, err := s.prefixDigest(s.items[prefix.Index], prefix.Size)
 		if err != nil {
@@ -138,7 +141,7 @@ func (version2) fillDigests(s *Sender, prefixes []Prefix) error {
 
 // marshalRuns writes prefixes without their digests. A run is three numbers: how many items to pass
 // over, how many are held, and how many bytes the last of those lacks.
-func marshalRuns(list *List, prefixes []Prefix) []byte {
+func marshalRuns(list *item.List, prefixes []item.Prefix) []byte {
 	var b []byte
 	next := 0 // the first item after the last run
 	for len(prefixes) > 0 {
@@ -150,7 +153,7 @@ func marshalRuns(list *List, prefixes []Prefix) []byte {
 		passedOver := first.Index - next
 		length := last.Index + 1 - first.Index
 		lacking := list.Items[last.Index].Size - last.Size
-		b = AppendNumbers(b, int64(passedOver), int64(length), lacking)
+		b = wire.AppendNumbers(b, int64(passedOver), int64(length), lacking)
 		next = last.Index + 1
 		prefixes = prefixes[n:]
 	}
@@ -158,7 +161,7 @@ func marshalRuns(list *List, prefixes []Prefix) []byte {
 }
 
 // inOneRun reports whether a is a whole file, and only folders lie between it and b.
-func inOneRun(list *List, a, b Prefix) bool {
+func inOneRun(list *item.List, a, b item.Prefix) bool {
 	if a.Size != list.Items[a.Index].Size {
 		return false
 	}
@@ -166,10 +169,10 @@ func inOneRun(list *List, a, b Prefix) bool {
 	return !slices.ContainsFunc(between, func(it *Item) bool { return it.Kind == File })
 }
 
-func parseRuns(list *List, payload []byte) ([]Prefix, error) {
+func parseRuns(list *item.List, payload []byte) ([]item.Prefix, error) {
 	items := list.Items
-	f := NewFields(payload)
-	var prefixes []Prefix
+	f := wire.NewFields(payload)
+	var prefixes []item.Prefix
 	next := 0 // the first item after the last run
 	for f.Len() > 0 {
 		passedOver := int(f.Number(int64(len(items) - next)))
@@ -181,7 +184,7 @@ func parseRuns(list *List, payload []byte) ([]Prefix, error) {
 		}
 		for i := first; i < next; i++ {
 			if items[i].Kind == File {
-				prefixes = append(prefixes, Prefix{Index: i, Size: items[i].Size})
+				prefixes = append(prefixes, item.Prefix{Index: i, Size: items[i].Size})
 			}
 		}
 		lacking := f.Number(items[next-1].Size)

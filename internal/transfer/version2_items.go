@@ -4,6 +4,9 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"fmt"
+
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/wire"
 )
 
 // One check covers a group of items: at most maxGroup, and beyond the first at most maxGroupBytes.
@@ -14,7 +17,7 @@ const (
 )
 
 // check stands for the digests of several items, at the price of half of one.
-func (id duplexID) check(group []Prefix) []byte {
+func (id duplexID) check(group []item.Prefix) []byte {
 	h := sha256.New()
 	h.Write(id[:])
 	for _, prefix := range group {
@@ -25,7 +28,7 @@ func (id duplexID) check(group []Prefix) []byte {
 
 // A checkGroup is the items that have ended since the last check.
 type checkGroup struct {
-	covered []Prefix // all but those that were skipped
+	covered []item.Prefix // all but those that were skipped
 	count   int
 	bytes   int64
 }
@@ -38,7 +41,7 @@ func (version2) sendItems(s *Sender, due []*outgoingItem) error {
 		err := s.sendContent(out)
 		switch {
 		case err == nil:
-			group.covered = append(group.covered, Prefix{Digest: out.Digest})
+			group.covered = append(group.covered, item.Prefix{Digest: out.Digest})
 		case out.unreadable(err):
 			ending = recSkip
 			out.skipped = true
@@ -81,7 +84,7 @@ func (v version2) receiveItems(r *Receiver) error {
 			}
 			group.count++
 			if !in.Skipped {
-				group.covered = append(group.covered, Prefix{Index: i, Digest: in.Digest})
+				group.covered = append(group.covered, item.Prefix{Index: i, Digest: in.Digest})
 			}
 			if len(check) > 0 {
 				if err := v.verifyGroup(r, group.covered, check); err != nil {
@@ -91,7 +94,7 @@ func (v version2) receiveItems(r *Receiver) error {
 			}
 		}
 		if group.count == maxGroup {
-			return Violation("too many items came without a check")
+			return wire.Violation("too many items came without a check")
 		}
 		if group.count > 0 {
 			continue // this item waits for the group's check
@@ -105,7 +108,7 @@ func (v version2) receiveItems(r *Receiver) error {
 	}
 	r.setCurrent(len(r.items), 0)
 	if group.count > 0 {
-		return Violation("the last item has no check")
+		return wire.Violation("the last item has no check")
 	}
 	return nil
 }
@@ -117,12 +120,12 @@ func (in *incomingItem) isDue() bool {
 }
 
 // verifyGroup discards every item that a check covers if that check is wrong.
-func (version2) verifyGroup(r *Receiver, covered []Prefix, check []byte) error {
+func (version2) verifyGroup(r *Receiver, covered []item.Prefix, check []byte) error {
 	if bytes.Equal(check, r.conn.id.check(covered)) {
 		return nil
 	}
 	if len(covered) == 0 {
-		return Violation("a check covers nothing")
+		return wire.Violation("a check covers nothing")
 	}
 	var lastErr error
 	for _, prefix := range covered {

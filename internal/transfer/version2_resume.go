@@ -5,6 +5,10 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
+
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/pack"
+	"nfcsec/internal/transfer/wire"
 )
 
 // After the hellos, the receiver sends its state, and the sender answers with a resume header. If that
@@ -31,7 +35,7 @@ func (version2) openSender(ctx context.Context, s *Sender, g greeting) error {
 	d := newDuplex(g, &s.meter)
 	rand.Read(d.id[:])
 	d.unsentHeader = d.resumeHeader().marshal()
-	conn := &recordConn{duplex: d, packer: NewPacker(duplexSink{d}, s.compress)}
+	conn := &recordConn{duplex: d, packer: pack.NewPacker(duplexSink{d}, s.compress)}
 	return s.startDialogue(ctx, conn, theirs.wantsTimes)
 }
 
@@ -93,7 +97,7 @@ func (version2) openReceiver(ctx context.Context, r *Receiver, g greeting) error
 	d := newDuplex(g, &r.meter)
 	d.id = header.id
 	d.afterHeader = afterHeader
-	return r.startDialogue(ctx, &recordConn{duplex: d, unpacker: NewUnpacker(d)})
+	return r.startDialogue(ctx, &recordConn{duplex: d, unpacker: pack.NewUnpacker(d)})
 }
 
 // canResume reports whether a duplex is paused for this peer, and its files are as it left them.
@@ -138,23 +142,23 @@ type receiverState struct {
 const flagWantsTimes = 0x01
 
 func (s receiverState) marshal() []byte {
-	b := []byte{FlagIf(s.wantsTimes, flagWantsTimes)}
+	b := []byte{wire.FlagIf(s.wantsTimes, flagWantsTimes)}
 	if s.idHash == (idHash{}) {
 		return b
 	}
 	b = append(b, s.idHash[:]...)
-	return AppendNumbers(b, s.received, int64(s.current), s.currentHeld)
+	return wire.AppendNumbers(b, s.received, int64(s.current), s.currentHeld)
 }
 
 func parseReceiverState(data []byte) (receiverState, error) {
-	f := NewFields(data)
+	f := wire.NewFields(data)
 	flags := f.Bytes(1)[0]
 	s := receiverState{wantsTimes: flags&flagWantsTimes != 0}
 	if f.Len() > 0 {
 		s.idHash = idHash(f.Bytes(len(s.idHash)))
-		s.received = f.Number(MaxNumber)
+		s.received = f.Number(wire.MaxNumber)
 		s.current = int(f.Number(MaxItems))
-		s.currentHeld = f.Number(MaxItemSize)
+		s.currentHeld = f.Number(item.MaxItemSize)
 	}
 	return s, f.End("its state")
 }
@@ -167,13 +171,13 @@ type resumeHeader struct {
 
 func (d *duplex) resumeHeader() resumeHeader { return resumeHeader{id: d.id, received: d.received} }
 
-func (h resumeHeader) marshal() []byte { return AppendNumbers(bytes.Clone(h.id[:]), h.received) }
+func (h resumeHeader) marshal() []byte { return wire.AppendNumbers(bytes.Clone(h.id[:]), h.received) }
 
 // parseResumeHeader also returns what follows the header in its ENC.
 func parseResumeHeader(data []byte) (h resumeHeader, rest []byte, err error) {
-	f := NewFields(data)
+	f := wire.NewFields(data)
 	h.id = duplexID(f.Bytes(len(h.id)))
-	h.received = f.Number(MaxNumber)
+	h.received = f.Number(wire.MaxNumber)
 	rest = f.Rest()
 	return h, rest, f.End("its resume header")
 }

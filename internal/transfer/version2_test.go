@@ -13,6 +13,8 @@ import (
 	"github.com/andybalholm/brotli"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/pack"
 )
 
 func record2(kind recordType, payload ...byte) []byte {
@@ -24,8 +26,8 @@ func dataENC(parts ...[]byte) []byte { return append([]byte{encData}, slices.Con
 
 func plainENC(records ...[]byte) []byte {
 	var frames []byte
-	for block := range slices.Chunk(slices.Concat(records...), MaxBlock) {
-		frames = append(frames, MarshalFrame(FramePlain, block)...)
+	for block := range slices.Chunk(slices.Concat(records...), pack.MaxBlock) {
+		frames = append(frames, pack.MarshalFrame(pack.FramePlain, block)...)
 	}
 	return dataENC(frames)
 }
@@ -35,7 +37,7 @@ func packedENC(window int, records ...[]byte) []byte {
 	w := brotli.NewWriterOptions(&b, brotli.WriterOptions{Quality: 2, LGWin: window})
 	_, _ = w.Write(slices.Concat(records...))
 	_ = w.Flush()
-	return dataENC(MarshalFrame(FrameRestart, b.Bytes()))
+	return dataENC(pack.MarshalFrame(pack.FrameRestart, b.Bytes()))
 }
 
 func offer2(items ...Item) (b []byte) {
@@ -47,9 +49,9 @@ func offer2(items ...Item) (b []byte) {
 
 // end2 ends a group of files with this content, on the duplex whose ID is zero.
 func end2(contents ...string) []byte {
-	var group []Prefix
+	var group []item.Prefix
 	for _, content := range contents {
-		group = append(group, Prefix{Digest: sha256.Sum256([]byte(content))})
+		group = append(group, item.Prefix{Digest: sha256.Sum256([]byte(content))})
 	}
 	return record2(recEnd, duplexID{}.check(group)...)
 }
@@ -95,8 +97,8 @@ func TestVersion2RefusesHostileSenders(t *testing.T) {
 		"an endless length":    {ErrFraming, [][]byte{dataENC(bytes.Repeat([]byte{0x80}, 100))}},
 		"a huge frame":         {ErrFraming, [][]byte{dataENC([]byte{0xfc, 0xff, 0x7f})}},
 		"an empty frame":       {ErrFraming, [][]byte{dataENC([]byte{0, 0, 0})}},
-		"more of no stream":    {ErrFraming, [][]byte{dataENC(MarshalFrame(FrameMore, []byte("hi")))}},
-		"corrupt Brotli":       {ErrFraming, [][]byte{dataENC(MarshalFrame(FrameRestart, bytes.Repeat([]byte{0x11}, 20)))}},
+		"more of no stream":    {ErrFraming, [][]byte{dataENC(pack.MarshalFrame(pack.FrameMore, []byte("hi")))}},
+		"corrupt Brotli":       {ErrFraming, [][]byte{dataENC(pack.MarshalFrame(pack.FrameRestart, bytes.Repeat([]byte{0x11}, 20)))}},
 		"a huge window":        {ErrFraming, [][]byte{packedENC(24, offer2(hiFile("f")))}},
 		"a bomb":               {ErrFraming, [][]byte{stream, packedENC(20, bytes.Repeat(zeros, 100))}},
 		"an empty message":     {ErrFraming, [][]byte{dataENC()}},
@@ -115,7 +117,7 @@ func TestVersion2RefusesHostileSenders(t *testing.T) {
 		"a skipped stream":     {ErrFraming, [][]byte{stream, plainENC(record2(recSkip))}},
 	} {
 		b := newBothEnds(t, nil)
-		if _, err := b.receiveVersion2(b.receiver(), tc.turns...); !errors.Is(err, tc.want) || b.output.Len() > MaxBlock {
+		if _, err := b.receiveVersion2(b.receiver(), tc.turns...); !errors.Is(err, tc.want) || b.output.Len() > pack.MaxBlock {
 			t.Errorf("%s: %v, with %d bytes of output", name, err, b.output.Len())
 		}
 		b.wantFolder(tree{})
@@ -170,14 +172,14 @@ func TestResumeAtAnImpossiblePosition(t *testing.T) {
 
 func TestVersion2RefusesHostileReceivers(t *testing.T) {
 	accept, old := record2(recAccept, 1), record2(recOld, 0, 1, 0)
-	sums := dataENC(record2(recSums, append([]byte{MinScale}, make([]byte, sumsInRecord*SumSize)...)...))
+	sums := dataENC(record2(recSums, append([]byte{pack.MinScale}, make([]byte, sumsInRecord*pack.SumSize)...)...))
 	for name, turns := range map[string][][]byte{
 		"endless questions": slices.Repeat([][]byte{dataENC(record2(recAsked))}, 1000),
 		"endless lengths":   {dataENC(record2(recAsk, 0, 1, 1), record2(recAsk, 0, 1, 2))},
 		"past the list":     {dataENC(record2(recHave, 1, 1, 0), accept)},
 		"less than nothing": {dataENC(record2(recHave, 0, 1, 9), accept)},
 		"a huge scale":      {dataENC(old, accept), dataENC(record2(recSums, 40))},
-		"a torn sum":        {dataENC(old, accept), dataENC(record2(recSums, MinScale, 1, 2))},
+		"a torn sum":        {dataENC(old, accept), dataENC(record2(recSums, pack.MinScale, 1, 2))},
 		"endless sums":      append([][]byte{dataENC(old, accept)}, slices.Repeat([][]byte{sums}, 1000)...),
 	} {
 		peer := &scriptedPeer{turns: append([][]byte{[]byte("nfcsec\x02r\x00")}, turns...)}
@@ -210,7 +212,7 @@ func FuzzReceiver(f *testing.F) {
 func FuzzSender(f *testing.F) {
 	accept, receipt := record2(recAccept, 1), dataENC(record2(recReceipt))
 	f.Add([]byte{1}, dataENC(record2(recAsk, 0, 1, 1), record2(recAsked)), dataENC(record2(recHave, 0, 1, 1), accept), receipt)
-	f.Add([]byte{0}, dataENC(record2(recOld, 0, 1, 0), accept), dataENC(record2(recSums, MinScale, 1, 2, 3, 4, 5, 6)), receipt)
+	f.Add([]byte{0}, dataENC(record2(recOld, 0, 1, 0), accept), dataENC(record2(recSums, pack.MinScale, 1, 2, 3, 4, 5, 6)), receipt)
 	path := tree{"f": "hi"}.write(f, f.TempDir()) + "/f"
 	f.Fuzz(func(t *testing.T, state, first, second, third []byte) {
 		source, _ := FromPaths(t.Context(), []string{path})

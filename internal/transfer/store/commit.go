@@ -1,4 +1,4 @@
-package transfer
+package store
 
 import (
 	"errors"
@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"nfcsec/internal/safefile"
+	"nfcsec/internal/transfer/item"
 )
 
 var errDamaged = errors.New("its partial file was changed here meanwhile")
@@ -24,7 +25,7 @@ func (s *Store) Commit(e *Entry) error {
 		if e.partial != nil {
 			s.closePartial(e.partial, e.partial.checkpoint)
 		}
-	case e.Kind == Folder:
+	case e.Kind == item.Folder:
 		err = s.commitFolder(e)
 	case e.AlreadyStored:
 		s.removeLeftovers(path.Dir(e.Name), e.Name)
@@ -125,7 +126,7 @@ func (s *Store) updateExisting(e *Entry) error {
 	}
 	defer f.Close()
 	ownerBits := fs.FileMode(0o400)
-	if e.Kind == Folder {
+	if e.Kind == item.Folder {
 		ownerBits = 0o700
 	} else if !e.existing.ModTime().Equal(e.Modified) {
 		s.setTime(e.Name, e)
@@ -153,7 +154,7 @@ func restrictMode(f Handle, e *Entry, ownerBits fs.FileMode) error {
 			allowed &= 0o707 | othersBits<<3
 		}
 	}
-	if e.Kind == File {
+	if e.Kind == item.File {
 		readBits := allowed & 0o444
 		allowed |= readBits >> 2
 	}
@@ -178,5 +179,5 @@ func (s *Store) setTime(name string, e *Entry) {
 }
 
 func (s *Store) warnCannotSet(what string, e *Entry, err error) {
-	s.options.Warn(fmt.Errorf("cannot set the %s of %s: %w", what, LocalPath(s.options.Folder, e.Name), safefile.Cause(err)))
+	s.options.Warn(fmt.Errorf("cannot set the %s of %s: %w", what, item.LocalPath(s.options.Folder, e.Name), safefile.Cause(err)))
 }

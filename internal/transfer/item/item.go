@@ -1,4 +1,6 @@
-package transfer
+// Package item describes the files, folders, streams and texts in a transfer, and holds the rules for
+// their names and number that both ends apply.
+package item
 
 import (
 	"crypto/sha256"
@@ -7,6 +9,8 @@ import (
 	"hash"
 	"io/fs"
 	"time"
+
+	"nfcsec/internal/transfer/wire"
 )
 
 // Limits of one transfer.
@@ -15,7 +19,7 @@ const (
 	MaxName  = 1024    // bytes in a path
 	MaxNames = 2 << 20 // bytes in all paths together
 	// MaxItemSize keeps the sum of all sizes from overflowing.
-	MaxItemSize = MaxNumber / MaxItems
+	MaxItemSize = wire.MaxNumber / MaxItems
 )
 
 var (

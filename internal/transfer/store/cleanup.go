@@ -1,4 +1,4 @@
-package transfer
+package store
 
 import (
 	"cmp"
@@ -9,6 +9,8 @@ import (
 	"path"
 	"slices"
 	"time"
+
+	"nfcsec/internal/transfer/item"
 )
 
 // Limits that LimitPartials applies, besides a size.
@@ -41,7 +43,7 @@ func Partials(folder string, remove bool) ([]Partial, error) {
 				continue
 			}
 		}
-		list = append(list, Partial{Path: LocalPath(folder, info.Name()), Size: info.Size(), Modified: info.ModTime()})
+		list = append(list, Partial{Path: item.LocalPath(folder, info.Name()), Size: info.Size(), Modified: info.ModTime()})
 	}
 	return list, firstErr
 }
@@ -138,7 +140,7 @@ func (s *Store) LimitPartials(others []fs.FileInfo, needed Room, maxSize int64) 
 		size += info.Size()
 	}
 	for _, info := range others {
-		tooLarge := CheckSize(size, maxSize) != nil
+		tooLarge := item.CheckSize(size, maxSize) != nil
 		tooMany := count > MaxPartials
 		tooOld := time.Since(info.ModTime()) > MaxPartialAge
 		if !tooLarge && !tooMany && !tooOld {

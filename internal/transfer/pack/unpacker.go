@@ -1,10 +1,12 @@
-package transfer
+package pack
 
 import (
 	"errors"
 	"io"
 
 	"github.com/andybalholm/brotli"
+
+	"nfcsec/internal/transfer/wire"
 )
 
 // An Unpacker reads what a Packer wrote. It gives out data as it comes, without waiting for a whole frame.
@@ -48,21 +50,21 @@ func (u *Unpacker) FinishFrame() error {
 			return err
 		}
 		if n > 0 {
-			return ErrOutOfTurn
+			return wire.ErrOutOfTurn
 		}
 	}
 	return nil
 }
 
 func (u *Unpacker) nextFrame() error {
-	header, err := ReadLength(u.from)
+	header, err := wire.ReadLength(u.from)
 	if err != nil {
 		return err
 	}
 	u.unread = header >> 2
 	u.unpacked = 0
 	if u.unread > maxFrame {
-		return Violation("a frame is past the limit")
+		return wire.Violation("a frame is past the limit")
 	}
 	switch kind := header & 3; {
 	case kind == FramePlain:
@@ -74,7 +76,7 @@ func (u *Unpacker) nextFrame() error {
 	case kind == FrameMore && u.brotli != nil:
 		u.content = u.brotli
 	default:
-		return Violation("a frame is of an unknown kind")
+		return wire.Violation("a frame is of an unknown kind")
 	}
 	return nil
 }
@@ -86,14 +88,14 @@ func (u *Unpacker) readContent(p []byte) (int, error) {
 		return 0, u.fromErr
 	}
 	if u.unpacked > MaxBlock {
-		return 0, Violation("a frame expands past the limit")
+		return 0, wire.Violation("a frame expands past the limit")
 	}
 	if errors.Is(err, errFrameEnd) && u.unpacked > 0 {
 		u.content = nil
 		return n, nil
 	}
 	if err != nil {
-		return 0, Violation("a frame is empty or corrupt")
+		return 0, wire.Violation("a frame is empty or corrupt")
 	}
 	return n, nil
 }
@@ -116,7 +118,7 @@ func (f frameReader) Read(p []byte) (int, error) {
 	if beginsBrotli {
 		u.windowChecked = true
 		if windowTooLarge(p[0]) {
-			u.fromErr = Violation("its compression needs too much memory")
+			u.fromErr = wire.Violation("its compression needs too much memory")
 			return 0, u.fromErr
 		}
 	}

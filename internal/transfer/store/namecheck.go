@@ -1,4 +1,4 @@
-package transfer
+package store
 
 import (
 	"crypto/rand"
@@ -15,6 +15,7 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"nfcsec/internal/safefile"
+	"nfcsec/internal/transfer/item"
 )
 
 // No list of rules says which names a file system holds, and which it takes for the same: it depends
@@ -25,7 +26,7 @@ func (s *Store) CheckNamesFit(entries []*Entry) error {
 	folders := []string{"."}
 	namesIn := map[string][]string{}
 	for _, e := range entries {
-		if e.Kind == Folder {
+		if e.Kind == item.Folder {
 			folders = append(folders, e.Name)
 		}
 		parent := path.Dir(e.Name)

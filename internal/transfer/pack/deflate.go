@@ -1,4 +1,4 @@
-package transfer
+package pack
 
 import (
 	"bufio"
@@ -6,6 +6,8 @@ import (
 	"compress/flate"
 	"errors"
 	"io"
+
+	"nfcsec/internal/transfer/wire"
 )
 
 const (
@@ -63,7 +65,7 @@ func Inflate(block *io.LimitedReader, consume func(io.Reader) error) error {
 	cutOff := errors.Is(err, io.ErrUnexpectedEOF)
 	leftOver := err == nil && (block.N > 0 || buffered.Buffered() > 0)
 	if corrupt || cutOff || leftOver {
-		return Violation("a compressed record is corrupt")
+		return wire.Violation("a compressed record is corrupt")
 	}
 	return err
 }

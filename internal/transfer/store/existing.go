@@ -1,4 +1,4 @@
-package transfer
+package store
 
 import (
 	"crypto/sha256"
@@ -7,13 +7,15 @@ import (
 	"io"
 	"io/fs"
 	"os"
+
+	"nfcsec/internal/transfer/item"
 )
 
 var errExistingChanged = errors.New("it was changed here meanwhile")
 
 // FindExisting notes what has each entry's name, and returns the files that may be the entry itself.
-func (s *Store) FindExisting(entries []*Entry) ([]Prefix, error) {
-	var candidates []Prefix
+func (s *Store) FindExisting(entries []*Entry) ([]item.Prefix, error) {
+	var candidates []item.Prefix
 	for i, e := range entries {
 		info, err := s.disk.Lstat(e.Name)
 		if errors.Is(err, fs.ErrNotExist) {
@@ -23,11 +25,11 @@ func (s *Store) FindExisting(entries []*Entry) ([]Prefix, error) {
 			return nil, e.StoreError(err)
 		}
 		e.existing = info
-		if info.IsDir() != (e.Kind == Folder) {
+		if info.IsDir() != (e.Kind == item.Folder) {
 			return nil, fmt.Errorf("%w, and is not a %v", e.existsError(), e.Kind)
 		}
 		if digest, ok := s.digestExisting(e); ok {
-			candidates = append(candidates, Prefix{Index: i, Size: e.Size, Digest: digest})
+			candidates = append(candidates, item.Prefix{Index: i, Size: e.Size, Digest: digest})
 		}
 	}
 	return candidates, s.ctx.Err()
@@ -40,7 +42,7 @@ func (s *Store) CheckNoneReplaced(entries []*Entry) error {
 	}
 	for _, e := range entries {
 		nameTaken := e.existing != nil && !e.AlreadyStored
-		if e.Kind == File && nameTaken {
+		if e.Kind == item.File && nameTaken {
 			return e.existsError()
 		}
 	}
@@ -78,13 +80,13 @@ func (s *Store) OpenExisting(e *Entry) (Handle, error) {
 }
 
 // digestExisting hashes what has an entry's name, if that is a readable file of its size.
-func (s *Store) digestExisting(e *Entry) (Digest, bool) {
+func (s *Store) digestExisting(e *Entry) (item.Digest, bool) {
 	if !e.hasExistingFile() || e.existing.Size() != e.Size {
-		return Digest{}, false
+		return item.Digest{}, false
 	}
 	f, err := s.OpenExisting(e)
 	if err != nil {
-		return Digest{}, false
+		return item.Digest{}, false
 	}
 	defer f.Close()
 	digest, err := s.digest(f, e.Size)
@@ -92,8 +94,8 @@ func (s *Store) digestExisting(e *Entry) (Digest, bool) {
 }
 
 // digest hashes one byte more than expected, so that a longer file has another digest.
-func (s *Store) digest(f Handle, size int64) (Digest, error) {
+func (s *Store) digest(f Handle, size int64) (item.Digest, error) {
 	h := sha256.New()
-	_, err := io.Copy(h, ReadPrefix(s.ctx, f, size+1))
-	return DigestOf(h), err
+	_, err := io.Copy(h, item.ReadPrefix(s.ctx, f, size+1))
+	return item.DigestOf(h), err
 }

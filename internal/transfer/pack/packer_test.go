@@ -1,4 +1,4 @@
-package transfer
+package pack
 
 import (
 	"bytes"
@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"nfcsec/internal/testenv"
+	"nfcsec/internal/transfer/wire"
 )
 
 // seededData returns n bytes that do not compress, and the same ones for the same n.
@@ -81,7 +82,7 @@ func TestPackerFramesAreOneBrotliStream(t *testing.T) {
 	noError(t, p.Flush())
 	var stream bytes.Buffer
 	for sink.frames.Len() > 0 {
-		header, err := ReadLength(&sink.frames)
+		header, err := wire.ReadLength(&sink.frames)
 		noError(t, err)
 		stream.Write(sink.frames.Next(int(header >> 2)))
 	}

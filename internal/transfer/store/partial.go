@@ -1,4 +1,4 @@
-package transfer
+package store
 
 import (
 	"crypto/rand"
@@ -10,6 +10,8 @@ import (
 	"os"
 	"path"
 	"strings"
+
+	"nfcsec/internal/transfer/item"
 )
 
 // A partial file is the first bytes of an item and nothing else. It lies at the top of the output folder:
@@ -20,8 +22,8 @@ import (
 // The key is a hash of the peer's identity and the item's name. Whoever writes one of version 2 holds
 // its lock. One of version 1 has no lock, so nothing tells whether it is in use, and it is only read.
 const (
-	partialPrefixV1 = ReservedPrefix + "v1-"
-	partialPrefixV2 = ReservedPrefix + "v2-"
+	partialPrefixV1 = item.ReservedPrefix + "v1-"
+	partialPrefixV2 = item.ReservedPrefix + "v2-"
 	partialSuffix   = ".part"
 	keySize         = 16 // hex digits
 	maxHint         = 40
@@ -109,7 +111,7 @@ func (s *Store) copyToPartial(folder string, e *Entry, from io.ReaderAt, size in
 	if err != nil {
 		return nil, err
 	}
-	_, err = io.Copy(p, ReadPrefix(s.ctx, from, size))
+	_, err = io.Copy(p, item.ReadPrefix(s.ctx, from, size))
 	if err == nil {
 		err = p.Sync()
 	}
@@ -148,13 +150,13 @@ func (s *Store) isAt(name string, f Handle) bool {
 func (s *Store) isOnlyAt(name string, f Handle) bool { return HasOneName(f) && s.isAt(name, f) }
 
 // FindPartials opens and hashes the longest partial file of each entry that is not stored already.
-func (s *Store) FindPartials(entries []*Entry) ([]Prefix, error) {
+func (s *Store) FindPartials(entries []*Entry) ([]item.Prefix, error) {
 	byKey := map[string][]fs.FileInfo{}
 	for _, info := range s.partialsIn(".") {
 		key := keyIn(info.Name())
 		byKey[key] = append(byKey[key], info)
 	}
-	var candidates []Prefix
+	var candidates []item.Prefix
 	for i, e := range entries {
 		if len(candidates) == MaxPartials {
 			break
@@ -168,7 +170,7 @@ func (s *Store) FindPartials(entries []*Entry) ([]Prefix, error) {
 			return nil, e.StoreError(err)
 		}
 		if size > 0 {
-			candidates = append(candidates, Prefix{Index: i, Size: size, Digest: DigestOf(e.Hash)})
+			candidates = append(candidates, item.Prefix{Index: i, Size: size, Digest: item.DigestOf(e.Hash)})
 		}
 	}
 	return candidates, nil
@@ -194,7 +196,7 @@ func (s *Store) resumePartial(e *Entry, info fs.FileInfo) (int64, error) {
 	}
 	e.partial = p
 	e.Hash = sha256.New()
-	p.size, err = io.Copy(e.Hash, ReadPrefix(s.ctx, p, min(p.size, e.Size)))
+	p.size, err = io.Copy(e.Hash, item.ReadPrefix(s.ctx, p, min(p.size, e.Size)))
 	return p.size, err
 }
 

@@ -1,4 +1,5 @@
-package transfer
+// Package storetest has a strict model of the output folder, for tests of whatever stores into one.
+package storetest
 
 import (
 	"errors"
@@ -11,12 +12,14 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"nfcsec/internal/transfer/store"
 )
 
 // DiskModel is a real folder behind a model of other file systems, and of a process that is killed.
 // It fails the test if a file is named before it is synced, or if any but a partial file is written to.
 type DiskModel struct {
-	Disk
+	store.Disk
 	t      *testing.T
 	folder string
 
@@ -38,10 +41,10 @@ var errKilled = errors.New("this process has been killed")
 
 func NewDiskModel(t *testing.T) *DiskModel { return &DiskModel{t: t, Unsynced: map[string]bool{}} }
 
-// OpenDisk takes the place of MakeDisk.
-func (m *DiskModel) OpenDisk(folder string) (_ Disk, err error) {
+// OpenDisk takes the place of store.MakeDisk.
+func (m *DiskModel) OpenDisk(folder string) (_ store.Disk, err error) {
 	m.folder = folder
-	m.Disk, err = MakeDisk(folder)
+	m.Disk, err = store.MakeDisk(folder)
 	return m, err
 }
 
@@ -83,7 +86,7 @@ func (m *DiskModel) resolve(name string) (string, error) {
 	return folder + base, nil
 }
 
-func (m *DiskModel) Open(name string, flag int, perm fs.FileMode) (Handle, error) {
+func (m *DiskModel) Open(name string, flag int, perm fs.FileMode) (store.Handle, error) {
 	name, err := m.resolve(name)
 	if err != nil {
 		return nil, err
@@ -142,7 +145,7 @@ func (m *DiskModel) Publish(temp, name string, replace bool) error {
 }
 
 type modelFile struct {
-	Handle
+	store.Handle
 	m    *DiskModel
 	name string
 }
@@ -152,7 +155,7 @@ func (f *modelFile) beginWrite(doHalf func()) error {
 		return err
 	}
 	isPartial := strings.HasPrefix(path.Base(f.name), ".nfcsec-v2-")
-	hasOtherName := !HasOneName(f) && f.stillHasItsName()
+	hasOtherName := !store.HasOneName(f) && f.stillHasItsName()
 	if !isPartial || hasOtherName {
 		f.m.t.Errorf("%s is written to, and is not a partial file of this receiver alone", f.name)
 	}

@@ -1,4 +1,6 @@
-package transfer
+// Package wire reads and writes the fields of the transfer framing, and has the error for a peer that
+// breaks its rules.
+package wire
 
 import (
 	"encoding/binary"

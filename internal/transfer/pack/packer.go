@@ -1,4 +1,6 @@
-package transfer
+// Package pack makes a transfer's data smaller: by compressing it, and by sending only what an older
+// copy of a file lacks. It knows nothing of records, turns or sessions.
+package pack
 
 import (
 	"bytes"

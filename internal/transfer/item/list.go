@@ -1,4 +1,4 @@
-package transfer
+package item
 
 import (
 	"fmt"
@@ -7,6 +7,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"nfcsec/internal/transfer/wire"
 )
 
 // ReservedPrefix begins the names of a receiver's partial files, so no item's name may begin with it.
@@ -37,7 +39,7 @@ func (l *List) Add(it *Item) error {
 	if len(l.Items) > 0 {
 		bothNamed := it.Named() && l.Items[0].Named()
 		if !bothNamed {
-			return Violation("a stream or a text must travel alone")
+			return wire.Violation("a stream or a text must travel alone")
 		}
 	}
 	if it.Named() {

@@ -1,9 +1,11 @@
-package transfer
+package item
 
 import (
 	"errors"
 	"strings"
 	"testing"
+
+	"nfcsec/internal/transfer/wire"
 )
 
 func TestCheckNameTellsTheReplacementCharacterFromABadByte(t *testing.T) {
@@ -26,8 +28,8 @@ func TestListChecksAnItemAgainstThoseBeforeIt(t *testing.T) {
 		"a file in a file":      {file, Item{Name: "d/f"}, ErrName},
 		"a file with no folder": {folder, Item{Name: "e/f"}, ErrName},
 		"one name twice":        {folder, file, ErrName},
-		"a text after a file":   {file, Item{Kind: Text}, ErrFraming},
-		"a file after a stream": {Item{Kind: Stream}, file, ErrFraming},
+		"a text after a file":   {file, Item{Kind: Text}, wire.ErrFraming},
+		"a file after a stream": {Item{Kind: Stream}, file, wire.ErrFraming},
 	} {
 		var list List
 		if err := list.Add(&tc.first); err != nil {

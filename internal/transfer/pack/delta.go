@@ -1,4 +1,4 @@
-package transfer
+package pack
 
 import (
 	"context"
@@ -9,6 +9,8 @@ import (
 	"slices"
 
 	"github.com/restic/chunker"
+
+	"nfcsec/internal/transfer/item"
 )
 
 // A delta is only the changes of a file. Both ends cut their copy where its content says, so that an
@@ -157,7 +159,7 @@ func (c *Cutter) CutOldCopy(ctx context.Context, file io.ReaderAt, size int64, s
 	old := OldCopy{cutter: c, file: file, salt: salt, offsets: []int64{0}}
 	var end int64
 	var sendErr error
-	_ = c.cut(ReadPrefix(ctx, file, size), scale, func(chunk []byte) error {
+	_ = c.cut(item.ReadPrefix(ctx, file, size), scale, func(chunk []byte) error {
 		sum := salt.sum(chunk)
 		end += int64(len(chunk))
 		old.sums = append(old.sums, sum)

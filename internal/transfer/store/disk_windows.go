@@ -1,4 +1,4 @@
-package transfer
+package store
 
 import (
 	"io/fs"

@@ -1,4 +1,11 @@
-package transfer
+// Package store puts a transfer's files and folders into an output folder. It knows nothing of the
+// peer's records.
+//
+// A receiver opens a Store for one list of entries. Before any data moves, it calls CheckNamesFit,
+// FindExisting, CheckNoneReplaced, FindPartials and RemoveStalePartials. It then passes each entry's
+// data to Write, which keeps it in a hidden partial file, and calls Commit once that is verified.
+// Finish and Close end the transfer.
+package store
 
 import (
 	"context"
@@ -10,6 +17,7 @@ import (
 	"sync"
 
 	"nfcsec/internal/safefile"
+	"nfcsec/internal/transfer/item"
 )
 
 var (
@@ -46,7 +54,7 @@ type Store struct {
 
 // Entry is an item on its way into the output folder.
 type Entry struct {
-	Item
+	item.Item
 	// Held is how many of its bytes are here, and Resumed how many of those were here already.
 	Held, Resumed int64
 	// Hash has taken the bytes that are held.
@@ -122,7 +130,7 @@ func (s *Store) Checkpoint() {
 // Finish gives folders their times, which storing into them has changed.
 func (s *Store) Finish(entries []*Entry) error {
 	for _, e := range entries {
-		if e.Kind == Folder {
+		if e.Kind == item.Folder {
 			s.setTime(e.Name, e)
 		}
 	}

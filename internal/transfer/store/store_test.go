@@ -1,4 +1,4 @@
-package transfer
+package store_test
 
 import (
 	"crypto/sha256"
@@ -10,6 +10,10 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/store"
+	"nfcsec/internal/transfer/store/storetest"
 )
 
 // These tests drive a Store directly. Those that need a peer as well are in package transfer.
@@ -21,17 +25,17 @@ func failOnError(t *testing.T, err error) {
 	}
 }
 
-func openStore(t *testing.T, folder, peer string) (*Store, *DiskModel) {
+func openStore(t *testing.T, folder, peer string) (*store.Store, *storetest.DiskModel) {
 	t.Helper()
-	disk := NewDiskModel(t)
-	s, err := Open(t.Context(), Options{Folder: folder, Peer: peer, Warn: func(error) {}, OpenDisk: disk.OpenDisk})
+	disk := storetest.NewDiskModel(t)
+	s, err := store.Open(t.Context(), store.Options{Folder: folder, Peer: peer, Warn: func(error) {}, OpenDisk: disk.OpenDisk})
 	failOnError(t, err)
 	t.Cleanup(s.Close)
 	return s, disk
 }
 
-func fileEntry(name, content string) *Entry {
-	return &Entry{Item: Item{Name: name, Mode: 0o644, Size: int64(len(content)), Digest: sha256.Sum256([]byte(content))}}
+func fileEntry(name, content string) *store.Entry {
+	return &store.Entry{Item: item.Item{Name: name, Mode: 0o644, Size: int64(len(content)), Digest: sha256.Sum256([]byte(content))}}
 }
 
 func namesIn(t *testing.T, folder string) []string {
@@ -55,7 +59,7 @@ func TestCommitNamesOnlyWhatWasVerified(t *testing.T) {
 		t.Errorf("before Commit the folder holds %q", names)
 	}
 	failOnError(t, s.Commit(good))
-	if err := s.Commit(bad); !errors.Is(err, ErrStore) {
+	if err := s.Commit(bad); !errors.Is(err, store.ErrStore) {
 		t.Errorf("other bytes than were verified: %v", err)
 	}
 	if names := namesIn(t, folder); !slices.Equal(names, []string{"good"}) {
@@ -72,12 +76,12 @@ func TestFindPartialsFindsWhatThisPeerHadAtTheCheckpoint(t *testing.T) {
 	failOnError(t, s.Write(e, []byte("two ")))
 	s.Close()
 
-	for peer, want := range map[string][]Prefix{
+	for peer, want := range map[string][]item.Prefix{
 		"alice":   {{Size: 4, Digest: sha256.Sum256([]byte("one "))}},
 		"mallory": nil,
 	} {
 		s, _ := openStore(t, folder, peer)
-		got, err := s.FindPartials([]*Entry{fileEntry("f", "one two three")})
+		got, err := s.FindPartials([]*store.Entry{fileEntry("f", "one two three")})
 		if err != nil || !slices.Equal(got, want) {
 			t.Errorf("%s resumes %v: %v", peer, got, err)
 		}
@@ -93,11 +97,11 @@ func TestCheckNamesFitNamesTheCauseAndLeavesNothing(t *testing.T) {
 		folder := t.TempDir()
 		s, disk := openStore(t, folder, "")
 		disk.FAT = "."
-		var entries []*Entry
+		var entries []*store.Entry
 		for _, name := range names {
 			entries = append(entries, fileEntry(name, ""))
 		}
-		if err := s.CheckNamesFit(entries); !errors.Is(err, ErrUnfit) || !strings.Contains(err.Error(), cause) {
+		if err := s.CheckNamesFit(entries); !errors.Is(err, store.ErrUnfit) || !strings.Contains(err.Error(), cause) {
 			t.Errorf("%q: %v", names, err)
 		}
 		if left := namesIn(t, folder); len(left) > 0 {
@@ -110,13 +114,13 @@ func TestLimitPartialsRemovesTheOldestFirst(t *testing.T) {
 	name := func(i int) string { return fmt.Sprintf(".nfcsec-v1-%016x-0.part", i) }
 	for limit, tc := range map[string]struct {
 		oldestAge time.Duration
-		needed    Room
+		needed    store.Room
 		removes   bool
 	}{
-		"none":  {time.Hour, Room{Files: MaxPartials - 2, Bytes: 80}, false},
-		"size":  {time.Hour, Room{Bytes: 81}, true},
-		"count": {time.Hour, Room{Files: MaxPartials - 1}, true},
-		"age":   {MaxPartialAge + time.Hour, Room{}, true},
+		"none":  {time.Hour, store.Room{Files: store.MaxPartials - 2, Bytes: 80}, false},
+		"size":  {time.Hour, store.Room{Bytes: 81}, true},
+		"count": {time.Hour, store.Room{Files: store.MaxPartials - 1}, true},
+		"age":   {store.MaxPartialAge + time.Hour, store.Room{}, true},
 	} {
 		folder := t.TempDir()
 		for i := range 2 {
