@@ -80,7 +80,7 @@ func (w workload) baseline(tb testing.TB) (total int) {
 		return min(len(output(tb, tar, "xz", "-9e")), len(output(tb, tar, "brotli", "-q", "11")))
 	}
 	stats := output(tb, nil, "rsync", "-zI", "--no-whole-file", "--stats", "--no-human-readable", w.path, write(tb, tb.TempDir()+"/old", w.old))
-	for _, match := range regexp.MustCompile(`Total bytes \w+: (\s+)`).FindAllSubmatch(stats, -1) {
+	for _, match := range regexp.MustCompile(`Total bytes \w+: (\d+)`).FindAllSubmatch(stats, -1) {
 		n, _ := strconv.Atoi(string(match[1]))
 		total += n
 	}
