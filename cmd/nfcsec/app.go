@@ -29,8 +29,8 @@ type app struct {
 	cfg      *config.Config
 	cfgErr   error
 	cleanups []func() error
-	// helpCommand shows the help of the command that ran.
-	helpCommand string
+	// commandPath is the command that runs, such as "nfcsec keys issue".
+	commandPath string
 	// passphrases spares the user a second prompt for one file.
 	passphrases map[string]string
 }
@@ -115,6 +115,7 @@ func suggestFlag(cmd *cobra.Command, err error) error {
 }
 
 func (a *app) prepare(cmd *cobra.Command, args []string) error {
+	a.commandPath = cmd.CommandPath()
 	a.cfg, a.cfgErr = config.Load(cmd, a.environ)
 	a.serial.Baud = a.cfg.Baud
 	a.json, a.quiet, a.verbose = a.cfg.JSON, a.cfg.Quiet, a.cfg.Verbose
@@ -159,10 +160,10 @@ func (a *app) run(ctx context.Context, args []string) int {
 	if err != nil && ctx.Err() != nil {
 		err = context.Canceled
 	}
-	a.helpCommand = cmd.CommandPath() + " --help"
+	a.commandPath = cmd.CommandPath()
 	status := 0
 	if err != nil {
-		status = a.report(a.explainTrust(err))
+		status = a.report(err)
 	}
 	for _, step := range slices.Backward(a.cleanups) {
 		if err := step(); err != nil && status == 0 {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -88,10 +87,18 @@ func (c *console) warn(format string, args ...any) {
 	if c.onWarning != nil {
 		c.onWarning(fmt.Sprintf(format, args...))
 	} else {
-		c.labelled("warning", 33, line(format, args...))
+		c.labelled("warning", yellow, line(format, args...))
 	}
 }
 
+// ANSI codes for the colours of labels.
+const (
+	red    = 31
+	yellow = 33
+	cyan   = 36
+)
+
+// labelled writes a message to standard error, after a label such as "warning".
 func (c *console) labelled(label string, colour int, message string) {
 	if c.colour {
 		label = fmt.Sprintf("\x1b[1;%dm%s\x1b[0m", colour, label)
@@ -141,35 +148,3 @@ func result[T any](c *console, object T, rows ...[]string) {
 }
 
 func row(cells ...string) []string { return cells }
-
-// hexBytes is lower-case hex in JSON.
-type hexBytes []byte
-
-func (o hexBytes) MarshalText() ([]byte, error) { return hex.AppendEncode(nil, o), nil }
-func (o hexBytes) String() string               { return hex.EncodeToString(o) }
-
-func yesNo(b bool) string {
-	if b {
-		return "yes"
-	}
-	return "no"
-}
-
-func size(n int64) string {
-	value, unit := float64(n), 0
-	for ; value >= 999.95 && unit < 4; unit++ {
-		value /= 1000
-	}
-	if unit == 0 {
-		return fmt.Sprintf("%d B", n)
-	}
-	return fmt.Sprintf("%.1f %cB", value, " kMGT"[unit])
-}
-
-func join[T any](items []T) string {
-	words := make([]string, len(items))
-	for i, item := range items {
-		words[i] = fmt.Sprint(item)
-	}
-	return strings.Join(words, ", ")
-}

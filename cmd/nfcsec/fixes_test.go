@@ -1,16 +1,13 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"strings"
 	"testing"
 	"testing/fstest"
 	"time"
 
-	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/sim"
 )
 
@@ -120,26 +117,6 @@ func TestASecondReaderThatPCSCMisses(t *testing.T) {
 		here.start("doctor").ends(0, "warn  readers", "older than 2.06", "libacsccid1")
 		here.start("recv --reader 1").ends(3, "no such reader", "older than 2.06")
 	})
-}
-
-func TestNoFixSendsTheUserToDoctor(t *testing.T) {
-	faults := []error{pcsc.Code(0x80100001), errors.New("anything else")}
-	for _, f := range readerFixes {
-		for _, kind := range f.kinds {
-			faults = append(faults, &pcsc.ReaderError{Reader: "Some Reader 0", Err: kind})
-		}
-	}
-	for _, known := range slices.Concat(usageErrors, trustErrors) { // the others that doctor can meet
-		faults = append(faults, known.kind)
-	}
-	for _, driver := range []sim.Driver{sim.LibCCID, sim.MacACS, sim.Windows} {
-		a := &app{system: sim.NewSystem(driver), root: fstest.MapFS{}}
-		for _, err := range faults {
-			if hint := a.diagnose(err).hint; hint == "" || strings.Contains(hint, "doctor") || driver != sim.LibCCID && strings.Contains(hint, "sudo") {
-				t.Errorf("on %s, %v: %q", a.system.OS(), err, hint)
-			}
-		}
-	}
 }
 
 func TestOnlyALongCommandUnderLibccidBlamesTheSequenceNumber(t *testing.T) {

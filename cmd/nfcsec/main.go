@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/reader/pcsc"
 )
 
@@ -26,7 +27,7 @@ func run(args []string) int {
 		<-signals
 		interrupt()
 		time.Sleep(interruptGrace)
-		os.Exit(exitInterrupted)
+		os.Exit(explain.ExitInterrupted)
 	}()
 	a := &app{
 		console: newConsole(os.Stdin, os.Stdout, os.Stderr, os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"),

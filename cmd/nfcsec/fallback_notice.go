@@ -1,0 +1,31 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+
+	"nfcsec/internal/session"
+)
+
+// steppedDown tells the user of a fallback to other link settings, and names the flags that would
+// start with them.
+func (a *app) steppedDown(to, first session.LinkParams) {
+	var changes, flags []string
+	if to.Route != first.Route {
+		changes = append(changes, fmt.Sprintf("the %s route", to.Route))
+		flags = append(flags, "--route "+string(to.Route))
+	}
+	if to.Rate != 0 {
+		changes = append(changes, speed(to.Rate))
+		flags = append(flags, fmt.Sprint("--bitrate ", to.Rate))
+	}
+	if to.FrameSize != 0 {
+		changes = append(changes, fmt.Sprintf("frames of %d bytes", to.FrameSize))
+		flags = append(flags, fmt.Sprint("--frame-size ", to.FrameSize))
+	}
+	if len(changes) == 0 {
+		a.warn("the link keeps breaking in every way that this reader has; trying the first again")
+		return
+	}
+	a.warn("the link keeps breaking; changing to %s (%s starts there)", strings.Join(changes, " and "), strings.Join(flags, " "))
+}

@@ -1,0 +1,27 @@
+package explain
+
+import (
+	"strings"
+
+	"nfcsec/internal/sec"
+)
+
+// rewordings put a flag into a message where the package that made the error could only name the
+// setting.
+var rewordings = []struct {
+	matches  matcher
+	old, new string
+}{
+	{failed(sec.CheckStartVar), "StartVar mode ", "--startvar "},
+}
+
+// message is the text of err in the words of the command line.
+func message(err error, c Context) string {
+	text := err.Error()
+	for _, r := range rewordings {
+		if r.matches(err, c) {
+			text = strings.Replace(text, r.old, r.new, 1)
+		}
+	}
+	return text
+}
