@@ -3,10 +3,10 @@ package reader
 import (
 	"cmp"
 	"context"
-	"regexp"
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader/acr122"
+	"nfcsec/internal/reader/catalog"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/reader/pn532"
 	"nfcsec/internal/reader/transparent"
@@ -16,8 +16,7 @@ import (
 
 // A driver serves one family of PC/SC readers.
 type driver struct {
-	// names matches the readers that are likely to be of this family.
-	names *regexp.Regexp
+	name catalog.Driver
 	// query is harmless to any reader.
 	query []byte
 	// listens is set if the family can be the Target.
@@ -27,8 +26,8 @@ type driver struct {
 }
 
 var drivers = []driver{
-	{regexp.MustCompile(`(?i)ACR ?122|ACR ?38U-CCID|AET65|^    CCID USB`), acr122.Query(), true, attachACR122},
-	{regexp.MustCompile(`(?i)ACR ?1[25]52|ACM ?1252|RC-S300|PaSoRi`), transparent.Query(), false, attachTransparent},
+	{name: catalog.ACR122, query: acr122.Query(), listens: true, attach: attachACR122},
+	{name: catalog.Transparent, query: transparent.Query(), attach: attachTransparent},
 }
 
 func attachACR122(ctx context.Context, port *pcsc.Port, reply []byte) (*Device, error) {
@@ -38,25 +37,37 @@ func attachACR122(ctx context.Context, port *pcsc.Port, reply []byte) (*Device, 
 	}
 	r := acr122.New(port)
 	chip := pn532.New(r)
-	d := &Device{Info: Info{Driver: "acr122", Firmware: firmware, PollingOff: r.PollingOff(ctx)}, claim: r.Claim, reset: r.Reset}
+	d := &Device{Info: Info{Driver: string(catalog.ACR122), Firmware: firmware}, claim: r.Claim, reset: r.Reset}
 	d.release = func(ctx context.Context) error {
 		if port.Awaiting() {
 			return acr122.ErrListening
 		}
 		offErr := chip.FieldOff(ctx)
-		return cmp.Or(r.Restore(ctx), offErr)
+		restoreErr := r.Restore(ctx)
+		return cmp.Or(restoreErr, offErr)
 	}
 	d.offerChip(chip)
-	d.feels = func(ctx context.Context) bool { return r.EndsListening() && chip.FeelsField(ctx) } // or a listen on that cue would be final
-	var err error
-	if d.Chip, err = chip.Version(ctx); err == nil && chip.Glitches > 0 {
-		err = r.CheckInStep(ctx)
+	d.detectsField = func(ctx context.Context) bool {
+		// The caller listens when there is a field, and some readers would then never stop.
+		return r.EndsListening() && chip.DetectsField(ctx)
 	}
-	return d, err
+
+	d.PollingOff = r.PollingOff(ctx)
+	version, err := chip.Version(ctx)
+	if err != nil {
+		return nil, err
+	}
+	d.Chip = version
+	if chip.Glitches > 0 {
+		if err := r.CheckInStep(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return d, nil
 }
 
 func (d *Device) offerChip(chip *pn532.Chip) {
-	d.feels = chip.FeelsField
+	d.detectsField = chip.DetectsField
 	d.offer(link.Initiator, Raw, chip.RawInitiator)
 	d.offer(link.Initiator, Firmware, chip.FirmwareInitiator)
 	d.offer(link.Initiator, APDU, chip.APDUInitiator)
@@ -70,7 +81,7 @@ func attachTransparent(_ context.Context, port *pcsc.Port, reply []byte) (*Devic
 		return nil, nil
 	}
 	s := transparent.New(port)
-	d := &Device{Info: Info{Driver: "transparent"}, claim: s.Start, release: s.End, lend: port.Lend}
+	d := &Device{Info: Info{Driver: string(catalog.Transparent)}, claim: s.Start, release: s.End, disconnect: port.Disconnect}
 	d.offer(link.Initiator, Transparent, s.Initiator)
 	d.offer(link.Initiator, APDU, plainInitiator(port.System(), port.Name(), port.Tap))
 	return d, nil

@@ -13,6 +13,7 @@ import (
 	"nfcsec/internal/trace"
 )
 
+// watchGap is how often the list of readers is read while a reader waits for peers.
 const watchGap = time.Second
 
 // numbering is what a system adds to a name to tell readers apart. pcscd follows it with the slot.
@@ -20,7 +21,7 @@ var numbering = regexp.MustCompile(` [0-9A-F]{2}( [0-9A-F]{2})$| \(?\d+\)?$`)
 
 func unnumbered(name string) string { return numbering.ReplaceAllString(name, "$1") }
 
-// A Finder opens one reader again and again. After a replug its index may be another reader's, and
+// A Finder opens the same reader more than once. After a replug its index may be another reader's, and
 // the number in its name may be new.
 type Finder struct {
 	name string // as last opened
@@ -33,19 +34,23 @@ func (f *Finder) Open(ctx context.Context, host Host, spec string, tap trace.Tap
 	if !InPCSC(spec) {
 		return Open(ctx, host, spec, tap)
 	}
-	d, err := f.again(ctx, host.PCSC, tap)
+	d, err := f.reopen(ctx, host.PCSC, tap)
 	// A spec that describes a reader, and not its place in the list, may now fit another.
-	if _, byIndex := index(spec); f.name == "" || !byIndex && errors.Is(err, pcsc.ErrReaderUnavailable) {
+	_, byIndex := index(spec)
+	mayFitAnother := !byIndex && errors.Is(err, pcsc.ErrReaderUnavailable)
+	firstTime := f.name == ""
+	if firstTime || mayFitAnother {
 		d, err = Open(ctx, host, spec, tap)
 	}
-	if err == nil {
-		f.name = d.Name
-		f.others, _ = pcsc.List(ctx, host.PCSC)
-		for w, connect := range d.ways {
-			d.ways[w] = f.watching(host.PCSC, connect)
-		}
+	if err != nil {
+		return nil, err
 	}
-	return d, err
+	f.name = d.Name
+	f.others, _ = pcsc.List(ctx, host.PCSC)
+	for key, connect := range d.connectors {
+		d.connectors[key] = f.watching(host.PCSC, connect)
+	}
+	return d, nil
 }
 
 // watching keeps the list of others fresh while a reader waits for peers.
@@ -65,7 +70,7 @@ func (f *Finder) watching(sys pcsc.System, connect connector) connector {
 	}
 }
 
-func (f *Finder) again(ctx context.Context, sys pcsc.System, tap trace.Tap) (*Device, error) {
+func (f *Finder) reopen(ctx context.Context, sys pcsc.System, tap trace.Tap) (*Device, error) {
 	candidates, err := f.Look(ctx, sys)
 	if err != nil {
 		return nil, err
@@ -74,7 +79,8 @@ func (f *Finder) again(ctx context.Context, sys pcsc.System, tap trace.Tap) (*De
 	for _, name := range candidates {
 		// Of several that came back together, another program may have taken its own.
 		var d *Device
-		if d, err = Open(ctx, Host{PCSC: sys}, name, tap); !errors.Is(err, pcsc.ErrSharingViolation) {
+		d, err = Open(ctx, Host{PCSC: sys}, name, tap)
+		if !errors.Is(err, pcsc.ErrSharingViolation) {
 			return d, err
 		}
 	}
@@ -96,6 +102,8 @@ func (f *Finder) Look(ctx context.Context, sys pcsc.System) ([]string, error) {
 		return []string{f.name}, nil
 	}
 	return slices.DeleteFunc(names, func(name string) bool {
-		return unnumbered(name) != unnumbered(f.name) || slices.Contains(f.others, name)
+		otherModel := unnumbered(name) != unnumbered(f.name)
+		stayedAttached := slices.Contains(f.others, name)
+		return otherModel || stayedAttached
 	}), nil
 }

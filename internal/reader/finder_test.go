@@ -19,7 +19,7 @@ func attached(names ...string) *sim.System {
 	return sim.NewSystem(sim.ACSCCID, slots...)
 }
 
-func TestAReaderIsFoundAgain(t *testing.T) {
+func TestFinderFindsAReaderAgain(t *testing.T) {
 	const a, b, c, other = "ACS ACR122U 00 00", "ACS ACR122U 01 00", "ACS ACR122U 02 00", "ACS ACR122U (77) 00 00"
 	for _, tc := range []struct {
 		name, spec string
@@ -49,34 +49,39 @@ func TestAReaderIsFoundAgain(t *testing.T) {
 			later := attached(tc.lists[2]...)
 			_, _ = later.Connect(tc.busy, pcsc.Direct)
 			d, err = f.Open(t.Context(), Host{PCSC: later}, tc.spec, nil)
-			if tc.want == "" && !errors.Is(err, pcsc.ErrReaderUnavailable) || tc.want != "" && (err != nil || d.Name != tc.want) {
+			right := errors.Is(err, pcsc.ErrReaderUnavailable)
+			if tc.want != "" {
+				right = err == nil && d.Name == tc.want
+			}
+			if !right {
 				t.Errorf("%s: got %v, %v; want %q", tc.name, d, err, tc.want)
 			}
 		})
 	}
 }
 
-// vanishing is a reader whose driver reports an unplugging with a code of its own.
-type vanishing struct {
+// unpluggedReader is a reader whose driver reports an unplugging with a code of its own.
+type unpluggedReader struct {
 	sim.Reader
 	code   pcsc.Code
 	replug bool
 }
 
-func (v *vanishing) Escape(command []byte) ([]byte, error) {
+func (v *unpluggedReader) Escape(command []byte) ([]byte, error) {
 	if v.code == 0 {
 		return v.Reader.Escape(command)
 	}
-	if v.Unplug(); v.replug {
+	v.Unplug()
+	if v.replug {
 		v.Replug()
 	}
 	return nil, v.code
 }
 
-func TestEveryCodeOfAnUnpluggedReaderSaysSo(t *testing.T) {
+func TestUnpluggingIsNamedWhateverItsCode(t *testing.T) {
 	const deviceRemoved = 1617 // of Windows
-	for _, tc := range []vanishing{{code: pcsc.ErrInvalidValue, replug: true}, {code: deviceRemoved}, {code: pcsc.ErrUnsupported}, {code: pcsc.ErrCardRemoved}} {
-		v := &vanishing{Reader: sim.NewACR122U(sim.NewField(), "ACS ACR122U"), replug: tc.replug}
+	for _, tc := range []unpluggedReader{{code: pcsc.ErrInvalidValue, replug: true}, {code: deviceRemoved}, {code: pcsc.ErrUnsupported}, {code: pcsc.ErrCardRemoved}} {
+		v := &unpluggedReader{Reader: sim.NewACR122U(sim.NewField(), "ACS ACR122U"), replug: tc.replug}
 		d, err := Open(t.Context(), Host{PCSC: sim.NewSystem(sim.ACSCCID, v)}, "0", nil)
 		if err != nil {
 			t.Fatal(err)
@@ -88,7 +93,7 @@ func TestEveryCodeOfAnUnpluggedReaderSaysSo(t *testing.T) {
 	}
 }
 
-func TestAHungReaderIsSentNothingMore(t *testing.T) {
+func TestOpenSendsAHungReaderNothingMore(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, commands := sim.NewACR122U(sim.NewField(), "ACS ACR122U"), 0
 		r.Inject(func([]byte) sim.Fault { commands++; return sim.Hang })
@@ -107,7 +112,7 @@ func TestAHungReaderIsSentNothingMore(t *testing.T) {
 	})
 }
 
-func TestANeighbourThatCameLaterIsNotTakenForTheReader(t *testing.T) {
+func TestFinderIgnoresANeighbourThatCameLater(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ours, later := sim.NewACR122U(sim.NewField(), "ACS ACR122U 00 00"), sim.NewACR122U(sim.NewField(), "ACS ACR122U 01 00")
 		later.Unplug()

@@ -4,79 +4,56 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
+	"nfcsec/internal/reader/catalog"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/trace"
 )
 
-// What a reader's name gives away.
-var (
-	contactless = regexp.MustCompile(`(?i)PICC|contactless|\bCL\b|NFC|FeliCa|RFID`)
-	// ACS's own driver tells slots apart only by the last number.
-	secondSlot = regexp.MustCompile(`^ACS ACR ?1.* [0-9A-F]{2} 0[1-9]$`)
-	passedOver = []struct {
-		names *regexp.Regexp
-		what  string
-	}{
-		{regexp.MustCompile(`(?i)yubi|nitrokey|gnuk|solokey|\bsolo\b|canokey|token|\bFIDO|u2f|ledger|trezor|windows hello|virtual smart card`), "a security key"},
-		{regexp.MustCompile(`\bSAM\b`), "a SAM slot"},
-		{regexp.MustCompile(`(?i)\bICC\b|\bcontact(ed)?\b`), "a contact slot"},
-	}
-	contactReader = regexp.MustCompile(`(?i)\bEMV\b|pin ?pad|cyberjack|pc twin|SCR ?3[0-9]|alcor|digipass|ACR ?39|OMNIKEY.* 3[01]21|smart ?card reader`)
-	// onlyCards are sent no query. Where their maker has a PC/SC driver for them, it passes APDUs and no more.
-	onlyCards = regexp.MustCompile(`(?i)RC-S380|SCL3711`)
-)
-
-// otherPurpose names what a slot is if it is not for contactless devices. Such a slot is sent
-// nothing, and is never picked by default.
-func otherPurpose(name string) string {
-	for _, p := range passedOver {
-		if p.names.MatchString(name) {
-			return p.what
-		}
-	}
-	switch {
-	case strings.Contains(name, "PICC"):
-	case secondSlot.MatchString(name):
-		return "a SAM slot"
-	case contactReader.MatchString(name) && !contactless.MatchString(name):
-		return "a contact card reader"
-	}
-	return ""
-}
-
 // identify finds the driver for a reader, and leaves the reader open but unchanged.
 func identify(ctx context.Context, sys pcsc.System, name string, tap trace.Tap) (*Device, error) {
-	if what := otherPurpose(name); what != "" {
+	if what := catalog.OtherPurpose(name); what != "" {
 		return nil, fmt.Errorf("%w: it is %s", ErrUnsupported, what)
 	}
-	plain := plainDevice(sys, name, tap)
-	if onlyCards.MatchString(name) {
-		return plain, nil
+	expected := catalog.DriverOf(name)
+	if expected == catalog.Plain {
+		return plainDevice(sys, name, tap), nil
 	}
-	for _, drv := range likelyFirst(name) {
+	for _, drv := range expectedFirst(expected) {
 		d, err := drv.try(ctx, sys, name, pcsc.Direct, tap)
+		if d != nil {
+			return d, nil
+		}
 		// ErrNotTransacted may also be the reader's own refusal.
 		noEscapes := isAny(err, pcsc.ErrEscapesOff, pcsc.ErrNoEscapes, pcsc.ErrNotTransacted)
-		_, refused := errors.AsType[pcsc.Code](err)
-		switch known := drv.names.MatchString(name); {
-		case !known && (noEscapes || refused && !outOfReach(err)): // a stock driver may refuse in any words
-		case d != nil || err != nil && !noEscapes:
-			return d, err
-		case noEscapes:
-			if d := drv.throughCard(ctx, sys, name, tap); d != nil {
-				return d, nil
-			} else if errors.Is(err, pcsc.ErrHung) {
-				return nil, err
-			}
-			plain.Limit, plain.LockedTarget = err, drv.listens
-			return plain, nil
+		if noEscapes && drv.name == expected {
+			return drv.withoutEscapes(ctx, sys, name, err, tap)
+		}
+		// The stock driver of another family may refuse the query with any code.
+		_, isCode := errors.AsType[pcsc.Code](err)
+		refused := isCode && !outOfReach(err) && drv.name != expected
+		otherFamily := err == nil || noEscapes || refused
+		if !otherFamily {
+			return nil, err
 		}
 	}
-	return plain, nil
+	return plainDevice(sys, name, tap), nil
+}
+
+// withoutEscapes gets what it can from a reader of this family whose escape commands failed with cause.
+func (drv driver) withoutEscapes(ctx context.Context, sys pcsc.System, name string, cause error, tap trace.Tap) (*Device, error) {
+	if d := drv.throughCard(ctx, sys, name, tap); d != nil {
+		return d, nil
+	}
+	if errors.Is(cause, pcsc.ErrHung) {
+		return nil, cause
+	}
+	d := plainDevice(sys, name, tap)
+	d.Limit = cause
+	d.LockedTarget = drv.listens
+	return d, nil
 }
 
 // outOfReach reports whether err would stop any use of a reader.
@@ -86,14 +63,18 @@ func outOfReach(err error) bool {
 	)
 }
 
-func likelyFirst(name string) []driver {
-	i := max(slices.IndexFunc(drivers, func(d driver) bool { return d.names.MatchString(name) }), 0)
+// expectedFirst returns every driver, beginning with the one that a reader's name suggests.
+func expectedFirst(expected catalog.Driver) []driver {
+	i := slices.IndexFunc(drivers, func(d driver) bool { return d.name == expected })
+	if i < 0 {
+		return drivers
+	}
 	return slices.Concat(drivers[i:], drivers[:i])
 }
 
-// throughCard reaches a reader without escapes by way of the card that it shows, or returns nil.
+// throughCard reaches a reader without escapes through the card that it shows, or returns nil.
 // Firmware 1.x of the ACR122U always shows one. Other readers show only real cards, and their
-// connection would die when that left.
+// connection would end when the card left.
 func (drv driver) throughCard(ctx context.Context, sys pcsc.System, name string, tap trace.Tap) *Device {
 	if !drv.listens {
 		return nil
@@ -113,29 +94,39 @@ func (drv driver) try(ctx context.Context, sys pcsc.System, name string, mode pc
 		return nil, err
 	}
 	port.Tap = tap
-	var reply []byte
+	d, err := drv.recognise(ctx, port, mode)
+	if d == nil {
+		port.Close()
+		return nil, err
+	}
+	d.Name = name
+	d.close = port.Close
+	d.claim = afterPowerOff(port, d.claim)
+	return d, nil
+}
+
+// recognise sends the family's query, and attaches the driver if the reply fits.
+func (drv driver) recognise(ctx context.Context, port *pcsc.Port, mode pcsc.Mode) (*Device, error) {
+	firstQuery := port.Query
 	if mode == pcsc.Direct {
-		reply, err = port.FindEscape(ctx, drv.query)
-	} else {
-		reply, err = port.Query(ctx, drv.query)
+		firstQuery = port.FindEscape
+	}
+	reply, err := firstQuery(ctx, drv.query)
+	if err != nil {
+		return nil, err
 	}
 	// The first reply may be empty, or left over from another program.
 	for range 2 {
-		var d *Device
-		if err == nil {
-			d, err = drv.attach(ctx, port, reply)
-		}
-		if err != nil {
-			break
-		}
-		if d != nil {
-			d.Name, d.close, d.claim = name, port.Close, afterPowerOff(port, d.claim)
-			return d, nil
+		d, err := drv.attach(ctx, port, reply)
+		if d != nil || err != nil {
+			return d, err
 		}
 		reply, err = port.Query(ctx, drv.query)
+		if err != nil {
+			return nil, err
+		}
 	}
-	port.Close()
-	return nil, err
+	return nil, nil
 }
 
 // afterPowerOff keeps pcscd from powering a card off in the middle of a link. That hands the radio

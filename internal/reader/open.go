@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"nfcsec/internal/pause"
+	"nfcsec/internal/reader/catalog"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/reader/serial"
 	"nfcsec/internal/trace"
@@ -40,7 +40,9 @@ func List(ctx context.Context, sys pcsc.System, tap trace.Tap) ([]Info, error) {
 			infos[i] = d.Info
 			d.Close()
 		}
-		infos[i].Index, infos[i].Name, infos[i].Err = i, name, err
+		infos[i].Index = i
+		infos[i].Name = name
+		infos[i].Err = err
 	}
 	return infos, cmp.Or(err, ctx.Err())
 }
@@ -103,22 +105,32 @@ func Matching(names []string, spec string) []int {
 		}
 	}
 	// A reader's SAM slot shares its model name.
-	if slots := slices.DeleteFunc(slices.Clone(found), func(i int) bool { return otherPurpose(names[i]) != "" }); len(slots) > 0 || spec == "" {
-		return slots
+	contactless := slices.DeleteFunc(slices.Clone(found), func(i int) bool { return catalog.OtherPurpose(names[i]) != "" })
+	if len(contactless) > 0 || spec == "" {
+		return contactless
 	}
 	return found
 }
 
+// maxReaders is the most that pcscd lists.
+const maxReaders = 16
+
 // index reads a spec as a place in the list. "00" or "122" is part of a name.
 func index(spec string) (int, bool) {
 	i, err := strconv.Atoi(spec)
-	return i, err == nil && strconv.Itoa(i) == spec && i >= 0 && i < 16
+	if err != nil || strconv.Itoa(i) != spec {
+		return 0, false
+	}
+	return i, i >= 0 && i < maxReaders
 }
 
 func resolve(ctx context.Context, sys pcsc.System, spec string) (string, error) {
 	names, err := pcsc.List(ctx, sys)
-	if err != nil || len(names) == 0 {
-		return "", cmp.Or(err, ErrNoReader)
+	if err != nil {
+		return "", err
+	}
+	if len(names) == 0 {
+		return "", ErrNoReader
 	}
 	switch found := Matching(names, spec); len(found) {
 	case 1:
@@ -146,30 +158,55 @@ func listing(names []string, indexes []int) string {
 	return strings.Join(items, ", ")
 }
 
-// rank orders readers as the default, the best first. One that is at fault comes before those that
+// Ranks order readers as the default, the best first. One that is at fault comes before those that
 // have only APDUs, so that its fault is named and no other reader quietly takes its place.
+const (
+	rankDEP = iota
+	rankFaulty
+	rankEscapesOff
+	rankContactless
+	rankUnknown
+	rankOtherPurpose
+)
+
 func (i Info) rank() int {
-	return slices.Index([]bool{
-		i.Err == nil && !i.OnlyAPDUs(),
-		i.Err != nil && !errors.Is(i.Err, ErrUnsupported),
-		i.Limit != nil,
-		i.Err == nil && contactless.MatchString(i.Name),
-		i.Err == nil,
-		true,
-	}, true)
+	switch {
+	case errors.Is(i.Err, ErrUnsupported):
+		return rankOtherPurpose
+	case i.Err != nil:
+		return rankFaulty
+	case !i.OnlyAPDUs():
+		return rankDEP
+	case i.Limit != nil:
+		return rankEscapesOff
+	case catalog.SaysContactless(i.Name):
+		return rankContactless
+	}
+	return rankUnknown
+}
+
+// Names returns the names of readers, in the same order.
+func Names(infos []Info) []string {
+	var names []string
+	for _, info := range infos {
+		names = append(names, info.Name)
+	}
+	return names
 }
 
 // onlyUsable picks the default reader. With none, it gives the cause that is most likely to be fixed.
 func onlyUsable(ctx context.Context, sys pcsc.System, tap trace.Tap) (string, error) {
 	infos, err := List(ctx, sys, tap)
-	if err != nil || len(infos) == 0 {
-		return "", cmp.Or(err, ErrNoReader)
+	if err != nil {
+		return "", err
+	}
+	if len(infos) == 0 {
+		return "", ErrNoReader
 	}
 	best := slices.MinFunc(infos, func(a, b Info) int { return cmp.Compare(a.rank(), b.rank()) })
-	var names []string
 	var equals []int
 	for i, info := range infos {
-		if names = append(names, info.Name); info.rank() == best.rank() {
+		if info.rank() == best.rank() {
 			equals = append(equals, i)
 		}
 	}
@@ -177,7 +214,7 @@ func onlyUsable(ctx context.Context, sys pcsc.System, tap trace.Tap) (string, er
 	case best.Err != nil:
 		return "", fmt.Errorf("%q: %w", best.Name, best.Err)
 	case len(equals) > 1:
-		return "", fmt.Errorf("%w: %s", ErrSeveral, listing(names, equals))
+		return "", fmt.Errorf("%w: %s", ErrSeveral, listing(Names(infos), equals))
 	}
 	return best.Name, nil
 }
@@ -200,7 +237,7 @@ func OpenCard(ctx context.Context, sys pcsc.System, spec string, waiting func(na
 		if first {
 			waiting(name)
 		}
-		if err := pause.For(ctx, 100*time.Millisecond); err != nil {
+		if err := pause.For(ctx, cardGap); err != nil {
 			return nil, err
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"nfcsec/internal/isodep"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pause"
+	"nfcsec/internal/reader/catalog"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/trace"
 )
@@ -18,16 +19,17 @@ const (
 	cardWait = 1500 * time.Millisecond
 	// busyWait is how long another program may look at a new card, as Windows does.
 	busyWait = 4 * time.Second
-	cardGap  = 100 * time.Millisecond
+	// cardGap is the time between two looks for a card.
+	cardGap = 100 * time.Millisecond
 	// stallLimit bounds a command that the Target holds up, because its user is not reading.
 	stallLimit = time.Minute
-	// selectGap spares a card that is something else.
+	// selectGap keeps a card that is not a peer from being selected many times a second.
 	selectGap = 500 * time.Millisecond
 )
 
 // plainDevice is any contactless reader under its stock driver. It holds the reader only during a link.
 func plainDevice(sys pcsc.System, name string, tap trace.Tap) *Device {
-	d := &Device{Info: Info{Name: name, Driver: "pcsc"}, close: func() error { return nil }}
+	d := &Device{Info: Info{Name: name, Driver: string(catalog.Plain)}, close: func() error { return nil }}
 	d.offer(link.Initiator, APDU, plainInitiator(sys, name, tap))
 	return d
 }
@@ -53,14 +55,17 @@ func plainInitiator(sys pcsc.System, name string, tap trace.Tap) connector {
 }
 
 func awaitCard(ctx context.Context, sys pcsc.System, name string) (*pcsc.Port, error) {
-	for start := time.Now(); ; {
+	start := time.Now()
+	for {
 		port, err := pcsc.Open(ctx, sys, name, pcsc.Exclusive)
 		// A card that leaves while it is being connected gives any of the others.
 		absent := CardGone(err) || isAny(err, pcsc.ErrUnpoweredCard, pcsc.ErrProtocolMismatch, pcsc.ErrNotTransacted)
-		switch waited := time.Since(start); {
-		case absent && waited >= cardWait:
+		waited := time.Since(start)
+		if absent && waited >= cardWait {
 			return nil, link.ErrNobody
-		case !absent && (!errors.Is(err, pcsc.ErrSharingViolation) || waited >= busyWait):
+		}
+		brieflyBusy := errors.Is(err, pcsc.ErrSharingViolation) && waited < busyWait
+		if !absent && !brieflyBusy {
 			return port, err
 		}
 		if err := pause.For(ctx, cardGap); err != nil {
@@ -72,7 +77,7 @@ func awaitCard(ctx context.Context, sys pcsc.System, name string) (*pcsc.Port, e
 // plainCard is an isodep.Reader.
 type plainCard struct {
 	port    *pcsc.Port
-	longest int // command that has been answered
+	longest int // the size of the longest command so far
 }
 
 // Transmit takes every PC/SC code for a lost link, as they vary with the system. A fault of the reader
@@ -80,7 +85,8 @@ type plainCard struct {
 func (c *plainCard) Transmit(ctx context.Context, command []byte) ([]byte, error) {
 	limit := stallLimit
 	if len(command) > c.longest { // some readers hang on a long command, and a Target has no cause to stall yet
-		c.longest, limit = len(command), pcsc.CallLimit
+		c.longest = len(command)
+		limit = pcsc.CallLimit
 	}
 	response, err := c.port.SendWithin(ctx, limit, command)
 	if _, isCode := errors.AsType[pcsc.Code](err); isCode {

@@ -22,7 +22,7 @@ func (r rewritten) Escape(command []byte) ([]byte, error) {
 	return r.rewrite(command, reply), err
 }
 
-func TestAReaderThatLagsIsNamed(t *testing.T) {
+func TestListNamesAReaderThatLags(t *testing.T) {
 	for model, want := range map[string]error{"acr122u:lag": acr122.ErrLagging, "acr122u:ccid-failure=3": nil, "acr122u": nil} {
 		r, _ := sim.NewReader(sim.NewField(), model)
 		if infos, err := List(t.Context(), sim.NewSystem(sim.ACSCCID, r), nil); err != nil || !errors.Is(infos[0].Err, want) {

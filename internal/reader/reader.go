@@ -37,7 +37,7 @@ type Info struct {
 	Firmware string
 	Chip     string
 	Baud     int // of a serial port
-	// PollingOff is set when an earlier program left the reader blind to tags.
+	// PollingOff is set when an earlier program left the reader's own polling off, so that it sees no tags.
 	PollingOff bool
 	// Initiator and Target list the routes for each role, the preferred one first.
 	Initiator, Target []Route
@@ -52,7 +52,7 @@ type Info struct {
 // A connector makes one attempt at a link. If link.Retryable holds for its error, another may succeed.
 type connector func(context.Context, link.Options) (*link.Conn, error)
 
-type way struct {
+type roleAndRoute struct {
 	role  link.Role
 	route Route
 }
@@ -60,22 +60,23 @@ type way struct {
 // A Device is an open reader. It has one link at a time.
 type Device struct {
 	Info
-	ways map[way]connector
+	connectors map[roleAndRoute]connector
 	// claim readies the reader for links, and release undoes that. Either may be nil.
 	claim, release func(context.Context) error
-	reset          func(context.Context) error
 	claimed        bool
-	feels          func(context.Context) bool
-	// lend, if set, gives the reader back to PC/SC, which the apdu route needs.
-	lend  func()
-	close func() error
+	// reset and detectsField are nil if the driver cannot do that.
+	reset        func(context.Context) error
+	detectsField func(context.Context) bool
+	// disconnect, if set, closes the driver's own connection, as the apdu route needs the reader alone.
+	disconnect func()
+	close      func() error
 }
 
 func (d *Device) offer(role link.Role, route Route, c connector) {
-	if d.ways == nil {
-		d.ways = map[way]connector{}
+	if d.connectors == nil {
+		d.connectors = map[roleAndRoute]connector{}
 	}
-	d.ways[way{role, route}] = c
+	d.connectors[roleAndRoute{role, route}] = c
 	if role == link.Target {
 		d.Target = append(d.Target, route)
 	} else {
@@ -85,35 +86,49 @@ func (d *Device) offer(role link.Role, route Route, c connector) {
 
 // Connect makes one attempt at a link. If link.Retryable holds for its error, another may succeed.
 func (d *Device) Connect(ctx context.Context, role link.Role, route Route, opts link.Options) (*link.Conn, error) {
-	conn, err := d.connect(ctx, way{role, route}, opts)
-	if e, ok := errors.AsType[*link.NotPeerError](err); ok && e.TryAPDUs && opts.AnyCarrier && route != APDU {
-		if conn, err := d.connect(ctx, way{role, APDU}, opts); !errors.Is(err, link.ErrNobody) {
-			return conn, err
-		}
+	conn, err := d.connect(ctx, role, route, opts)
+	notPeer, ok := errors.AsType[*link.NotPeerError](err)
+	foundCard := ok && notPeer.TryAPDUs
+	if !foundCard || !opts.AnyCarrier || route == APDU {
+		return conn, err
 	}
-	return conn, err
+	conn, apduErr := d.connect(ctx, role, APDU, opts)
+	if errors.Is(apduErr, link.ErrNobody) {
+		return nil, err // the first error says what was there
+	}
+	return conn, apduErr
 }
 
-func (d *Device) connect(ctx context.Context, w way, opts link.Options) (_ *link.Conn, err error) {
-	connect, ok := d.ways[w]
-	switch {
-	case !ok:
-		return nil, fmt.Errorf("%w: no route %q as the %s", ErrNoRoute, w.route, w.role)
-	case w.route == APDU && d.lend != nil:
-		err = d.unclaim()
-		d.lend()
-	case !d.claimed && d.claim != nil:
-		d.claimed, err = true, d.claim(ctx)
+func (d *Device) connect(ctx context.Context, role link.Role, route Route, opts link.Options) (*link.Conn, error) {
+	connect, ok := d.connectors[roleAndRoute{role, route}]
+	if !ok {
+		return nil, fmt.Errorf("%w: no route %q as the %s", ErrNoRoute, route, role)
 	}
-	if err != nil {
+	if err := d.prepare(ctx, route); err != nil {
 		return nil, err
 	}
 	return connect(ctx, opts)
 }
 
+// prepare claims the reader, or releases it for a route that opens its own connection.
+func (d *Device) prepare(ctx context.Context, route Route) error {
+	if route == APDU && d.disconnect != nil {
+		err := d.unclaim()
+		d.disconnect()
+		return err
+	}
+	if d.claimed || d.claim == nil {
+		return nil
+	}
+	d.claimed = true // a claim that fails halfway must be released too
+	return d.claim(ctx)
+}
+
 // FeelsField reports, between two attempts, whether another reader is polling within reach. A reader
 // that cannot tell says no.
-func (d *Device) FeelsField(ctx context.Context) bool { return d.feels != nil && d.feels(ctx) }
+func (d *Device) FeelsField(ctx context.Context) bool {
+	return d.detectsField != nil && d.detectsField(ctx)
+}
 
 // Reset gives a reader its factory polling again. It reports whether the driver has such a setting.
 func (d *Device) Reset(ctx context.Context) (bool, error) {
@@ -123,8 +138,12 @@ func (d *Device) Reset(ctx context.Context) (bool, error) {
 	return true, d.reset(ctx)
 }
 
-// Close puts the reader back as it was found. It may first have to wait out a blocked call.
-func (d *Device) Close() error { return cmp.Or(d.unclaim(), d.close()) }
+// Close restores the reader's settings and closes it. It may first have to wait for a blocked call.
+func (d *Device) Close() error {
+	releaseErr := d.unclaim()
+	closeErr := d.close()
+	return cmp.Or(releaseErr, closeErr)
+}
 
 func (d *Device) unclaim() error {
 	if !d.claimed {
@@ -144,7 +163,6 @@ func Faulty(err error) bool {
 		pcsc.ErrNoLibrary, pcsc.ErrHung, pcsc.ErrEscapesOff, pcsc.ErrNoEscapes,
 		acr122.ErrLagging, pn532.ErrFailing, transparent.ErrRefused, udp.ErrSocket,
 	) || isAny(err, serial.Faults...)
-
 }
 
 // Identity names the driver, and the firmware and chip where they are known.

@@ -15,7 +15,7 @@ import (
 	"nfcsec/internal/trace"
 )
 
-func TestChoosingAReader(t *testing.T) {
+func TestOpenChoosesAReader(t *testing.T) {
 	f := sim.NewField()
 	slots := []sim.Slot{sim.NewTransparent(f, "Maker Unknown Model 00 00", sim.ACR1252)}
 	for _, name := range []string{
@@ -55,7 +55,7 @@ func TestChoosingAReader(t *testing.T) {
 	}
 }
 
-func TestAnImpossibleRoleFailsAtOnce(t *testing.T) {
+func TestChooseRefusesAnImpossibleRole(t *testing.T) {
 	acr122, transparent := Info{Target: []Route{Raw, Firmware}}, Info{Initiator: []Route{Transparent}}
 	if routes, err := acr122.Choose(link.Target, "", link.Protected); err != nil || len(routes) != 1 || routes[0] != Raw {
 		t.Errorf("protected PDUs: %v, %v", routes, err)
@@ -71,7 +71,7 @@ func TestAnImpossibleRoleFailsAtOnce(t *testing.T) {
 }
 
 // The bytes are those of ACS's manual and of nfcpy's driver.
-func TestTheACR122UsCommands(t *testing.T) {
+func TestACR122UCommands(t *testing.T) {
 	var sent []string
 	tap := func(e trace.Event) {
 		if e.Out {
@@ -94,15 +94,16 @@ func TestTheACR122UsCommands(t *testing.T) {
 	}
 }
 
-// babbler is a reader that identifies itself, and then replies with what the fuzzer says.
-type babbler struct {
+// fuzzedReader is a reader that identifies itself, and then replies with what the fuzzer says.
+type fuzzedReader struct {
 	sim.Slot
-	honest  int
-	replies []byte
+	modelReplies int
+	replies      []byte
 }
 
-func (b *babbler) Escape(command []byte) ([]byte, error) {
-	if b.honest--; b.honest >= 0 {
+func (b *fuzzedReader) Escape(command []byte) ([]byte, error) {
+	b.modelReplies--
+	if b.modelReplies >= 0 {
 		return b.Slot.Escape(command)
 	}
 	if len(b.replies) == 0 || int(b.replies[0]) >= len(b.replies) {
@@ -118,21 +119,21 @@ func FuzzReplies(f *testing.F) {
 	f.Add(byte(0), byte(12), []byte("\x18\xd5\x4b\x01\x01\x12\x01\x01\xfe345678padding.\x90\x00\x0a\xd5\x07......\x90\x00\x04\xd5\x09\x90\x00\x04\xd5\x33\x90\x00"+
 		"\x17\xd5\x43\x00\x12\xd5\x01"+id+"\x00\x00\x00\x08\xb0\x90\x00\x04\xd5\x33\x90\x00\x0a\xd5\x43\x00\x05\xd5\x07\x20x\x90\x00"))
 	f.Add(byte(1), byte(11), []byte("\x15\xd5\x57\x00\x01"+id+"\x00\x00\x00\x08\xb0\x90\x00\x06\xd5\x41\x40x\x90\x00\x06\xd5\x41\x00y\x90\x00"))
-	for _, way := range []byte{2, 3} {
-		f.Add(way, byte(8), []byte("\x16\xd5\x8d\x04\x11\xd4\x00"+id+"\x00\x00\x00\xb0\x90\x00\x05\xd5\x91\x00\x90\x00\x0a\xd5\x89\x00\x05\xd4\x06\x20x\x90\x00\x06\xd5\x87\x00x\x90\x00"))
+	for _, target := range []byte{2, 3} {
+		f.Add(target, byte(8), []byte("\x16\xd5\x8d\x04\x11\xd4\x00"+id+"\x00\x00\x00\xb0\x90\x00\x05\xd5\x91\x00\x90\x00\x0a\xd5\x89\x00\x05\xd4\x06\x20x\x90\x00\x06\xd5\x87\x00x\x90\x00"))
 	}
 	f.Add(byte(4), byte(7), []byte("\x1b\xc0\x03\x00\x90\x00\x97\x12\x12\x01\x01\xfe345678padding.\x90\x00\x1b\xc0\x03\x00\x90\x00\x97\x12\x12\xd5\x01"+id+"\x00\x00\x00\x08\xb0\x90\x00"))
-	ways := []way{{link.Initiator, Raw}, {link.Initiator, Firmware}, {link.Target, Raw}, {link.Target, Firmware}, {link.Initiator, Transparent}}
-	f.Fuzz(func(t *testing.T, pick, honest byte, replies []byte) {
+	choices := []roleAndRoute{{link.Initiator, Raw}, {link.Initiator, Firmware}, {link.Target, Raw}, {link.Target, Firmware}, {link.Initiator, Transparent}}
+	f.Fuzz(func(t *testing.T, pick, modelReplies byte, replies []byte) {
 		synctest.Test(t, func(t *testing.T) {
-			w, model := ways[int(pick)%len(ways)], "acr122u"
+			w, model := choices[int(pick)%len(choices)], "acr122u"
 			if w.route == Transparent {
 				model = "acr1252u"
 			}
 			slot, _ := sim.NewReader(sim.NewField(), model)
 			ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
 			defer cancel()
-			d, err := Open(ctx, Host{PCSC: sim.NewSystem(sim.ACSCCID, &babbler{slot, int(honest), replies})}, "0", nil)
+			d, err := Open(ctx, Host{PCSC: sim.NewSystem(sim.ACSCCID, &fuzzedReader{slot, int(modelReplies), replies})}, "0", nil)
 			var conn *link.Conn
 			if err == nil {
 				defer d.Close()

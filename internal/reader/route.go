@@ -7,14 +7,14 @@ import (
 	"nfcsec/internal/link"
 )
 
-// Route is a way to link through a reader.
+// Route says which part of a reader carries a link, and who runs DEP.
 type Route string
 
 const (
 	Raw         Route = "raw"         // the host runs DEP and the reader passes frames
 	Firmware    Route = "firmware"    // the reader's chip runs DEP; information PDUs only
 	Transparent Route = "transparent" // raw frames in a PC/SC part 3 session
-	APDU        Route = "apdu"        // no DEP: the Target poses as a card
+	APDU        Route = "apdu"        // no DEP: the Target emulates a card
 )
 
 // Rates lists the rates that an Initiator can ask for, the highest first. Zero is the reader's own choice.
@@ -30,9 +30,16 @@ func (r Route) Rates() []link.Rate {
 	return []link.Rate{link.Rate424, link.Rate212, link.Rate106}
 }
 
+// carries reports whether a route can take a carriage. Protected PDUs need the host to run DEP.
+func (r Route) carries(carriage link.Carriage) bool {
+	hostRunsDEP := r != Firmware && r != APDU
+	return hostRunsDEP || carriage != link.Protected
+}
+
 // MaxFrame is the highest frame size that makes a difference on a route.
 func (i Info) MaxFrame(r Route) int {
-	if i.Driver != udpDriver && (r == Raw || r == Transparent) {
+	frameInOneCommand := r == Raw || r == Transparent
+	if frameInOneCommand && i.Driver != udpDriver {
 		return 192
 	}
 	return 254
@@ -61,14 +68,16 @@ func (i Info) Locked() string {
 func (i Info) Choose(role link.Role, want Route, carriage link.Carriage) ([]Route, error) {
 	offered := i.Routes(role)
 	routes := slices.DeleteFunc(slices.Clone(offered), func(r Route) bool {
-		return want != "" && r != want || (r == Firmware || r == APDU) && carriage == link.Protected
+		unwanted := want != "" && r != want
+		return unwanted || !r.carries(carriage)
 	})
+	roleIsLocked := i.Limit != nil && (role == link.Initiator || i.LockedTarget)
 	switch {
 	case len(routes) > 0:
 		return routes, nil
 	case slices.Contains(offered, want):
 		return nil, fmt.Errorf("%w: the %s route cannot carry protected PDUs", ErrNoRoute, want)
-	case i.Limit != nil && (role == link.Initiator || i.LockedTarget):
+	case roleIsLocked:
 		return nil, fmt.Errorf("%q: %w", i.Name, i.Limit)
 	case len(offered) == 0:
 		return nil, fmt.Errorf("%w: %q cannot be the %s", ErrNoRoute, i.Name, role)

@@ -21,7 +21,8 @@ func openSerial(ctx context.Context, opts serial.Options, port string, tap trace
 	chip.CanAbort = true
 	d := &Device{Info: Info{Name: SerialPrefix + port, Index: -1, Driver: "pn532", Baud: bus.Baud()}, close: bus.Close}
 	d.offerChip(chip)
-	if d.Chip, err = chip.Version(ctx); err != nil {
+	d.Chip, err = chip.Version(ctx)
+	if err != nil {
 		bus.Close()
 		return nil, err
 	}

@@ -214,8 +214,8 @@ func (p *Port) PowerCardOff(ctx context.Context) {
 	}
 }
 
-// Lend gives the reader up until the next call, so that another connection can have it alone.
-func (p *Port) Lend() {
+// Disconnect releases the reader until the next call, so that another connection can have it alone.
+func (p *Port) Disconnect() {
 	if p.last.finished() {
 		p.Close()
 		p.handle = nil

@@ -172,7 +172,7 @@ func TestQueryRetriesOnceAndNoticesUnplugging(t *testing.T) {
 func TestDisconnectLastsUntilTheNextCall(t *testing.T) {
 	sys := &fakeSystem{transmit: func() error { return nil }}
 	p := sys.mustOpen(t, Direct)
-	p.Lend()
+	p.Disconnect()
 	if sys.closes.Load() != 1 {
 		t.Error("the reader is still held")
 	}

@@ -59,8 +59,8 @@ func (c *Chip) edit(ctx context.Context, edits ...edit) error {
 	return c.set(ctx, write)
 }
 
-// FeelsField reports whether another reader's field is on, for a chip whose own is off.
-func (c *Chip) FeelsField(ctx context.Context) bool {
+// DetectsField reports whether another reader's field is on, for a chip whose own is off.
+func (c *Chip) DetectsField(ctx context.Context) bool {
 	const rfOn = 0x04
 	status, _ := c.command(ctx, readRegister, registerPage, regStatus1) // a failure shows again in the next command
 	return len(status) == 1 && status[0]&rfOn != 0
