@@ -86,25 +86,35 @@ func (m Machine) Check(ctx context.Context) []Check {
 	return checks
 }
 
-func (m Machine) checkPCSC(ctx context.Context, spec string) (checks []Check) {
+func (m Machine) checkPCSC(ctx context.Context, spec string) []Check {
 	infos, err := reader.List(ctx, m.System, m.Tap)
-	forbidden := errors.Is(err, pcsc.ErrSecurityViolation) ||
-		slices.ContainsFunc(infos, func(info reader.Info) bool { return errors.Is(info.Err, pcsc.ErrSecurityViolation) })
-	for _, step := range []struct {
-		name, good string
-		err        error
-		failed     bool
-	}{
-		{"library", "the PC/SC library loads", err, errors.Is(err, pcsc.ErrNoLibrary)},
-		{"daemon", "the PC/SC service answers", err, err != nil && !forbidden},
-		{"permission", "this user may use it, as far as polkit and the system go", pcsc.ErrSecurityViolation, forbidden},
-	} {
-		if step.failed {
-			return append(append(checks, Failed(step.name, step.err)), m.checkModules()...)
-		}
-		checks = append(checks, passed(step.name, step.good))
+	checks, usable := checkService(infos, err)
+	checks = append(checks, m.checkModules()...)
+	if !usable {
+		return checks
 	}
-	return slices.Concat(checks, m.checkModules(), m.checkReaders(infos, spec))
+	return append(checks, m.checkReaders(infos, spec)...)
+}
+
+// checkService says what a listing of the readers shows about PC/SC itself.
+func checkService(infos []reader.Info, listErr error) (checks []Check, usable bool) {
+	if errors.Is(listErr, pcsc.ErrNoLibrary) {
+		return []Check{Failed("library", listErr)}, false
+	}
+	checks = append(checks, passed("library", "the PC/SC library loads"))
+
+	// polkit has one rule for the service, and another for the readers.
+	readerForbidden := slices.ContainsFunc(infos, func(info reader.Info) bool { return errors.Is(info.Err, pcsc.ErrSecurityViolation) })
+	forbidden := readerForbidden || errors.Is(listErr, pcsc.ErrSecurityViolation)
+	if listErr != nil && !forbidden {
+		return append(checks, Failed("daemon", listErr)), false
+	}
+	checks = append(checks, passed("daemon", "the PC/SC service answers"))
+
+	if forbidden {
+		return append(checks, Failed("permission", pcsc.ErrSecurityViolation)), false
+	}
+	return append(checks, passed("permission", "this user may use it, as far as polkit and the system go")), true
 }
 
 func (m Machine) checkModules() []Check {
@@ -123,15 +133,12 @@ func (m Machine) checkModules() []Check {
 }
 
 func (m Machine) checkReaders(infos []reader.Info, spec string) []Check {
-	var names []string
-	for _, info := range infos {
-		names = append(names, info.Name)
-	}
+	names := reader.Names(infos)
 	matching := reader.Matching(names, spec)
-	var each []Check
+	var perReader []Check
 	for _, i := range matching {
 		if !errors.Is(infos[i].Err, reader.ErrUnsupported) {
-			each = append(each, m.checkReader(infos[i])...)
+			perReader = append(perReader, m.checkReader(infos[i])...)
 		}
 	}
 	var unlisted []Check
@@ -139,7 +146,7 @@ func (m Machine) checkReaders(infos []reader.Info, spec string) []Check {
 		unlisted = append(unlisted, warned("readers", e))
 	}
 	switch {
-	case len(each) == 0 && len(unlisted) > 0:
+	case len(perReader) == 0 && len(unlisted) > 0:
 		for i := range unlisted {
 			unlisted[i].Status = Fail
 		}
@@ -148,21 +155,23 @@ func (m Machine) checkReaders(infos []reader.Info, spec string) []Check {
 		return []Check{Failed("readers", reader.ErrNoReader)}
 	case len(matching) == 0 && spec != "":
 		return []Check{Failed("readers", fmt.Errorf("%w: none of %q matches %q", reader.ErrNoMatch, names, spec))}
-	case len(each) == 0:
+	case len(perReader) == 0:
 		return []Check{Failed("readers", fmt.Errorf("%q: %w", names, reader.ErrUnsupported))}
 	}
-	return slices.Concat([]Check{passed("readers", fmt.Sprintf("%q", names))}, unlisted, each)
+	return slices.Concat([]Check{passed("readers", fmt.Sprintf("%q", names))}, unlisted, perReader)
 }
 
 func (m Machine) checkReader(info reader.Info) []Check {
-	switch err := fmt.Errorf("%q: %w", info.Name, info.Err); {
-	case errors.Is(err, pcsc.ErrSharingViolation):
-		return []Check{Failed("escapes", err)}
+	named := func(err error) error { return fmt.Errorf("%q: %w", info.Name, err) }
+	switch {
+	case errors.Is(info.Err, pcsc.ErrSharingViolation):
+		return []Check{Failed("escapes", named(info.Err))}
 	case info.Err != nil:
-		return []Check{Failed("firmware", err)}
+		return []Check{Failed("firmware", named(info.Err))}
 	case info.Limit != nil:
-		escapes := warned("escapes", fmt.Errorf("%q: %w", info.Name, info.Limit))
-		if escapes.Detail += "; they would add " + info.Locked(); m.Role == link.Target {
+		escapes := warned("escapes", named(info.Limit))
+		escapes.Detail += "; they would add " + info.Locked()
+		if m.Role == link.Target {
 			escapes.Status = Fail
 		}
 		return []Check{escapes, checkRoutes(info)}
@@ -171,9 +180,11 @@ func (m Machine) checkReader(info reader.Info) []Check {
 	}
 	firmware := passed("firmware", fmt.Sprintf("%q: driver %s", info.Name, info.Identity()))
 	if info.PollingOff {
-		firmware.Status, firmware.Err = Warn, reader.ErrPollingOff
+		firmware.Status = Warn
+		firmware.Err = reader.ErrPollingOff
 	}
-	return []Check{passed("escapes", fmt.Sprintf("%q takes commands with no card present", info.Name)), firmware, checkRoutes(info)}
+	escapes := passed("escapes", fmt.Sprintf("%q takes commands with no card present", info.Name))
+	return []Check{escapes, firmware, checkRoutes(info)}
 }
 
 func checkRoutes(info reader.Info) Check {

@@ -13,7 +13,7 @@ import (
 	"nfcsec/internal/reader/catalog"
 )
 
-// The functions here read a Linux machine's files under root, which is the file system's own but in tests.
+// The functions here read a Linux machine's files under root. Only tests pass another root than "/".
 
 // A Driver is one of pcscd's USB drivers.
 type Driver struct {
@@ -47,9 +47,10 @@ func Installed(root fs.FS, folder string) (d Driver) {
 			d.Settings = cmp.Or(d.Settings, "/"+settings)
 		}
 	}
-	const debians = "etc/libccid_Info.plist" // the file in the folder is a link to it
-	if _, err := fs.Stat(root, debians); err == nil && folder == LibCCID {
-		d.Settings = "/" + debians
+	const debianSettings = "etc/libccid_Info.plist" // the file in the folder is a link to it
+	_, err := fs.Stat(root, debianSettings)
+	if err == nil && folder == LibCCID {
+		d.Settings = "/" + debianSettings
 	}
 	return d
 }
@@ -116,20 +117,30 @@ func (m Machine) Unlisted(listed []string) (missing []*UnlistedError) {
 	for _, i := range reader.Matching(listed, "") {
 		count[catalog.ModelOf(listed[i])]++
 	}
-	// Of two of one model, the one with nothing against it is the one in the list.
+	// If two of one model are attached and one is listed, it is the one with the least certain obstacle.
 	attached := usbReaders(m.Root)
 	slices.SortStableFunc(attached, func(a, b *UnlistedError) int { return cmp.Compare(b.Obstacle, a.Obstacle) })
 	for _, r := range attached {
-		switch {
-		case count[r.Model] > 0:
+		if count[r.Model] > 0 {
 			count[r.Model]--
-		case r.Model.Name == "" && len(listed) > 0 && (r.Obstacle != NoDriver || Installed(m.Root, anyDriver).Settings == ""):
-			// It may be listed under any name.
-		default:
-			missing = append(missing, r)
+			continue
 		}
+		if len(listed) > 0 && m.mayHaveAnyName(r) {
+			continue
+		}
+		missing = append(missing, r)
 	}
 	return missing
+}
+
+// mayHaveAnyName reports whether a reader of an unknown model could be in PC/SC's list. It cannot if
+// the installed drivers were found, and none of them takes it.
+func (m Machine) mayHaveAnyName(r *UnlistedError) bool {
+	if r.Model.Name != "" {
+		return false
+	}
+	driversFound := Installed(m.Root, anyDriver).Settings != ""
+	return r.Obstacle != NoDriver || !driversFound
 }
 
 // usbReaders returns every reader on the USB, with what would keep it out of PC/SC.
@@ -147,7 +158,7 @@ func usbReaders(root fs.FS) (found []*UnlistedError) {
 			r.Obstacle = KernelModule
 		case !Installed(root, anyDriver).Lists(id):
 			r.Obstacle = NoDriver
-		case r.Model == catalog.ACR122U && cmp.Or(readText(root, device, "bcdDevice"), "ffff") < "0206" && !Installed(root, ACSCCID).Lists(id):
+		case r.Model == catalog.ACR122U && olderThanLibCCIDTakes(root, device) && !Installed(root, ACSCCID).Lists(id):
 			r.Obstacle = OldFirmware
 		}
 		found = append(found, r)
@@ -155,6 +166,13 @@ func usbReaders(root fs.FS) (found []*UnlistedError) {
 	return found
 }
 
+// olderThanLibCCIDTakes reports whether an ACR122U's firmware is known to be below 2.06.
+func olderThanLibCCIDTakes(root fs.FS, device string) bool {
+	firmware := readText(root, device, "bcdDevice")
+	return firmware != "" && firmware < "0206"
+}
+
+// hasCCID reports whether a USB device has an interface of the smart card class.
 func hasCCID(root fs.FS, device string) bool {
 	interfaces, _ := fs.Glob(root, path.Join(device, path.Base(device)+":*"))
 	return slices.ContainsFunc(interfaces, func(dir string) bool { return readText(root, dir, "bInterfaceClass") == "0b" })

@@ -62,86 +62,133 @@ func Probe(ctx context.Context, e *session.Endpoint, r session.Request, offers [
 	if err != nil {
 		return nil, err
 	}
-	s := &Survey{Link: conn.Info(), Rates: []link.Rate{conn.Info().Rate}, Offers: slices.Clone(offers)}
-	s.ATR, _ = dep.ParseATR(s.Link.Activation, link.Target) // the link has checked it
-	timeout := min(cmp.Or(r.Timeout, returnWait), returnWait)
-	opts.Timeout = timeout
-	for i := range s.Offers {
-		s.Offers[i].Answer = NotTried
-	}
+	s := newSurvey(conn.Info(), offers)
 	if session.OnlyLLCP(s.Link, opts.Carriage) {
 		conn.Close()
 		return s, nil
 	}
-	for i := 0; i < len(s.Offers) && err == nil; i++ {
-		if i > 0 {
-			conn, err = e.Connect(ctx, opts, timeout)
-		}
-		if err == nil {
-			s.ask(ctx, conn, r.Sec, &s.Offers[i], timeout)
-			conn.Close()
-		}
-	}
-	for opts.MaxRate = s.Link.Rate / 2; err == nil && opts.MaxRate >= link.Rate106; opts.MaxRate /= 2 {
-		if conn, err = e.Connect(ctx, opts, timeout); err == nil {
-			s.Rates = append(s.Rates, conn.Info().Rate)
-			conn.Close()
-		}
+
+	opts.Timeout = min(cmp.Or(r.Timeout, returnWait), returnWait)
+	err = s.askAll(ctx, e, conn, opts, r.Sec)
+	if err == nil {
+		err = s.tryLowerRates(ctx, e, opts)
 	}
 	slices.Sort(s.Rates)
-	s.Rates = slices.DeleteFunc(slices.Compact(s.Rates), func(r link.Rate) bool { return r == 0 })
-	if errors.Is(err, session.ErrNoPeer) {
-		err = nil
+	s.Rates = slices.Compact(s.Rates)
+	s.Rates = slices.DeleteFunc(s.Rates, func(rate link.Rate) bool { return rate == 0 }) // the reader did not tell
+	if err != nil && !errors.Is(err, session.ErrNoPeer) {
+		return s, err
 	}
-	return s, cmp.Or(err, ctx.Err())
+	return s, ctx.Err()
 }
 
-// witness keeps the first PDU that arrives.
-type witness struct {
+func newSurvey(first link.Info, offers []Offer) *Survey {
+	s := &Survey{Link: first, Rates: []link.Rate{first.Rate}, Offers: slices.Clone(offers)}
+	s.ATR, _ = dep.ParseATR(first.Activation, link.Target) // the link has checked it
+	for i := range s.Offers {
+		s.Offers[i].Answer = NotTried
+	}
+	return s
+}
+
+// askAll makes the first offer on conn, and each other offer on a new link.
+func (s *Survey) askAll(ctx context.Context, e *session.Endpoint, conn *link.Conn, opts link.Options, cfg sec.Config) error {
+	for i := range s.Offers {
+		if i > 0 {
+			var err error
+			conn, err = e.Connect(ctx, opts, opts.Timeout)
+			if err != nil {
+				return err
+			}
+		}
+		s.ask(ctx, conn, cfg, &s.Offers[i], opts.Timeout)
+		conn.Close()
+	}
+	return nil
+}
+
+// tryLowerRates links once at each rate below that of the first link.
+func (s *Survey) tryLowerRates(ctx context.Context, e *session.Endpoint, opts link.Options) error {
+	for rate := s.Link.Rate / 2; rate >= link.Rate106; rate /= 2 {
+		opts.MaxRate = rate
+		conn, err := e.Connect(ctx, opts, opts.Timeout)
+		if err != nil {
+			return err
+		}
+		s.Rates = append(s.Rates, conn.Info().Rate)
+		conn.Close()
+	}
+	return nil
+}
+
+// firstPDURecorder keeps the first PDU that arrives.
+type firstPDURecorder struct {
 	link.Link
 	first []byte
 }
 
-func (w *witness) Receive(ctx context.Context) ([]byte, error) {
-	p, err := w.Link.Receive(ctx)
-	if w.first == nil {
-		w.first = p
+func (r *firstPDURecorder) Receive(ctx context.Context) ([]byte, error) {
+	p, err := r.Link.Receive(ctx)
+	if r.first == nil {
+		r.first = p
 	}
 	return p, err
 }
 
+// ask makes one offer, and fills in its answer.
 func (s *Survey) ask(ctx context.Context, conn *link.Conn, cfg sec.Config, o *Offer, limit time.Duration) {
 	ctx, cancel := context.WithTimeout(ctx, limit+sec.TTPWait)
 	defer cancel()
-	cfg.PIDs, cfg.Service = []pdu.PID{o.PID}, o.Service
-	w := &witness{Link: conn}
-	equipped := Equipped(cfg, o.PID)
-	if equipped {
-		o.Err = handshake(ctx, w, conn.Info(), cfg)
+	cfg.PIDs = []pdu.PID{o.PID}
+	cfg.Service = o.Service
+	recorder := &firstPDURecorder{Link: conn}
+	if Equipped(cfg, o.PID) {
+		o.Err = handshake(ctx, recorder, conn.Info(), cfg)
 	} else {
-		o.Err = knock(ctx, w, cfg)
+		o.Err = sendBareActReq(ctx, recorder, cfg)
 	}
-	first, err := pdu.Parse(w.first)
+	o.Answer = Confirmed
+	if o.Err != nil {
+		o.Answer = answerAfterFailure(o.PID, recorder.first)
+	}
+	if o.PID == pdu.PID3 {
+		s.keepCertificate(recorder.first)
+	}
+}
+
+// answerAfterFailure goes by the peer's first PDU in a handshake that did not complete.
+func answerAfterFailure(pid pdu.PID, firstPDU []byte) Answer {
+	first, err := pdu.Parse(firstPDU)
 	switch {
-	case equipped && o.Err == nil:
-		o.Answer = Confirmed
 	case err == nil && first.Msg == pdu.ActRes:
-		o.Answer = Accepted
+		return Accepted
 	case first.Msg != pdu.Error:
-		o.Answer = Unknown
-	case o.PID == pdu.PID3 && !strings.Contains(first.ErrorText(), "not accepted"):
-		o.Answer = Unknown // the certificate or the policy may be all that it refuses
-	default:
-		o.Answer = Refused
+		return Unknown
+	case pid == pdu.PID3 && !strings.Contains(first.ErrorText(), "not accepted"):
+		return Unknown // the certificate or the policy may be all that it refuses
 	}
-	if f, err := pdu.LayoutOf(pdu.PID3, pdu.ActRes, false).Parse(first.Payload); err == nil && o.PID == pdu.PID3 {
-		s.Cert, _ = x509.ParseCertificate(f.Cert(pdu.CertB))
+	return Refused
+}
+
+// keepCertificate takes the peer's certificate from its first PDU under PID 03, if that is an ACT_RES.
+func (s *Survey) keepCertificate(firstPDU []byte) {
+	first, _ := pdu.Parse(firstPDU) // a failure leaves no payload that the layout takes
+	fields, err := pdu.LayoutOf(pdu.PID3, pdu.ActRes, false).Parse(first.Payload)
+	if err != nil {
+		return
 	}
+	s.Cert, _ = x509.ParseCertificate(fields.Cert(pdu.CertB))
 }
 
 // Equipped reports whether cfg has the credentials for a PID.
 func Equipped(cfg sec.Config, pid pdu.PID) bool {
-	return (pid != pdu.PID3 || cfg.Certs != nil) && (pid != pdu.PID4 || cfg.PSK != nil)
+	switch pid {
+	case pdu.PID3:
+		return cfg.Certs != nil
+	case pdu.PID4:
+		return cfg.PSK != nil
+	}
+	return true
 }
 
 func handshake(ctx context.Context, l link.Link, info link.Info, cfg sec.Config) error {
@@ -157,8 +204,9 @@ func handshake(ctx context.Context, l link.Link, info link.Info, cfg sec.Config)
 	return nil
 }
 
-// knock sends an ACT_REQ that cannot lead to a session, to see whether it is answered.
-func knock(ctx context.Context, l link.Link, cfg sec.Config) error {
+// sendBareActReq sends an ACT_REQ that cannot lead to a session, to see whether it is answered.
+// It always returns an error, which says how far it came.
+func sendBareActReq(ctx context.Context, l link.Link, cfg sec.Config) error {
 	throwaway, err := pki.NewRoot(pki.NewRequest("nfcsec probe", time.Now(), 1))
 	if err != nil {
 		return err
@@ -170,7 +218,8 @@ func knock(ctx context.Context, l link.Link, cfg sec.Config) error {
 		cfg.Tap.Sent(trace.PDU, p.Marshal())
 		return l.Send(ctx, p.Marshal())
 	}
-	if err := send(pdu.PDU{Service: cfg.Service, Msg: pdu.ActReq, PID: pid, Payload: pdu.LayoutOf(pid, pdu.ActReq, false).Marshal(f)}); err != nil {
+	payload := pdu.LayoutOf(pid, pdu.ActReq, false).Marshal(f)
+	if err := send(pdu.PDU{Service: cfg.Service, Msg: pdu.ActReq, PID: pid, Payload: payload}); err != nil {
 		return err
 	}
 	raw, err := l.Receive(ctx)

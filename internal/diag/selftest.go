@@ -24,7 +24,7 @@ const (
 	// trialSize is what crosses each way: enough full frames to prove a link.
 	trialSize = 2048
 	trialWait = 5 * time.Second
-	// clearlyFaster keeps chance from picking the best way.
+	// clearlyFaster is by how much a later trial must beat the best so far, so that chance does not decide.
 	clearlyFaster = 1.05
 )
 
@@ -41,7 +41,7 @@ type End struct {
 	Events []trace.Event
 }
 
-// A Trial is one way of linking two readers, and how it went.
+// A Trial is one choice of link settings for two readers, and how it went.
 type Trial struct {
 	Initiator, Target End
 	Rate              link.Rate // zero where the reader chooses
@@ -51,63 +51,96 @@ type Trial struct {
 }
 
 // Pair returns the two readers for a self-test: those that are named, and then the usable ones of PC/SC.
-func Pair(ctx context.Context, host reader.Host, named []string) (pair []reader.Info, err error) {
+func Pair(ctx context.Context, host reader.Host, named []string) ([]reader.Info, error) {
+	var pair []reader.Info
 	for _, spec := range named {
 		info := reader.Describe(ctx, host, spec, nil)
 		if info.Err != nil {
 			return nil, info.Err
 		}
-		if pair = append(pair, info); len(named) == 1 && strings.HasPrefix(spec, reader.UDPPrefix) {
-			return append(pair, info), nil // the air has both ends
-		}
+		pair = append(pair, info)
 	}
-	var failure error
+	if len(pair) == 1 && hasBothEnds(pair[0]) {
+		return append(pair, pair[0]), nil
+	}
 	if len(pair) < 2 {
-		var infos []reader.Info
-		infos, failure = reader.List(ctx, host.PCSC, nil)
-		infos = slices.DeleteFunc(infos, func(i reader.Info) bool { return len(pair) == 1 && i.Name == pair[0].Name })
-		for _, info := range infos {
-			if info.Err == nil {
-				pair = append(pair, info)
-			} else if !errors.Is(info.Err, reader.ErrUnsupported) {
-				failure = fmt.Errorf("%q: %w", info.Name, info.Err)
-			}
+		others, fault := otherUsable(ctx, host, reader.Names(pair))
+		pair = append(pair, others...)
+		if len(pair) < 2 && fault != nil {
+			return nil, fault
 		}
 	}
-	var names []string
-	for _, info := range pair {
-		names = append(names, info.Name)
-	}
-	switch {
-	case len(pair) < 2 && failure != nil:
-		return nil, failure
-	case len(pair) == 2 && len(Plan(pair)) == 0 && cmp.Or(pair[0].Limit, pair[1].Limit) != nil:
-		return nil, fmt.Errorf("neither reader can be the Target: %w", cmp.Or(pair[0].Limit, pair[1].Limit))
-	case len(pair) != 2 || len(Plan(pair)) == 0 || names[0] == names[1] && !strings.HasPrefix(names[0], reader.UDPPrefix):
-		return nil, fmt.Errorf("%w, and has %q", ErrNoPair, names)
+	if err := checkPair(pair); err != nil {
+		return nil, err
 	}
 	return pair, nil
 }
 
-// Plan lists each pair of routes of two readers, in both directions, at each rate and frame size.
-func Plan(pair []reader.Info) (trials []Trial) {
-	for i, a := range pair {
-		b := pair[1-i]
-		if i == 1 && a.Name == b.Name {
-			break
+// hasBothEnds reports whether a reader is the simulated air, which can face itself.
+func hasBothEnds(info reader.Info) bool { return strings.HasPrefix(info.Name, reader.UDPPrefix) }
+
+// otherUsable returns the usable PC/SC readers that are not taken, and the last fault that it met.
+func otherUsable(ctx context.Context, host reader.Host, taken []string) (usable []reader.Info, fault error) {
+	infos, fault := reader.List(ctx, host.PCSC, nil)
+	for _, info := range infos {
+		if slices.Contains(taken, info.Name) || errors.Is(info.Err, reader.ErrUnsupported) {
+			continue
 		}
-		for _, from := range a.Initiator {
-			for _, to := range b.Target {
-				if (from == reader.APDU) != (to == reader.APDU) {
-					continue
-				}
-				for _, rate := range from.Rates() {
-					for _, size := range []int{254, 192, 128, 64} {
-						if size <= min(a.MaxFrame(from), b.MaxFrame(to)) {
-							trials = append(trials, Trial{Initiator: End{Reader: a, Route: from}, Target: End{Reader: b, Route: to}, Rate: rate, FrameSize: size})
-						}
-					}
-				}
+		if info.Err != nil {
+			fault = fmt.Errorf("%q: %w", info.Name, info.Err)
+			continue
+		}
+		usable = append(usable, info)
+	}
+	return usable, fault
+}
+
+// checkPair fails unless there are two readers that can link with each other.
+func checkPair(pair []reader.Info) error {
+	noPair := fmt.Errorf("%w, and has %q", ErrNoPair, reader.Names(pair))
+	if len(pair) != 2 {
+		return noPair
+	}
+	if len(Plan(pair)) == 0 {
+		if limit := cmp.Or(pair[0].Limit, pair[1].Limit); limit != nil {
+			return fmt.Errorf("neither reader can be the Target: %w", limit)
+		}
+		return noPair
+	}
+	if pair[0].Name == pair[1].Name && !hasBothEnds(pair[0]) {
+		return noPair
+	}
+	return nil
+}
+
+// Plan lists each pair of routes of two readers, in both directions, at each rate and frame size.
+func Plan(pair []reader.Info) []Trial {
+	a, b := pair[0], pair[1]
+	if a.Name == b.Name {
+		return planDirection(a, b)
+	}
+	return slices.Concat(planDirection(a, b), planDirection(b, a))
+}
+
+func planDirection(initiator, target reader.Info) (trials []Trial) {
+	for _, from := range initiator.Initiator {
+		for _, to := range target.Target {
+			sameCarrier := (from == reader.APDU) == (to == reader.APDU)
+			if sameCarrier {
+				trials = append(trials, planRoutes(End{Reader: initiator, Route: from}, End{Reader: target, Route: to})...)
+			}
+		}
+	}
+	return trials
+}
+
+// planRoutes puts the frame sizes of each rate together, the largest first, which SelfTest relies on.
+func planRoutes(initiator, target End) (trials []Trial) {
+	maxFrame := min(initiator.Reader.MaxFrame(initiator.Route), target.Reader.MaxFrame(target.Route))
+	for _, rate := range initiator.Route.Rates() {
+		for _, size := range []int{254, 192, 128, 64} {
+			if size <= maxFrame {
+				trials = append(trials, Trial{Initiator: initiator, Target: target, Rate: rate, FrameSize: size})
 			}
 		}
 	}
@@ -117,18 +150,20 @@ func Plan(pair []reader.Info) (trials []Trial) {
 // SelfTest runs the trials, and reports each. Where the readers did not even meet, it tries no smaller
 // frames. It stops at a fault of a reader.
 func SelfTest(ctx context.Context, host reader.Host, plan []Trial, report func(Trial)) error {
-	apart := false
+	neverMet := false
 	for i, t := range plan {
-		if apart && t.FrameSize < plan[i-1].FrameSize {
+		if neverMet && t.FrameSize < plan[i-1].FrameSize {
 			continue
 		}
-		if t.run(ctx, host); ctx.Err() != nil {
+		t.run(ctx, host)
+		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		if report(t); reader.Faulty(t.Err) {
+		report(t)
+		if reader.Faulty(t.Err) {
 			return t.Err
 		}
-		apart = errors.Is(t.Err, session.ErrNoPeer) && !errors.Is(t.Err, link.ErrLost)
+		neverMet = errors.Is(t.Err, session.ErrNoPeer) && !errors.Is(t.Err, link.ErrLost)
 	}
 	return nil
 }
@@ -143,50 +178,74 @@ func Best(trials []Trial) (best Trial, found bool) {
 	return best, found
 }
 
+// run has the Target echo random data, and fills in the outcome.
 func (t *Trial) run(ctx context.Context, host reader.Host) {
-	data := make([]byte, trialSize)
-	rand.Read(data)
-	var logs [2]eventLog
-	var began time.Time
-	var took time.Duration
-	targetErr := make(chan error)
+	var initiatorLog, targetLog eventLog
+	targetDone := make(chan error)
 	go func() {
-		targetErr <- t.play(ctx, host, link.Target, t.Target, logs[1].add, func(s *session.Session) error {
-			got, err := s.Receive(ctx)
-			if err == nil {
-				err = s.Send(ctx, got)
-			}
-			return cmp.Or(err, s.AwaitEnd(ctx))
+		targetDone <- t.runEnd(ctx, host, link.Target, t.Target, targetLog.add, func(s *session.Session) error {
+			return echo(ctx, s)
 		})
 	}()
-	err := t.play(ctx, host, link.Initiator, t.Initiator, logs[0].add, func(s *session.Session) error {
+	var began, ended time.Time
+	err := t.runEnd(ctx, host, link.Initiator, t.Initiator, initiatorLog.add, func(s *session.Session) error {
+		data := make([]byte, trialSize)
+		rand.Read(data)
 		began = time.Now()
-		if err := s.Send(ctx, data); err != nil {
+		err := checkEcho(ctx, s, data)
+		ended = time.Now()
+		if err != nil {
 			return err
 		}
-		got, err := s.Receive(ctx)
-		if took = time.Since(began); err == nil && !bytes.Equal(got, data) {
-			err = errors.New("other data came back, which is a bug in nfcsec")
+		if rate := s.Link().Rate; t.Rate != 0 && rate != t.Rate {
+			return fmt.Errorf("the readers met only at %d kbit/s", rate)
 		}
-		if rate := s.Link().Rate; err == nil && t.Rate != 0 && rate != t.Rate {
-			err = fmt.Errorf("the readers met only at %d kbit/s", rate)
-		}
-		return err
+		return nil
 	})
-	if other := <-targetErr; err == nil || reader.Faulty(other) {
-		err = other
+	targetErr := <-targetDone
+	if err == nil || reader.Faulty(targetErr) {
+		err = targetErr
 	}
-	for i, end := range []*End{&t.Initiator, &t.Target} {
-		if t.Err = err; err != nil {
-			end.Events = logs[i].events
-		} else {
-			end.Command, t.Goodput = logs[i].meanCommand(began, began.Add(took)), 2*trialSize/max(took, time.Microsecond).Seconds()
-		}
+
+	t.Err = err
+	if err != nil {
+		t.Initiator.Events = initiatorLog.events
+		t.Target.Events = targetLog.events
+		return
 	}
+	t.Initiator.Command = initiatorLog.meanCommand(began, ended)
+	t.Target.Command = targetLog.meanCommand(began, ended)
+	took := max(ended.Sub(began), time.Microsecond)
+	t.Goodput = 2 * trialSize / took.Seconds()
 }
 
-// play is one end of a trial, under PID 02 with keys that are used for nothing else.
-func (t *Trial) play(ctx context.Context, host reader.Host, role link.Role, end End, tap trace.Tap, move func(*session.Session) error) error {
+// echo sends one message back, and waits for the end of the session.
+func echo(ctx context.Context, s *session.Session) error {
+	data, err := s.Receive(ctx)
+	if err == nil {
+		err = s.Send(ctx, data)
+	}
+	endErr := s.AwaitEnd(ctx)
+	return cmp.Or(err, endErr)
+}
+
+// checkEcho sends data, and expects it back.
+func checkEcho(ctx context.Context, s *session.Session, data []byte) error {
+	if err := s.Send(ctx, data); err != nil {
+		return err
+	}
+	got, err := s.Receive(ctx)
+	if err != nil {
+		return err
+	}
+	if !bytes.Equal(got, data) {
+		return errors.New("other data came back, which is a bug in nfcsec")
+	}
+	return nil
+}
+
+// runEnd runs one end of a trial, under PID 02 with keys that are used for nothing else.
+func (t *Trial) runEnd(ctx context.Context, host reader.Host, role link.Role, end End, tap trace.Tap, exchange func(*session.Session) error) error {
 	settings := session.Settings{
 		Host: host, Reader: end.Reader.Name, Role: role, Route: end.Route, NoFallback: true,
 		Link: link.Options{FrameSize: t.FrameSize, Timeout: 2 * trialWait, Tap: tap},
@@ -205,9 +264,10 @@ func (t *Trial) play(ctx context.Context, host reader.Host, role link.Role, end 
 		return err
 	}
 	defer s.Close(ctx)
-	return move(s)
+	return exchange(s)
 }
 
+// An eventLog keeps all that one end's tap sees.
 type eventLog struct {
 	mu     sync.Mutex
 	events []trace.Event
@@ -220,18 +280,23 @@ func (l *eventLog) add(e trace.Event) {
 	l.events = append(l.events, e)
 }
 
-// meanCommand is over the reader commands that lie within a span.
+// meanCommand is the mean time of the reader commands that began and ended within a span.
 func (l *eventLog) meanCommand(from, until time.Time) time.Duration {
-	var sent time.Time
-	var total, count time.Duration
+	var sent time.Time // of the command that awaits its reply
+	var total time.Duration
+	count := 0
 	for _, e := range l.events {
-		switch {
-		case e.Layer != trace.Reader || e.Time.Before(from) || e.Time.After(until):
-		case e.Out:
+		inSpan := !e.Time.Before(from) && !e.Time.After(until)
+		if e.Layer != trace.Reader || !inSpan {
+			continue
+		}
+		if e.Out {
 			sent = e.Time
-		case !sent.IsZero():
-			total, count, sent = total+e.Time.Sub(sent), count+1, time.Time{}
+		} else if !sent.IsZero() {
+			total += e.Time.Sub(sent)
+			count++
+			sent = time.Time{}
 		}
 	}
-	return total / max(count, 1)
+	return total / time.Duration(max(count, 1))
 }

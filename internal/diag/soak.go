@@ -32,20 +32,25 @@ func Repeat(ctx context.Context, e *session.Endpoint, r session.Request, count i
 		}
 		conn, err := e.Connect(ctx, e.Settings().Link, r.Timeout)
 		if errors.Is(err, session.ErrNoPeer) {
-			s.Attempts, s.LastErr = s.Attempts+1, err
+			s.Attempts++
+			s.LastErr = err
 			break
-		} else if err != nil {
+		}
+		if err != nil {
 			return s, err
 		}
-		start, info := time.Now(), conn.Info()
-		if done, err := h.Run(ctx, conn, info.LocalID, info.PeerID); err != nil {
+		info := conn.Info()
+		start := time.Now()
+		established, err := h.Run(ctx, conn, info.LocalID, info.PeerID)
+		if err != nil {
 			s.LastErr = err
 		} else {
 			s.Latencies = append(s.Latencies, time.Since(start))
-			_ = done.Close(ctx)
+			_ = established.Close(ctx)
 		}
 		conn.Close()
-		s.Attempts, s.Retransmissions = s.Attempts+1, s.Retransmissions+conn.Info().Retransmissions
+		s.Attempts++
+		s.Retransmissions += conn.Info().Retransmissions
 		progress(s.Attempts)
 	}
 	return s, ctx.Err()
@@ -56,7 +61,8 @@ func (s *Soak) Percentile(p float64) time.Duration {
 	if len(s.Latencies) == 0 {
 		return 0
 	}
-	return s.Latencies[max(int(math.Ceil(p*float64(len(s.Latencies))/100)), 1)-1]
+	rank := int(math.Ceil(p * float64(len(s.Latencies)) / 100))
+	return s.Latencies[max(rank, 1)-1]
 }
 
 // Bucket counts the latencies above the bucket before it, and up to its own bound.
