@@ -30,12 +30,14 @@ func (a *app) doctor(ctx context.Context) error {
 	d := &doctor{app: a}
 	a.notice("%s", buildVersion())
 	d.machine(ctx)
-	if d.setup(ctx); d.failed {
+	d.setup(ctx)
+	if d.failed {
 		return statusError(exitOther)
 	}
 	return nil
 }
 
+// A doctor prints checks, and remembers whether any of them failed.
 type doctor struct {
 	*app
 	failed bool
@@ -50,7 +52,9 @@ func (d *doctor) show(c diag.Check) {
 }
 
 func (d *doctor) say(status diag.Status, check, detail, fix string) {
-	d.failed = d.failed || status == diag.Fail
+	if status == diag.Fail {
+		d.failed = true
+	}
 	rows := [][]string{row(fmt.Sprintf("%s  %-11s  %s", status, check, detail))}
 	for _, line := range hintLines(fix) {
 		rows = append(rows, row(fmt.Sprintf("%19s%s", "", line)))
@@ -67,15 +71,17 @@ func (d *doctor) pass(check, detail string) { d.say(diag.Pass, check, detail, ""
 
 func (d *doctor) fail(check string, err error) { d.show(diag.Failed(check, err)) }
 
+// machine checks PC/SC and the readers.
 func (d *doctor) machine(ctx context.Context) {
 	if d.cfg.Source("trace") != config.FromFlag {
-		d.cfg.Trace = "" // it holds the session that just failed
+		d.cfg.Trace = "" // a trace from the settings may hold the session that just failed
 	}
 	tap, err := d.tap()
 	if err != nil {
 		d.fail("trace", err)
 	}
-	for _, c := range (diag.Machine{System: d.system, Serial: d.serial, Root: d.root, Reader: d.cfg.Reader, Role: d.cfg.Role, Tap: tap}).Check(ctx) {
+	machine := diag.Machine{System: d.system, Serial: d.serial, Root: d.root, Reader: d.cfg.Reader, Role: d.cfg.Role, Tap: tap}
+	for _, c := range machine.Check(ctx) {
 		d.show(c)
 	}
 }

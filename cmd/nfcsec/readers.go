@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -56,23 +55,26 @@ func (a *app) readers(ctx context.Context, reset bool) error {
 		return err
 	}
 	infos, err := reader.List(ctx, a.system, tap)
-	if strings.HasPrefix(a.cfg.Reader, reader.SerialPrefix) { // which needs no PC/SC
-		infos, err = append(infos, reader.Describe(ctx, a.host(), a.cfg.Reader, tap)), ctx.Err()
+	if strings.HasPrefix(a.cfg.Reader, reader.SerialPrefix) {
+		infos = append(infos, reader.Describe(ctx, a.host(), a.cfg.Reader, tap))
+		err = ctx.Err() // a board needs no PC/SC, so a failure of that does not count
 	}
-	if err != nil || len(infos) == 0 {
-		return cmp.Or(err, reader.ErrNoReader)
+	if err != nil {
+		return err
 	}
-	var names []string
+	if len(infos) == 0 {
+		return reader.ErrNoReader
+	}
 	for _, info := range infos {
-		names = append(names, info.Name)
-		if reset && info.Err == nil && info.Index >= 0 {
+		inPCSC := info.Index >= 0
+		if reset && inPCSC && info.Err == nil {
 			if err := a.resetReader(ctx, &info, tap); err != nil {
 				return err
 			}
 		}
 		a.showReader(info)
 	}
-	for _, e := range a.unlisted(names) {
+	for _, e := range a.unlisted(reader.Names(infos)) {
 		a.warn("%v; %s", e, strings.Join(hintLines(a.obstacleFix(e)), "; "))
 	}
 	return nil
@@ -102,22 +104,29 @@ func (a *app) showReader(info reader.Info) {
 	details := []string{"driver " + info.Identity()}
 	for _, role := range []link.Role{link.Initiator, link.Target} {
 		if routes := info.Routes(role); len(routes) > 0 {
-			r.Roles, details = append(r.Roles, role), append(details, fmt.Sprintf("%s: %s", role, join(routes)))
+			r.Roles = append(r.Roles, role)
+			details = append(details, fmt.Sprintf("%s: %s", role, join(routes)))
 		}
 	}
 	if info.PollingOff {
 		r.Hint = pollingOffHint
 	}
 	if info.Limit != nil {
-		r.Reason, r.Hint = info.Limit.Error(), a.limitFix(info)
+		r.Reason = info.Limit.Error()
+		r.Hint = a.limitFix(info)
 	}
 	if info.Err != nil {
-		r.Reason, details = info.Err.Error(), []string{"not usable: " + info.Err.Error()}
+		r.Reason = info.Err.Error()
+		details = []string{"not usable: " + r.Reason}
 		if !errors.Is(info.Err, reader.ErrUnsupported) {
 			_, r.Hint = a.readerFix(info.Err)
 		}
 	}
-	rows := [][]string{row(strings.Replace(strconv.Itoa(info.Index), "-1", "-", 1), info.Name)}
+	index := "-"
+	if info.Index >= 0 {
+		index = strconv.Itoa(info.Index)
+	}
+	rows := [][]string{row(index, info.Name)}
 	for _, detail := range append(details, hintLines(r.Hint)...) {
 		rows = append(rows, row("", detail))
 	}

@@ -73,54 +73,71 @@ func (a *app) selftest(ctx context.Context, readers []string) (trials []diag.Tri
 	})
 	best, found := diag.Best(trials)
 	if found {
-		flags := struct {
-			Initiator string `json:"best_initiator"`
-			Target    string `json:"best_target"`
-		}{flagsOf(best.Initiator, link.Initiator), flagsOf(best.Target, link.Target)}
-		if best.Rate != 0 {
-			flags.Initiator += fmt.Sprint(" --bitrate ", best.Rate)
-		}
-		flags.Initiator += fmt.Sprint(" --frame-size ", best.FrameSize)
-		result(a.console, flags, row(), row("best flags:"), row("  "+flags.Initiator), row("  "+flags.Target))
+		a.showBestFlags(best)
 	} else if err == nil {
-		err = explainedError{errors.New("no way works between these two readers"),
+		err = explainedError{errors.New("no link settings work between these two readers"),
 			diagnosis{exitOther, "nothing_works", a.onAMac("hold them flat and still, a few millimetres apart, and away from metal; --report FILE saves what a bug report needs")}}
 	}
 	return trials, err
+}
+
+func (a *app) showBestFlags(best diag.Trial) {
+	flags := struct {
+		Initiator string `json:"best_initiator"`
+		Target    string `json:"best_target"`
+	}{flagsOf(best.Initiator, link.Initiator), flagsOf(best.Target, link.Target)}
+	if best.Rate != 0 {
+		flags.Initiator += fmt.Sprint(" --bitrate ", best.Rate)
+	}
+	flags.Initiator += fmt.Sprint(" --frame-size ", best.FrameSize)
+	result(a.console, flags, row(), row("best flags:"), row("  "+flags.Initiator), row("  "+flags.Target))
 }
 
 func flagsOf(end diag.End, role link.Role) string {
 	return fmt.Sprintf("--reader %s --role %s --route %s", quoted(end.Reader.Name), role, end.Route)
 }
 
-func (a *app) showTrial(t diag.Trial, fromA bool) {
-	type end struct {
-		Reader  string       `json:"reader"`
-		Route   reader.Route `json:"route"`
-		Command float64      `json:"command_ms,omitempty"`
-	}
-	describe := func(e diag.End) end { return end{e.Reader.Name, e.Route, milliseconds(e.Command)} }
-	report := struct {
-		Initiator end       `json:"initiator"`
-		Target    end       `json:"target"`
-		Bitrate   link.Rate `json:"bitrate"`
-		FrameSize int       `json:"frame_size"`
-		Works     bool      `json:"works"`
-		Goodput   int64     `json:"goodput,omitempty"`
-		Problem   string    `json:"problem,omitempty"`
-	}{describe(t.Initiator), describe(t.Target), t.Rate, t.FrameSize, t.Err == nil, int64(t.Goodput), ""}
+type trialEndReport struct {
+	Reader  string       `json:"reader"`
+	Route   reader.Route `json:"route"`
+	Command float64      `json:"command_ms,omitempty"`
+}
 
-	from, to, rate := "A ", "B ", "-"
-	if !fromA {
+func describeTrialEnd(e diag.End) trialEndReport {
+	return trialEndReport{Reader: e.Reader.Name, Route: e.Route, Command: milliseconds(e.Command)}
+}
+
+type trialReport struct {
+	Initiator trialEndReport `json:"initiator"`
+	Target    trialEndReport `json:"target"`
+	Bitrate   link.Rate      `json:"bitrate"`
+	FrameSize int            `json:"frame_size"`
+	Works     bool           `json:"works"`
+	Goodput   int64          `json:"goodput,omitempty"`
+	Problem   string         `json:"problem,omitempty"`
+}
+
+// showTrial prints one row of the table, in which the readers are called A and B.
+func (a *app) showTrial(t diag.Trial, initiatorIsA bool) {
+	report := trialReport{
+		Initiator: describeTrialEnd(t.Initiator), Target: describeTrialEnd(t.Target),
+		Bitrate: t.Rate, FrameSize: t.FrameSize, Works: t.Err == nil, Goodput: int64(t.Goodput),
+	}
+	from, to := "A ", "B "
+	if !initiatorIsA {
 		from, to = to, from
 	}
+	rate := "-"
 	if t.Rate != 0 {
 		rate = fmt.Sprint(t.Rate)
 	}
-	outcome, detail := size(report.Goodput)+"/s", fmt.Sprintf("%.1f, %.1f", report.Initiator.Command, report.Target.Command)
+	outcome := size(report.Goodput) + "/s"
+	detail := fmt.Sprintf("%.1f, %.1f", report.Initiator.Command, report.Target.Command)
 	if t.Err != nil {
 		report.Problem = t.Err.Error()
-		outcome, detail = "fails", report.Problem
+		outcome = "fails"
+		detail = report.Problem
 	}
-	result(a.console, report, row(fmt.Sprintf(trialRow, from+string(t.Initiator.Route), to+string(t.Target.Route), rate, strconv.Itoa(t.FrameSize), outcome, detail)))
+	text := fmt.Sprintf(trialRow, from+string(t.Initiator.Route), to+string(t.Target.Route), rate, strconv.Itoa(t.FrameSize), outcome, detail)
+	result(a.console, report, row(text))
 }

@@ -26,7 +26,8 @@ type archived struct {
 func (a *app) selftestReport(ctx context.Context, readers []string, path string) error {
 	if path == "" {
 		return usagef("--report is empty; give it a file's name")
-	} else if err := checkNew(path); err != nil {
+	}
+	if err := checkNew(path); err != nil {
 		return err
 	}
 	var checks, table bytes.Buffer
@@ -37,7 +38,8 @@ func (a *app) selftestReport(ctx context.Context, readers []string, path string)
 	stdout := a.stdout
 	a.stdout = io.MultiWriter(&table, stdout)
 	trials, err := a.selftest(ctx, readers)
-	if a.stdout = stdout; err != nil {
+	a.stdout = stdout
+	if err != nil {
 		table.WriteString(line("error: %v", err))
 	}
 
@@ -45,7 +47,10 @@ func (a *app) selftestReport(ctx context.Context, readers []string, path string)
 	for i, t := range trials {
 		if t.Err != nil {
 			name := fmt.Sprintf("%02d-%s-%s-%d-%d", i+1, t.Initiator.Route, t.Target.Route, t.Rate, t.FrameSize)
-			files = append(files, archived{name + "-initiator.pcapng", pcapng(t.Initiator.Events)}, archived{name + "-target.pcapng", pcapng(t.Target.Events)})
+			files = append(files,
+				archived{name + "-initiator.pcapng", pcapng(t.Initiator.Events)},
+				archived{name + "-target.pcapng", pcapng(t.Target.Events)},
+			)
 		}
 	}
 	if writeErr := safefile.Create(path, archive(path, files), 0o666); writeErr != nil {
@@ -70,20 +75,30 @@ func pcapng(events []trace.Event) []byte {
 	return b.Bytes()
 }
 
-// archive packs files as the name calls for. Writing to memory cannot fail.
+// archive packs files in the format that the name calls for. Writing to memory cannot fail.
 func archive(name string, files []archived) []byte {
-	var b bytes.Buffer
-	if name = strings.ToLower(name); strings.HasSuffix(name, ".tar.gz") || strings.HasSuffix(name, ".tgz") {
-		z := gzip.NewWriter(&b)
-		w := tar.NewWriter(z)
-		for _, f := range files {
-			_ = w.WriteHeader(&tar.Header{Name: f.name, Mode: 0o644, Size: int64(len(f.data)), ModTime: time.Now()})
-			_, _ = w.Write(f.data)
-		}
-		w.Close()
-		z.Close()
-		return b.Bytes()
+	name = strings.ToLower(name)
+	if strings.HasSuffix(name, ".tar.gz") || strings.HasSuffix(name, ".tgz") {
+		return packTarGz(files)
 	}
+	return packZip(files)
+}
+
+func packTarGz(files []archived) []byte {
+	var b bytes.Buffer
+	z := gzip.NewWriter(&b)
+	w := tar.NewWriter(z)
+	for _, f := range files {
+		_ = w.WriteHeader(&tar.Header{Name: f.name, Mode: 0o644, Size: int64(len(f.data)), ModTime: time.Now()})
+		_, _ = w.Write(f.data)
+	}
+	w.Close()
+	z.Close()
+	return b.Bytes()
+}
+
+func packZip(files []archived) []byte {
+	var b bytes.Buffer
 	w := zip.NewWriter(&b)
 	for _, f := range files {
 		entry, _ := w.CreateHeader(&zip.FileHeader{Name: f.name, Method: zip.Deflate, Modified: time.Now()})

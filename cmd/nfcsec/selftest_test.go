@@ -14,13 +14,13 @@ import (
 	"nfcsec/internal/sim/board"
 )
 
-func TestSelftestTriesEveryWay(t *testing.T) {
+func TestSelftestTriesAllLinkSettings(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, _ *machine) {
 		here.attach(sim.ACSCCID, "acr122u:slow=5ms", "touchatag:slow=5ms")
 		out := here.start("selftest").ends(0, "A raw           B raw           424    192", "B apdu          A apdu            -     64", "best flags:")
 		// In each direction: raw at three rates and sizes to both Targets, firmware at one rate, and APDUs.
 		if rows := regexp.MustCompile(`(?m)^[AB] .* kB/s +[\d.]+, [\d.]+$`).FindAllString(out, -1); len(rows) != 2*(18+7+4) || strings.Contains(out, "fails") {
-			t.Errorf("%d ways work:\n%s", len(rows), out)
+			t.Errorf("%d trials work:\n%s", len(rows), out)
 		}
 
 		here.attach(sim.LibCCID, "plain:slow=5ms")
@@ -76,7 +76,7 @@ func TestSelftestOfReadersThatNeverMeet(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
 		apart, _ := sim.NewReader(sim.NewField(), "plain")
 		here.with(sim.ACSCCID, apart, here.reader)
-		here.start("selftest").ends(1, "no peer came", "no way works")
+		here.start("selftest").ends(1, "no peer came", "no link settings work")
 		here.attach(sim.LibCCIDOff, "acr122u", "plain")
 		here.start("selftest").ends(3, "neither reader can be the Target", "ifdDriverOptions")
 	})
