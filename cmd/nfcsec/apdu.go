@@ -150,30 +150,49 @@ func (a *app) waitForCard(ctx context.Context) (apdu.Port, error) {
 }
 
 func (a *app) runStep(ctx context.Context, card openCard, step apdu.Step) error {
+	if err := ctx.Err(); err != nil { // the command has not been sent
+		return err
+	}
 	r, err := apdu.Exchange(ctx, card, step.Command)
+	if err != nil && step.Command.TriesPIN() {
+		return atLine(step, fmt.Errorf("%w; %w", err, apdu.ErrPINTry))
+	}
 	if err != nil {
 		return err
 	}
 	a.printExchange(card, step, r)
+	if pinRefused(step, r) {
+		a.warn("%v", atLine(step, fmt.Errorf("the status is %v; %w", r.Status, apdu.ErrPINTry)))
+	}
 	if step.Accepts(r.Status) {
 		return nil
 	}
 	expected := strings.ReplaceAll(strings.Join(step.Expected, " or "), "?", "X")
-	err = fmt.Errorf("the status is %v, and %s was expected", r.Status, expected)
-	if step.Line > 0 {
-		err = fmt.Errorf("line %d: %w", step.Line, err)
-	}
+	err = atLine(step, fmt.Errorf("the status is %v, and %s was expected", r.Status, expected))
 	return explainedError{err, diagnosis{exitOther, "unexpected_status", "nothing after that command was sent"}}
+}
+
+func pinRefused(step apdu.Step, r apdu.Response) bool {
+	return step.Command.TriesPIN() && r.Status != apdu.OK
+}
+
+// atLine adds the number of the step's line, if it comes from a script.
+func atLine(step apdu.Step, err error) error {
+	if step.Line == 0 {
+		return err
+	}
+	return fmt.Errorf("line %d: %w", step.Line, err)
 }
 
 // exchangeReport is the JSON of one command and its response.
 type exchangeReport struct {
-	Line      int      `json:"line,omitempty"`
-	Command   hexBytes `json:"command"`
-	Data      hexBytes `json:"data"`
-	Status    string   `json:"sw"`
-	Meaning   string   `json:"meaning"`
-	Protected bool     `json:"protected"`
+	Line       int      `json:"line,omitempty"`
+	Command    hexBytes `json:"command"`
+	Data       hexBytes `json:"data"`
+	Status     string   `json:"sw"`
+	Meaning    string   `json:"meaning"`
+	Protected  bool     `json:"protected"`
+	PINRefused bool     `json:"pin_refused,omitempty"`
 	accessReport
 }
 
@@ -185,6 +204,7 @@ func (a *app) printExchange(card openCard, step apdu.Step, r apdu.Response) {
 		Status:       fmt.Sprintf("%04x", uint16(r.Status)),
 		Meaning:      r.Status.Meaning(),
 		Protected:    card.secure != nil,
+		PINRefused:   pinRefused(step, r),
 		accessReport: card.access,
 	}
 	sent := fmt.Sprintf("%X", step.Command.Shown())

@@ -157,13 +157,14 @@ func (c Command) Shown() []byte {
 		return c.Marshal()
 	}
 	// Where the lengths do not add up, any byte after the header may be part of the PIN.
-	unparsedBody := len(c.Raw) > headerSize && c.Ne == 0
-	if unparsedBody {
+	if c.hasUnparsedBody() {
 		return append(c.Header(), mask(c.Raw[headerSize:])...)
 	}
 	c.Data = mask(c.Data)
 	return c.Marshal()
 }
+
+func (c Command) hasUnparsedBody() bool { return len(c.Raw) > headerSize && c.Ne == 0 }
 
 func mask(secret []byte) []byte { return slices.Repeat([]byte{0xff}, len(secret)) }
 

@@ -1,5 +1,7 @@
 package apdu
 
+import "errors"
+
 // The instructions of ISO/IEC 7816-4 that nfcsec sends, or must recognize.
 const (
 	Verify               = 0x20
@@ -30,6 +32,15 @@ func (c Command) CarriesPIN() bool {
 		return true
 	}
 	return false
+}
+
+// ErrPINTry is added to a failure that comes after a PIN, or a proof of it, has gone to the card.
+var ErrPINTry = errors.New("the card may have counted a try of the PIN")
+
+// TriesPIN reports whether the card may count this command as a try of a PIN. A VERIFY without data
+// only asks how many are left.
+func (c Command) TriesPIN() bool {
+	return c.CarriesPIN() && (len(c.Data) > 0 || c.hasUnparsedBody())
 }
 
 // authenticates reports whether a card may count this command as an attempt.

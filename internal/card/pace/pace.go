@@ -18,8 +18,10 @@ import (
 )
 
 var (
-	ErrNotOffered   = errors.New("the card does not offer PACE")
-	ErrRefused      = errors.New("the card refused PACE")
+	ErrNotOffered = errors.New("the card does not offer PACE")
+	ErrRefused    = errors.New("the card refused PACE")
+	// ErrTokenRefused comes with ErrRefused at the last step, where the likely cause is the password.
+	ErrTokenRefused = errors.New("at the token")
 	ErrFailed       = errors.New("PACE failed")
 	ErrWrongCAN     = errors.New("the card refused the CAN")
 	ErrWrongPIN     = errors.New("the card refused the PIN")
@@ -113,6 +115,18 @@ func (h *handshake) run(ctx context.Context) (*sm.Channel, error) {
 
 // exchangeTokens is the step in which each side shows that it knows the password.
 func (h *handshake) exchangeTokens(ctx context.Context, keys sm.Keys, a agreement) error {
+	if err := ctx.Err(); err != nil { // nothing has been tried yet
+		return err
+	}
+	err := h.sendToken(ctx, keys, a)
+	if err != nil && h.password.Kind == PIN {
+		// Only a token that verifies shows that the card took the PIN, whatever else has happened.
+		return fmt.Errorf("%w; %w", err, apdu.ErrPINTry)
+	}
+	return err
+}
+
+func (h *handshake) sendToken(ctx context.Context, keys sm.Keys, a agreement) error {
 	theirToken, err := h.exchange(ctx, tokenStep, h.token(keys, a.theirs))
 	if err != nil {
 		return err
@@ -197,6 +211,8 @@ func (h *handshake) exchange(ctx context.Context, s step, value []byte) ([]byte,
 		return nil, err
 	case s == tokenStep && r.Status.SW1() == 0x63:
 		return nil, fmt.Errorf("%w: status %v", wrongPassword[h.password.Kind], r.Status)
+	case s == tokenStep && r.Status != apdu.OK:
+		return nil, fmt.Errorf("%w %w: status %v", ErrRefused, ErrTokenRefused, r.Status)
 	case r.Status != apdu.OK:
 		return nil, fmt.Errorf("%w at the %s: status %v", ErrRefused, s.name, r.Status)
 	}
