@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/card/sm"
 	"nfcsec/internal/config"
@@ -136,8 +137,7 @@ func (a *app) waitForCard(ctx context.Context) (apdu.Port, error) {
 	}
 	port, err := reader.OpenCard(ctx, a.system, a.cfg.Reader, func(name string) { a.notice("waiting for a card on %q", name) })
 	if errors.Is(err, context.DeadlineExceeded) {
-		return nil, explainedError{fmt.Errorf("no card came within %v", a.cfg.Timeout),
-			diagnosis{exitNoPeer, "no_card", `lay it flat on the reader; "nfcsec readers" shows if the reader's polling is off`}}
+		return nil, explain.As(explain.NoCard, fmt.Errorf("no card came within %v", a.cfg.Timeout))
 	}
 	if err != nil {
 		return nil, err
@@ -169,7 +169,7 @@ func (a *app) runStep(ctx context.Context, card openCard, step apdu.Step) error 
 	}
 	expected := strings.ReplaceAll(strings.Join(step.Expected, " or "), "?", "X")
 	err = atLine(step, fmt.Errorf("the status is %v, and %s was expected", r.Status, expected))
-	return explainedError{err, diagnosis{exitOther, "unexpected_status", "nothing after that command was sent"}}
+	return explain.As(explain.UnexpectedStatus, err)
 }
 
 func pinRefused(step apdu.Step, r apdu.Response) bool {

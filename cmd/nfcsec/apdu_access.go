@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/card/pace"
 	"nfcsec/internal/card/sm"
@@ -205,6 +206,5 @@ func (a *app) explainExtendedAPDU(ctx context.Context, err error) error {
 	if found := reader.Matching(names, a.cfg.Reader); len(found) == 1 {
 		err = fmt.Errorf("%q: %w", names[found[0]], err)
 	}
-	return explainedError{err, diagnosis{exitReader, "extended_apdu",
-		"use a reader that sends extended APDUs, which the ACR122U does not; with an MRZ, --access bac without --chip-auth needs none"}}
+	return explain.As(explain.NeedsExtendedAPDUs, err)
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/card/sm"
 	"nfcsec/internal/safefile"
 	"nfcsec/internal/text"
@@ -48,7 +49,7 @@ func (a *app) prepareCardOutput(path string) error {
 	}
 	err := checkNew(path)
 	if errors.Is(err, fs.ErrExist) {
-		return explainedError{err, diagnosis{exitUsage, "exists", "choose another name, or pass --overwrite"}}
+		return explain.As(explain.OutputExists, err)
 	}
 	return err
 }

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/card/pace"
 	groups "nfcsec/internal/card/pace/group"
 	"nfcsec/internal/card/sm"
@@ -25,7 +26,7 @@ func TestAPDUWithLongDHKeysThroughTheRealDriver(t *testing.T) {
 	}
 	s.start("nfcsec apdu --reader ACR1252 --can-file can --read-file 011E").ends(0, "DH 2048/256, 3DES")
 	c := s.start("nfcsec apdu --reader ACR122U --can-file can --read-file 011E")
-	c.ends(exitReader, "need extended APDUs")
+	c.ends(explain.ExitReader, "need extended APDUs")
 	if !strings.Contains(c.transcript.String(), `error: "ACS ACR122U`) {
 		t.Errorf("the reader is not named:\n%s", &c.transcript)
 	}

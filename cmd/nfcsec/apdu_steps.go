@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/card/sm"
 	"nfcsec/internal/text"
@@ -101,9 +102,10 @@ func (o *apduOptions) argumentSteps(args []string) ([]apdu.Step, error) {
 }
 
 func (o *apduOptions) badStep(where string, err error) error {
-	d := diagnosis{exit: exitUsage, code: "usage"}
-	if errors.Is(err, apdu.ErrCommand) && !o.secure() && !o.unchecked {
-		d.hint = hintCommand + "; if this one is meant as it is, pass --unchecked"
+	kind := explain.Usage
+	uncheckedWouldHelp := errors.Is(err, apdu.ErrCommand) && !o.secure() && !o.unchecked
+	if uncheckedWouldHelp {
+		kind = explain.MalformedAPDU
 	}
-	return explainedError{fmt.Errorf("%s: %w", where, err), d}
+	return explain.As(kind, fmt.Errorf("%s: %w", where, err))
 }

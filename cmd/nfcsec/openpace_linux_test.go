@@ -15,6 +15,7 @@ import (
 	"sync"
 	"testing"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/ber"
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/sim"
@@ -213,5 +214,5 @@ func TestOpenPACEAsTheChip(t *testing.T) {
 			}
 		}
 	}
-	s.start("nfcsec apdu --can-file pin --read-file 0101").ends(exitSecurity, "refused the CAN")
+	s.start("nfcsec apdu --can-file pin --read-file 0101").ends(explain.ExitSecurity, "refused the CAN")
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/card/sm"
 	"nfcsec/internal/text"
@@ -235,7 +236,7 @@ func unprotectMessage(c *sm.Channel, b []byte) ([]byte, error) {
 	}
 	plain, err := c.Unprotect(response)
 	if err != nil && isProtectedCommand(b) {
-		return nil, explainedError{err, diagnosis{exitSecurity, "malformed", "this looks like a protected command, and unprotect takes only responses"}}
+		return nil, explain.As(explain.NotAResponse, err)
 	}
 	if err != nil {
 		return nil, err
