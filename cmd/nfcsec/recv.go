@@ -32,13 +32,14 @@ not, ends it, unless --keep-listening is given.`,
   nfcsec recv --out inbox --list-partials`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if listPartials || clearPartials {
-				if raw || keepListening || listPartials == clearPartials {
-					return usagef("--list-partials and --clear-partials receive nothing; give one of them, without --raw or --keep-listening")
-				}
-				return a.partials(clearPartials)
+			if !listPartials && !clearPartials {
+				return a.recv(cmd.Context(), raw, keepListening)
 			}
-			return a.recv(cmd.Context(), raw, keepListening)
+			both := listPartials && clearPartials
+			if both || raw || keepListening {
+				return usagef("--list-partials and --clear-partials receive nothing; give one of them, without --raw or --keep-listening")
+			}
+			return a.partials(clearPartials)
 		},
 	}
 	cmd.Flags().BoolVar(&keepListening, "keep-listening", false, "receive until interrupted, through any failure")
@@ -53,27 +54,22 @@ not, ends it, unless --keep-listening is given.`,
 const receiptWait = 15 * time.Second
 
 func (a *app) recv(ctx context.Context, raw, keepListening bool) error {
-	to, counterpart := a.destination(ctx), "send FILE"
-	switch folder := a.cfg.Out; {
-	case raw && folder != "-" && a.cfg.Source("out") == config.FromFlag:
-		return usagef("with --raw all data goes to standard output; redirect that in place of --out")
-	case raw:
+	folder, err := a.prepareOutput(raw)
+	if err != nil {
+		return err
+	}
+	counterpart := "send FILE"
+	if raw {
 		counterpart = "send --raw FILE"
-		fallthrough
-	case folder == "-":
-		a.takeStdout()
-	default:
-		if err := transfer.PrepareFolder(folder); err != nil {
-			return unusableOut(folder, err)
-		}
-		to.Folder = folder
 	}
 	e, err := a.peerEndpoint(ctx, link.Target, pdu.SCH, counterpart)
 	if err != nil {
 		return err
 	}
+	to := a.destination(ctx)
+	to.Folder = folder
 	to.Listening = keepListening
-	job := &transferJob{app: a, verb: "received", oneShot: keepListening}
+	job := &transferJob{app: a, verb: "received", endsAtBreak: keepListening}
 	receiver := transfer.NewReceiver(to, job.observer())
 	defer receiver.Close()
 	job.mover = receiver
@@ -81,20 +77,42 @@ func (a *app) recv(ctx context.Context, raw, keepListening bool) error {
 		if raw {
 			return a.runRaw(ctx, e, func(raw *transfer.Raw, s *session.Session) error { return raw.Receive(ctx, s) })
 		}
-		err := job.do(ctx, e)
-		if receiver.OwesReceipt() && !keepListening {
-			a.notice("the link broke before the receipt; touch again, so that the sender gets it")
-			e.request.Timeout = min(cmp.Or(e.request.Timeout, receiptWait), receiptWait)
-			_ = job.do(ctx, e) // whatever comes of it, the files are stored
-		}
-		if err != nil {
-			return err
-		}
-		if left := receiver.Unfinished(); len(left) > 0 {
-			return explainedError{fmt.Errorf("another transfer came in place of the one that broke off, so %q is missing", left[0]), resumeLater}
-		}
-		return nil
+		return a.receiveTransfer(ctx, e, job, receiver)
 	})
+}
+
+// prepareOutput returns the folder that takes files, or nothing if all data goes to standard output.
+func (a *app) prepareOutput(raw bool) (folder string, err error) {
+	folder = a.cfg.Out
+	folderNamed := folder != "-" && a.cfg.Source("out") == config.FromFlag
+	if raw && folderNamed {
+		return "", usagef("with --raw all data goes to standard output; redirect that in place of --out")
+	}
+	if raw || folder == "-" {
+		a.takeStdout()
+		return "", nil
+	}
+	if err := transfer.PrepareFolder(folder); err != nil {
+		return "", unusableOut(folder, err)
+	}
+	return folder, nil
+}
+
+// receiveTransfer receives one transfer, or under --keep-listening one session of it.
+func (a *app) receiveTransfer(ctx context.Context, e endpoint, job *transferJob, receiver *transfer.Receiver) error {
+	err := job.do(ctx, e)
+	if receiver.OwesReceipt() && !job.endsAtBreak {
+		a.notice("the link broke before the receipt; touch again, so that the sender gets it")
+		e.request.Timeout = min(cmp.Or(e.request.Timeout, receiptWait), receiptWait)
+		_ = job.do(ctx, e) // whatever comes of it, the files are stored
+	}
+	if err != nil {
+		return err
+	}
+	if left := receiver.Unfinished(); len(left) > 0 {
+		return explainedError{fmt.Errorf("another transfer came in place of the one that broke off, so %q is missing", left[0]), resumeLater}
+	}
+	return nil
 }
 
 func unusableOut(folder string, err error) error {
@@ -118,8 +136,9 @@ func (a *app) partials(remove bool) error {
 	var total int64
 	for _, p := range list {
 		total += p.Size
-		result(a.console, partialReport{"partial", p.Path, p.Size, p.Modified, remove},
-			row(fmt.Sprintf("%s  %8s  %s", p.Modified.Format("2006-01-02 15:04"), size(p.Size), p.Path)))
+		report := partialReport{Kind: "partial", Path: p.Path, Size: p.Size, Modified: p.Modified, Removed: remove}
+		line := fmt.Sprintf("%s  %8s  %s", p.Modified.Format("2006-01-02 15:04"), size(p.Size), p.Path)
+		result(a.console, report, row(line))
 	}
 	switch {
 	case errors.Is(err, transfer.ErrStore):

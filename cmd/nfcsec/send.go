@@ -31,38 +31,67 @@ next touch, or when both commands are run again.`,
   nfcsec send --text 'meet at noon'
   nfcsec send --cert alice.pem --key alice.key --ca ca/ca.pem --peer-name bob report.pdf`,
 		RunE: func(cmd *cobra.Command, paths []string) error {
-			var stream io.Reader
-			switch isText := cmd.Flags().Changed("text"); {
-			case isText == (len(paths) > 0) || slices.Contains(paths, "-") && len(paths) > 1:
-				return usagef("name files and folders to send, or - for standard input, or --text; one kind at a time")
-			case slices.ContainsFunc(paths, func(path string) bool { return sameFile(path, a.cfg.Trace) }):
-				return usagef("%s is to be sent, and --trace would replace it", a.cfg.Trace)
-			case isText && raw:
-				stream = strings.NewReader(text)
-			case isText:
-				return a.send(cmd.Context(), transfer.FromText(text))
-			case paths[0] == "-":
-				if stream = a.stdin; a.typing() {
-					a.notice("type what to send, and end with Ctrl-D (on Windows, Ctrl-Z)")
-				}
-			}
-			if raw {
-				return a.sendRaw(cmd.Context(), stream, paths)
-			}
-			if stream != nil {
-				return a.send(cmd.Context(), transfer.FromStream(stream))
-			}
-			source, err := transfer.FromPaths(cmd.Context(), paths)
-			if err != nil {
+			isText := cmd.Flags().Changed("text")
+			if err := a.checkSendArguments(isText, paths); err != nil {
 				return err
 			}
-			return a.send(cmd.Context(), source)
+			switch {
+			case isText:
+				return a.sendText(cmd.Context(), text, raw)
+			case paths[0] == "-":
+				return a.sendStdin(cmd.Context(), raw)
+			}
+			return a.sendPaths(cmd.Context(), paths, raw)
 		},
 	}
 	cmd.Flags().StringVar(&text, "text", "", "send this `text`; other users can see arguments, so pipe a secret instead")
 	cmd.Flags().BoolVar(&raw, "raw", false, "send bare data, for a peer that is not nfcsec; there is no receipt")
 	addSessionFlags(cmd, "no-compress", "role")
 	return cmd
+}
+
+// checkSendArguments passes only a text, or only "-", or only paths.
+func (a *app) checkSendArguments(isText bool, paths []string) error {
+	nothing := !isText && len(paths) == 0
+	textAndPaths := isText && len(paths) > 0
+	stdinAndPaths := slices.Contains(paths, "-") && len(paths) > 1
+	if nothing || textAndPaths || stdinAndPaths {
+		return usagef("name files and folders to send, or - for standard input, or --text; one kind at a time")
+	}
+	for _, path := range paths {
+		if sameFile(path, a.cfg.Trace) {
+			return usagef("%s is to be sent, and --trace would replace it", a.cfg.Trace)
+		}
+	}
+	return nil
+}
+
+func (a *app) sendText(ctx context.Context, text string, raw bool) error {
+	if raw {
+		return a.sendRaw(ctx, strings.NewReader(text))
+	}
+	return a.send(ctx, transfer.FromText(text))
+}
+
+func (a *app) sendStdin(ctx context.Context, raw bool) error {
+	if a.typing() {
+		a.notice("type what to send, and end with Ctrl-D (on Windows, Ctrl-Z)")
+	}
+	if raw {
+		return a.sendRaw(ctx, a.stdin)
+	}
+	return a.send(ctx, transfer.FromStream(a.stdin))
+}
+
+func (a *app) sendPaths(ctx context.Context, paths []string, raw bool) error {
+	if raw {
+		return a.sendRawFiles(ctx, paths)
+	}
+	source, err := transfer.FromPaths(ctx, paths)
+	if err != nil {
+		return err
+	}
+	return a.send(ctx, source)
 }
 
 func (a *app) send(ctx context.Context, source *transfer.Source) error {
@@ -80,29 +109,30 @@ func (a *app) send(ctx context.Context, source *transfer.Source) error {
 	return job.do(ctx, e)
 }
 
-// sendRaw sends the stream, or if it is nil the files, one after another.
-func (a *app) sendRaw(ctx context.Context, stream io.Reader, paths []string) error {
-	if stream == nil {
-		var files []io.Reader
-		for _, path := range paths {
-			if info, err := os.Stat(path); err == nil && info.IsDir() {
-				return usagef("%s is a folder, and --raw sends only data", path)
-			}
-			f, err := os.Open(path)
-			if err != nil {
-				return fmt.Errorf("%w %s: %w", transfer.ErrSource, path, safefile.Cause(err))
-			}
-			defer f.Close()
-			files = append(files, f)
+// sendRawFiles sends the files' data, one after another.
+func (a *app) sendRawFiles(ctx context.Context, paths []string) error {
+	var files []io.Reader
+	for _, path := range paths {
+		if info, err := os.Stat(path); err == nil && info.IsDir() {
+			return usagef("%s is a folder, and --raw sends only data", path)
 		}
-		stream = io.MultiReader(files...)
+		f, err := os.Open(path)
+		if err != nil {
+			return fmt.Errorf("%w %s: %w", transfer.ErrSource, path, safefile.Cause(err))
+		}
+		defer f.Close()
+		files = append(files, f)
 	}
+	return a.sendRaw(ctx, io.MultiReader(files...))
+}
+
+func (a *app) sendRaw(ctx context.Context, data io.Reader) error {
 	e, err := a.peerEndpoint(ctx, link.Initiator, pdu.SCH, "recv --raw")
 	if err != nil {
 		return err
 	}
 	return a.runRaw(ctx, e, func(raw *transfer.Raw, s *session.Session) error {
-		if err := raw.Send(ctx, s, stream); err != nil {
+		if err := raw.Send(ctx, s, data); err != nil {
 			return err
 		}
 		return s.Session.Close(ctx) // here a TMN that is lost, or a late refusal, is a failure

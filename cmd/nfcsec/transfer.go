@@ -23,10 +23,10 @@ type mover interface {
 // transferJob is a session.Job that tells the user about each session and item.
 type transferJob struct {
 	mover
-	app     *app
-	verb    string // "sent" or "received"
-	oneShot bool   // a broken link ends the job
-	session sessionReport
+	app         *app
+	verb        string // "sent" or "received"
+	endsAtBreak bool   // set for a listener, which must be free for any peer at the next touch
+	session     sessionReport
 }
 
 // announce names a session before any data moves in it.
@@ -46,25 +46,33 @@ func (j *transferJob) Run(ctx context.Context, s *session.Session) error {
 	return j.mover.Run(ctx, transfer.Peer{Channel: s, Role: s.Role, Identity: s.Identity})
 }
 
-func (j *transferJob) Resumable() bool { return !j.oneShot && j.mover.Resumable() }
+func (j *transferJob) Resumable() bool { return !j.endsAtBreak && j.mover.Resumable() }
 
 var resumeLater = diagnosis{exitNoPeer, "link_lost", "run the same two commands again: the transfer goes on where it broke off"}
 
+// do runs the job over as many sessions as it takes. If a link breaks for good after some data has
+// moved, its error says whether the transfer can be resumed.
 func (j *transferJob) do(ctx context.Context, e endpoint) error {
 	before := j.Progress()
 	err := e.Do(ctx, e.request, j)
 	broken := errors.Is(err, link.ErrLost) || errors.Is(err, link.ErrSilent) || errors.Is(err, sec.ErrTerminated)
-	switch {
-	case !broken || j.Progress() == before:
+	progressed := j.Progress() != before
+	if !broken || !progressed {
 		return err
-	case !j.Final(), j.oneShot && j.mover.Resumable(): // a listener still holds its place
+	}
+	listenerHoldsPlace := j.endsAtBreak && j.mover.Resumable()
+	if !j.Final() || listenerHoldsPlace {
 		return explainedError{err, resumeLater}
 	}
 	return explainedError{fmt.Errorf("the data is incomplete: %w", err), diagnosis{exitNoPeer, "link_lost", "only files that go to a folder can resume; send it again"}}
 }
 
 func (j *transferJob) observer() transfer.Observer {
-	return transfer.Observer{Progressed: j.app.showProgress, Stored: j.stored, Warned: func(err error) { j.app.warn("%v", err) }}
+	return transfer.Observer{
+		Progressed: j.app.showProgress,
+		Stored:     j.reportStored,
+		Warned:     func(err error) { j.app.warn("%v", err) },
+	}
 }
 
 type itemReport struct {
@@ -77,12 +85,13 @@ type itemReport struct {
 	Resumed int64    `json:"resumed"`
 }
 
-func (j *transferJob) stored(r transfer.Result) {
+func (j *transferJob) reportStored(r transfer.Result) {
 	report := itemReport{sessionReport: j.session, Kind: r.Kind.String(), Name: r.Name, Path: r.Path, Size: r.Size, Resumed: r.Resumed}
 	if r.Kind != transfer.Folder {
 		report.SHA256 = r.Digest[:]
 	}
-	what, detail := cmp.Or(report.Path, r.Name, "a "+report.Kind), size(r.Size)
+	what := cmp.Or(report.Path, r.Name, "a "+report.Kind)
+	detail := size(r.Size)
 	switch {
 	case r.Kind == transfer.Folder:
 		detail = "folder"
@@ -91,12 +100,20 @@ func (j *transferJob) stored(r transfer.Result) {
 	case r.Resumed > 0:
 		detail += ", resumed at " + size(r.Resumed)
 	}
-	if j.verb == "received" && r.Name == "" { // even an empty one is what standard output is for
+	// A stream or a text, even an empty one, leaves no room on standard output for a report.
+	if j.verb == "received" && !r.Named() {
 		j.app.takeStdout()
 	}
 	if j.app.json || !j.app.quiet {
 		result(j.app.console, report, row(fmt.Sprintf("%s %s (%s)", j.verb, what, detail)))
 	}
+}
+
+type rawReport struct {
+	sessionReport
+	Kind     string `json:"kind"`
+	Sent     int64  `json:"sent"`
+	Received int64  `json:"received"`
 }
 
 // runRaw moves bare data in one session.
@@ -106,19 +123,17 @@ func (a *app) runRaw(ctx context.Context, e endpoint, move func(*transfer.Raw, *
 		return err
 	}
 	defer s.Close(ctx)
-	report := struct {
-		sessionReport
-		Kind     string `json:"kind"`
-		Sent     int64  `json:"sent"`
-		Received int64  `json:"received"`
-	}{sessionReport: a.announce(s), Kind: "raw"}
+	report := rawReport{sessionReport: a.announce(s), Kind: "raw"}
 	raw := transfer.NewRaw(a.destination(ctx), transfer.Observer{Progressed: a.showProgress})
 	raw.Framed = func() { a.warn("the peer uses nfcsec's transfer framing; pass --raw on both ends or on neither") }
 	err = move(raw, s)
-	if a.endProgress(); err != nil {
+	a.endProgress()
+	if err != nil {
 		return err
 	}
-	if report.Sent, report.Received = raw.Sent, raw.Received; a.json {
+	report.Sent = raw.Sent
+	report.Received = raw.Received
+	if a.json {
 		printJSON(a.console, report)
 	}
 	a.notice("sent %s and received %s; with --raw, nothing proves that all of it arrived", size(raw.Sent), size(raw.Received))
@@ -127,6 +142,9 @@ func (a *app) runRaw(ctx context.Context, e endpoint, move func(*transfer.Raw, *
 
 func (a *app) destination(ctx context.Context) transfer.Destination {
 	return transfer.Destination{
-		Output: &dataOutput{ctx: ctx, console: a.console}, Overwrite: a.cfg.Overwrite, KeepTimes: a.cfg.KeepTimes, MaxSize: a.cfg.MaxSize,
+		Output:    &dataOutput{ctx: ctx, console: a.console},
+		Overwrite: a.cfg.Overwrite,
+		KeepTimes: a.cfg.KeepTimes,
+		MaxSize:   a.cfg.MaxSize,
 	}
 }
