@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/config"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -110,7 +111,7 @@ func (a *app) receiveTransfer(ctx context.Context, e endpoint, job *transferJob,
 		return err
 	}
 	if left := receiver.Unfinished(); len(left) > 0 {
-		return explainedError{fmt.Errorf("another transfer came in place of the one that broke off, so %q is missing", left[0]), resumeLater}
+		return explain.As(explain.Resumable, fmt.Errorf("another transfer came in place of the one that broke off, so %q is missing", left[0]))
 	}
 	return nil
 }

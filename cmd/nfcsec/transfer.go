@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/link"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
@@ -48,8 +49,6 @@ func (j *transferJob) Run(ctx context.Context, s *session.Session) error {
 
 func (j *transferJob) Resumable() bool { return !j.endsAtBreak && j.mover.Resumable() }
 
-var resumeLater = diagnosis{exitNoPeer, "link_lost", "run the same two commands again: the transfer goes on where it broke off"}
-
 // do runs the job over as many sessions as it takes. If a link breaks for good after some data has
 // moved, its error says whether the transfer can be resumed.
 func (j *transferJob) do(ctx context.Context, e endpoint) error {
@@ -62,9 +61,9 @@ func (j *transferJob) do(ctx context.Context, e endpoint) error {
 	}
 	listenerHoldsPlace := j.endsAtBreak && j.mover.Resumable()
 	if !j.Final() || listenerHoldsPlace {
-		return explainedError{err, resumeLater}
+		return explain.As(explain.Resumable, err)
 	}
-	return explainedError{fmt.Errorf("the data is incomplete: %w", err), diagnosis{exitNoPeer, "link_lost", "only files that go to a folder can resume; send it again"}}
+	return explain.As(explain.NotResumable, fmt.Errorf("the data is incomplete: %w", err))
 }
 
 func (j *transferJob) observer() transfer.Observer {
