@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"nfcsec/internal/config"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/sec"
@@ -44,15 +45,19 @@ func (a *app) passphrase(ctx context.Context) pki.Passphrase {
 }
 
 // credentials reads what the settings name, and asks and warns through the console.
-func (a *app) credentials(ctx context.Context) *pki.Loader {
-	return &pki.Loader{
-		Settings: a.cfg.Settings, Named: a.cfg.PIDs, Ask: a.passphrase(ctx),
-		Warn: func(message string) { a.warn("%s", message) }, Secret: a.warnIfExposed,
+func (a *app) credentials(ctx context.Context) *config.Loader {
+	return &config.Loader{
+		Credentials: a.cfg.Credentials,
+		NamedPIDs:   a.cfg.PIDs,
+		Ask:         a.passphrase(ctx),
+		Warn:        func(message string) { a.warn("%s", message) },
+		ReadSecret:  a.warnIfExposed,
 	}
 }
 
 func (a *app) pids() []pdu.PID {
-	return (&pki.Loader{Settings: a.cfg.Settings, Named: a.cfg.PIDs}).PIDs()
+	loader := config.Loader{Credentials: a.cfg.Credentials, NamedPIDs: a.cfg.PIDs}
+	return loader.PIDs()
 }
 
 func (a *app) warnOfStartVar() {

@@ -66,7 +66,7 @@ func (a *app) pair(ctx context.Context, name string, yes bool) error {
 	store := a.store()
 	self, err := store.Prepare(ctx)
 	if err != nil {
-		return err
+		return config.NameFlags(err)
 	}
 	settings, request, err := a.prepareSession(ctx, cmp.Or(a.cfg.Role, link.AutoRole), pdu.SCH, []pdu.PID{pdu.PID2})
 	if err != nil {

@@ -48,7 +48,7 @@ func describePeer(p pki.Peer) peerReport { return peerReport{p.Name, p.Fingerpri
 func (a *app) listPeers() error {
 	self, err := a.store().Load()
 	if err != nil {
-		return err
+		return config.NameFlags(err)
 	}
 	var rows [][]string
 	for _, peer := range self.Peers {
@@ -72,7 +72,7 @@ func (a *app) listPeers() error {
 func (a *app) forget(ctx context.Context, names []string) error {
 	gone, err := a.store().Forget(ctx, names...)
 	if err != nil {
-		return err
+		return config.NameFlags(err)
 	}
 	for _, peer := range gone {
 		result(a.console, describePeer(peer), row(fmt.Sprintf("forgot %q", peer.Name)))

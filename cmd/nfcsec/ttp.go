@@ -67,7 +67,8 @@ func (a *app) serveTTP(ctx context.Context) error {
 	if a.json {
 		log = slog.New(slog.NewJSONHandler(a.stderr, options))
 	}
-	server, err := ttp.NewServer(id.Cert, id.Key, a.cfg.Settings, a.passphrase(ctx), log)
+	files := ttp.TrustFiles{CAs: a.cfg.CAs, CRLs: a.cfg.CRLs, Ask: a.passphrase(ctx), Reword: config.NameFlags}
+	server, err := ttp.NewServer(id.Cert, id.Key, files, log)
 	if err != nil {
 		return err
 	}
@@ -100,7 +101,7 @@ func (a *app) checkTTP(ctx context.Context, paths []string) error {
 	if len(paths) == 0 || len(a.cfg.TTPs) == 0 || a.cfg.TTPCert == "" {
 		return usagef("this needs --ttp, --ttp-cert and a certificate to ask about")
 	}
-	judge, err := a.credentials(ctx).Judge()
+	verifier, err := a.credentials(ctx).Verifier()
 	certs := make([]*x509.Certificate, len(paths))
 	for i := 0; i < len(paths) && err == nil; i++ {
 		certs[i], err = pki.LoadCert(paths[i], a.passphrase(ctx))
@@ -114,7 +115,7 @@ func (a *app) checkTTP(ctx context.Context, paths []string) error {
 	}
 	unexplained := false
 	for i, cert := range certs {
-		refusal, checkErr := client.Decide(ctx, judge, cert)
+		refusal, checkErr := client.Verify(ctx, verifier, cert)
 		if checkErr != nil {
 			return checkErr
 		}

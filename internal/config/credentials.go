@@ -9,13 +9,31 @@ import (
 	"strings"
 
 	"nfcsec/internal/pdu"
-	"nfcsec/internal/pki"
 )
 
 // Credentials are the settings that say who this end is, and whom it trusts.
 type Credentials struct {
-	pki.Settings
-	PassphraseFile, Listen string
+	PSKFile        string
+	Cert, Key      string
+	PassphraseFile string
+	CAs, CRLs      []string
+	OCSP           bool
+	PeerName       string
+
+	TTPs      []string
+	TTPCert   string
+	TTPPolicy pdu.Policy
+	// PolicyGiven tells a TTPPolicy that the user chose from the default.
+	PolicyGiven bool
+	Listen      string
+
+	// Paired allows only paired devices, and Peer only the one of that name.
+	Paired   bool
+	Peer     string
+	PeersDir string
+
+	// Flags are the settings that were given on the command line, and so are meant for this very session.
+	Flags []string
 }
 
 var policies = map[string]pdu.Policy{"require": pdu.Require, "never": pdu.Never, "any": pdu.Any}

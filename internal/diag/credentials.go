@@ -10,7 +10,9 @@ import (
 	"time"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
+	"nfcsec/internal/sec"
 	"nfcsec/internal/ttp"
 )
 
@@ -25,9 +27,18 @@ var (
 	ErrNeedsCRL    = errors.New("a new CRL is needed")
 )
 
+// A Loader reads credentials as it would for a session. config.Loader is one.
+type Loader interface {
+	Sources() pki.Sources
+	PIDs() []pdu.PID
+	Security(pids []pdu.PID, initiator bool) (sec.Config, error)
+	CheckIntent(pids []pdu.PID) error
+	Verifier() (pki.Verifier, error)
+}
+
 // Credentials is what a user has set up for sessions.
 type Credentials struct {
-	*pki.Loader
+	Loader
 	Role link.Role // empty if each command picks its own
 	// Report is given each finding as it is made, since a TTP may take seconds.
 	Report func(Check)
@@ -36,10 +47,15 @@ type Credentials struct {
 // Check loads the credentials as a session would, and then asks each TTP.
 func (c Credentials) Check(ctx context.Context) {
 	pids := c.PIDs()
-	cfg, err := c.Security(pids, c.Role != link.Target && len(c.TTPs) > 0)
-	switch err = cmp.Or(err, c.CheckIntent(pids)); {
-	case err != nil:
-		c.Report(Failed("credentials", err))
+	sources := c.Sources()
+	asksTTP := c.Role != link.Target && len(sources.TTPs) > 0
+	cfg, loadErr := c.Security(pids, asksTTP)
+	intentErr := c.CheckIntent(pids) // it has warnings to give, even if loading failed
+	switch {
+	case loadErr != nil:
+		c.Report(Failed("credentials", loadErr))
+	case intentErr != nil:
+		c.Report(Failed("credentials", intentErr))
 	case cfg.Certs == nil && cfg.PSK == nil:
 		var names []string
 		for _, pid := range pids {
@@ -47,25 +63,25 @@ func (c Credentials) Check(ctx context.Context) {
 		}
 		c.found(Pass, nil, "none are set, so sessions use %s and the peer is not authenticated", strings.Join(names, ", "))
 	case cfg.PSK != nil:
-		c.found(Pass, nil, "%s is a PSK of %d bytes", c.PSKFile, len(cfg.PSK))
+		c.found(Pass, nil, "%s is a PSK of %d bytes", sources.PSKFile, len(cfg.PSK))
 	}
 	var own *x509.Certificate
-	if cfg.Certs != nil && c.Pairing() {
-		c.found(Pass, nil, "sessions are only with paired devices, of which %s has the keys", pki.Store{Dir: c.PeersDir}.Path())
+	if cfg.Certs != nil && sources.Paired {
+		c.found(Pass, nil, "sessions are only with paired devices, of which %s has the keys", pki.Store{Dir: sources.PeersDir}.Path())
 	} else if cfg.Certs != nil {
 		own = cfg.Certs.Cert
-		c.certificates(ctx, own)
+		c.checkCertificates(ctx, own)
 	}
-	if len(c.TTPs) > 0 && c.TTPCert != "" {
-		c.thirdParty(ctx, own)
+	if len(sources.TTPs) > 0 && sources.TTPCert != "" {
+		c.checkTTPs(ctx, own)
 	}
 }
 
-func (c Credentials) found(status Status, trouble error, format string, args ...any) {
-	c.Report(Check{Name: "credentials", Status: status, Detail: fmt.Sprintf(format, args...), Err: trouble})
+func (c Credentials) found(status Status, cause error, format string, args ...any) {
+	c.Report(Check{Name: "credentials", Status: status, Detail: fmt.Sprintf(format, args...), Err: cause})
 }
 
-func (c Credentials) lifetime(what string, from, until time.Time, expired, expiring error) {
+func (c Credentials) checkLifetime(what string, from, until time.Time, expired, expiring error) {
 	switch now := time.Now(); {
 	case now.Before(from):
 		c.found(Fail, ErrTooEarly, "%s is not valid before %s", what, pki.Stamp(from))
@@ -78,22 +94,26 @@ func (c Credentials) lifetime(what string, from, until time.Time, expired, expir
 	}
 }
 
-func (c Credentials) certificates(ctx context.Context, own *x509.Certificate) {
-	j, _ := c.Judge() // it has been read already
-	trust := j.Current()
-	for _, cert := range append([]*x509.Certificate{own, j.TTP}, trust.CAs...) {
+func (c Credentials) checkCertificates(ctx context.Context, own *x509.Certificate) {
+	verifier, _ := c.Verifier() // it has been read already
+	trust := verifier.Current()
+	for _, cert := range append([]*x509.Certificate{own, verifier.TTP}, trust.CAs...) {
 		if cert != nil {
-			c.lifetime(fmt.Sprintf("the certificate %q", cert.Subject), cert.NotBefore, cert.NotAfter, ErrCertExpired, ErrNeedsCert)
+			c.checkLifetime(fmt.Sprintf("the certificate %q", cert.Subject), cert.NotBefore, cert.NotAfter, ErrCertExpired, ErrNeedsCert)
 		}
 	}
 	for _, crl := range trust.CRLs {
 		if !crl.NextUpdate.IsZero() {
-			c.lifetime(fmt.Sprintf("the CRL of %q", crl.Issuer), time.Time{}, crl.NextUpdate, pki.ErrStaleCRL, ErrNeedsCRL)
+			c.checkLifetime(fmt.Sprintf("the CRL of %q", crl.Issuer), time.Time{}, crl.NextUpdate, pki.ErrStaleCRL, ErrNeedsCRL)
 		}
 	}
-	switch _, err := j.Decide(ctx, own, pki.ForOthers, time.Now()); {
-	// Peers may trust other CAs than this end does, and dates have had their lines.
-	case err == nil, errors.Is(err, pki.ErrUnknownCA), errors.Is(err, pki.ErrDates), errors.Is(err, pki.ErrStaleCRL):
+	_, err := verifier.Verify(ctx, own, pki.ForOthers, time.Now())
+	reportedAbove := errors.Is(err, pki.ErrDates) || errors.Is(err, pki.ErrStaleCRL)
+	// An unknown CA is no fault: peers may trust other CAs than this end does.
+	if err == nil || reportedAbove || errors.Is(err, pki.ErrUnknownCA) {
+		return
+	}
+	switch {
 	case errors.Is(err, pki.ErrNoCRL), errors.Is(err, pki.ErrRejected):
 		c.found(Warn, err, "a peer with these CAs and CRLs would refuse this end: %v", err)
 	default:
@@ -101,16 +121,17 @@ func (c Credentials) certificates(ctx context.Context, own *x509.Certificate) {
 	}
 }
 
-// thirdParty asks about own, or if that is nil only whether the TTP answers.
-func (c Credentials) thirdParty(ctx context.Context, own *x509.Certificate) {
-	j, err := c.Judge()
+// checkTTPs asks about own, or if that is nil only whether the TTP answers.
+func (c Credentials) checkTTPs(ctx context.Context, own *x509.Certificate) {
+	verifier, err := c.Verifier()
 	if err != nil {
 		c.Report(Failed("ttp", err))
 		return
 	}
-	for _, address := range c.TTPs {
+	for _, address := range c.Sources().TTPs {
 		client := &ttp.Client{Addresses: []string{address}, Wait: 3 * time.Second}
-		switch refusal, err := client.Decide(ctx, j, cmp.Or(own, j.TTP)); {
+		refusal, err := client.Verify(ctx, verifier, cmp.Or(own, verifier.TTP))
+		switch {
 		case err != nil:
 			c.Report(Failed("ttp", err))
 		case own == nil:

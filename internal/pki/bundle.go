@@ -1,5 +1,5 @@
 // Package pki reads credentials as users have them, keeps a small CA and the list of paired devices,
-// and makes the one decision whether to trust a certificate: Judge.Decide.
+// and makes the one decision whether to trust a certificate: Verifier.Verify.
 package pki
 
 import (
@@ -78,13 +78,18 @@ func loadCerts(path string, ask Passphrase) (*Bundle, error) {
 
 // Lacks is the error for a file that does not hold what was expected.
 func (b *Bundle) Lacks(what string) error {
+	return b.lacks(fmt.Errorf("it holds no %s", what))
+}
+
+// lacks gives the likely cause if the file shows one, and otherwise the error missing.
+func (b *Bundle) lacks(missing error) error {
 	switch {
 	case len(b.Unusable) > 0:
 		return fileError(b.path, "%w", b.Unusable[0].Err)
 	case len(b.requests) > 0 && len(b.Certs) == 0:
 		return fileError(b.path, `it holds a certificate request, and no certificate; "nfcsec keys issue" signs it`)
 	}
-	return fileError(b.path, "it holds no %s", what)
+	return fileError(b.path, "%w", missing)
 }
 
 var (

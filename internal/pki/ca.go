@@ -166,7 +166,7 @@ func OpenCA(dir string, ask Passphrase) (*CA, error) {
 	format, err := text.ReadFile(ca.Path(formatFile), 100)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return nil, fileError(dir, `it is not a CA folder; make one with "nfcsec keys ca", or name it with --dir`)
+		return nil, fileError(dir, "%w", ErrNotCAFolder)
 	case err != nil:
 		return nil, fmt.Errorf("%w: %w", ErrFile, err)
 	case strings.TrimSpace(format) != caFormat:

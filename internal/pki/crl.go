@@ -170,15 +170,13 @@ func (c *CRL) checkSigner(ca *x509.Certificate) error {
 	if weak, ok := errors.AsType[x509.InsecureAlgorithmError](err); ok || errors.Is(err, x509.ErrUnsupportedAlgorithm) {
 		return fmt.Errorf(`is signed with %s; have it signed again, as with "openssl ca -gencrl -md sha256"`, schemeName(x509.SignatureAlgorithm(weak), c.der))
 	} else if err != nil {
-		return errNoSigner
+		return ErrNoCRLSigner
 	}
 	if ca.KeyUsage != 0 && ca.KeyUsage&x509.KeyUsageCRLSign == 0 {
 		return errors.New("is signed by a CA whose key usage lacks cRLSign")
 	}
 	return nil
 }
-
-var errNoSigner = errors.New("is not signed by any CA in --ca")
 
 // covers reports whether a certificate of the CRL's CA is within its scope.
 func (c *CRL) covers(cert *x509.Certificate) bool {

@@ -66,7 +66,7 @@ pkcs8 -topk8 -in root.key -passout pass:other -out locked.key`)
 	for _, file := range strings.Fields(`pem.p7b der.p7b odd.p7b windows.p7b bare.p7b dev.p12 odd.p12 locked.p12 open.p12 old.p12 bare.p12 signed.p12
 		java.p12 cat.der json.pem with-key.pem`) {
 		trust, err := LoadTrust([]string{file}, nil, passphrase("pässword"))
-		if err != nil || decide(trust, device, time.Now()) != nil || len(trust.CAs) != 2 || (trust.Warnings != nil) != strings.HasPrefix(file, "odd") {
+		if err != nil || verifyPeer(trust, device, time.Now()) != nil || len(trust.CAs) != 2 || (trust.Warnings != nil) != strings.HasPrefix(file, "odd") {
 			t.Errorf("%s: %v, %+v", file, err, trust)
 		}
 	}
@@ -101,7 +101,7 @@ func TestCRLsInEveryContainer(t *testing.T) {
 	write(t, "crl.pem", revoking(root, crlOptions{}, dev))
 	openssl(t, "crl -in empty.pem -outform DER -out empty.der\ncrl -in crl.pem -outform DER -out crl.der\ncrl2pkcs7 -in crl.pem -certfile root.pem -out both.p7b")
 	for _, file := range []string{"both.p7b", write(t, "cat.der", read("empty.der"), read("crl.der"))} {
-		if err := decide(must(LoadTrust([]string{"root.pem"}, []string{file}, nil)), dev.Cert, time.Now()); !errors.Is(err, ErrRevoked) {
+		if err := verifyPeer(must(LoadTrust([]string{"root.pem"}, []string{file}, nil)), dev.Cert, time.Now()); !errors.Is(err, ErrRevoked) {
 			t.Errorf("%s: %v", file, err)
 		}
 	}
@@ -115,7 +115,7 @@ func TestCRLsInEveryContainer(t *testing.T) {
 			t.Errorf("%q: %v", content, err)
 		}
 	}
-	if w := must(LoadTrust([]string{"both.p7b"}, nil, nil)).Warnings; len(w) != 1 || !strings.Contains(w[0], "--crl") {
+	if w := must(LoadTrust([]string{"both.p7b"}, nil, nil)).Warnings; len(w) != 1 || !errors.Is(w[0], ErrUnusedCRL) {
 		t.Errorf("a CRL that does not count: %q", w)
 	}
 }
@@ -126,7 +126,7 @@ func TestAnOddCAIsSkippedAndNamed(t *testing.T) {
 	dev := certify(root, "dev").Cert
 	for file, want := range oddCAs(t) {
 		trust, err := LoadTrust([]string{write(t, "bundle", read(file), pems(root))}, nil, nil)
-		if err != nil || decide(trust, dev, time.Now()) != nil || len(trust.Warnings) != 1 || !strings.Contains(trust.Warnings[0], want) {
+		if err != nil || verifyPeer(trust, dev, time.Now()) != nil || len(trust.Warnings) != 1 || !strings.Contains(trust.Warnings[0].Error(), want) {
 			t.Errorf("%s in a bundle: %v, %+v", file, err, trust)
 		}
 		if _, err := LoadTrust([]string{file}, nil, nil); !errors.Is(err, ErrFile) || !strings.Contains(err.Error(), want) {
@@ -141,12 +141,12 @@ req -new -key p256.key -subj /CN=mid -out mid.csr
 x509 -req -in mid.csr -CA brainpool.pem -CAkey brainpool.key -extfile ca.ext -out mid.pem`)
 	trust := must(LoadTrust([]string{write(t, "bundle", read("brainpool.pem"), read("mid.pem"))}, nil, nil))
 	deep := certify(must(LoadIdentity("mid.pem", "p256.key", nil)), "deep").Cert
-	if err := decide(trust, deep, time.Now()); !errors.Is(err, ErrUnsupported) || !strings.Contains(err.Error(), "brainpool") {
+	if err := verifyPeer(trust, deep, time.Now()); !errors.Is(err, ErrUnsupported) || !strings.Contains(err.Error(), "brainpool") {
 		t.Error(err)
 	}
 	// Nor does any other, as none would beside a root that can be read.
 	for _, file := range []string{"negative.pem", "damaged.pem"} {
-		if err := decide(must(LoadTrust([]string{write(t, "bundle", read(file), read("mid.pem"))}, nil, nil)), deep, time.Now()); !errors.Is(err, ErrUnknownCA) {
+		if err := verifyPeer(must(LoadTrust([]string{write(t, "bundle", read(file), read("mid.pem"))}, nil, nil)), deep, time.Now()); !errors.Is(err, ErrUnknownCA) {
 			t.Errorf("beside %s: %v", file, err)
 		}
 	}
@@ -179,7 +179,7 @@ req -in dev.csr -outform DER -out request.der`)
 	}
 	trust := must(LoadTrust([]string{"root.pem"}, nil, nil))
 	for file, want := range map[string]string{"sha1.pem": "SHA-1", "sha224.pem": "SHA-224", "pss.pem": "RSA-PSS"} {
-		if err := decide(trust, must(LoadCert(file, nil)), time.Now()); !errors.Is(err, ErrUnsupported) || !strings.Contains(err.Error(), want) {
+		if err := verifyPeer(trust, must(LoadCert(file, nil)), time.Now()); !errors.Is(err, ErrUnsupported) || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v", file, err)
 		}
 	}

@@ -72,9 +72,9 @@ func LoadIdentity(certPath, keyPath string, ask Passphrase) (*Identity, error) {
 	case err != nil:
 		return nil, err
 	case len(certs.Certs) == 0:
-		return nil, certs.Lacks("certificate; name the certificate with --cert")
+		return nil, certs.lacks(ErrNoCertificate)
 	case len(keys.Keys) == 0:
-		return nil, fileError(keyPath, "it holds no private key; name the key with --key")
+		return nil, fileError(keyPath, "%w", ErrNoPrivateKey)
 	}
 	for _, key := range keys.Keys {
 		if err := checkP256(Public(key)); err != nil {
@@ -92,7 +92,7 @@ func LoadIdentity(certPath, keyPath string, ask Passphrase) (*Identity, error) {
 		}
 	}
 	if len(certs.Unusable) > 0 {
-		return nil, certs.Lacks("")
+		return nil, certs.lacks(ErrNoCertificate)
 	}
 	if err := checkP256(leaves(certs.Certs)[0].PublicKey); err != nil {
 		return nil, fileError(certPath, "%w", err)

@@ -141,7 +141,7 @@ func (s Store) Path() string { return filepath.Join(s.Dir, peersFile) }
 // Load returns the zero Device if there is no file yet.
 func (s Store) Load() (d Device, err error) {
 	if s.Dir == "" {
-		return d, settingsError("this user has no configuration folder; name one with --peers-dir")
+		return d, ErrNoPeersDir
 	}
 	damaged := func(why string) error { return fmt.Errorf("%w: %s: %s", ErrPeersFile, s.Path(), why) }
 	content, err := text.ReadFile(s.Path(), maxPeersFile)

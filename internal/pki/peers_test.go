@@ -104,7 +104,7 @@ func TestOnlyThePinnedKeyCounts(t *testing.T) {
 	}
 	check := func(asked string, id *Identity, want string, wantErr error) {
 		t.Helper()
-		if v, err := (Judge{Name: asked, Device: s.Load}).Decide(t.Context(), id.Cert, AsPaired, time.Time{}); v.Peer.Name != want || !errors.Is(err, wantErr) {
+		if v, err := (Verifier{Name: asked, Device: s.Load}).Verify(t.Context(), id.Cert, AsPaired, time.Time{}); v.Peer.Name != want || !errors.Is(err, wantErr) {
 			t.Errorf("%v as %q: %q, %v", id.Cert.Subject, asked, v.Peer.Name, err)
 		}
 	}
@@ -112,7 +112,7 @@ func TestOnlyThePinnedKeyCounts(t *testing.T) {
 	check("DOOR", door, "door", nil)
 	check("door", gate, "", ErrWrongPeer)
 	check("door", third, "", ErrNotPaired)
-	check("", &Identity{Cert: must(Judge{}.PairedCerts(self)).Cert}, "", ErrNotPaired)
+	check("", &Identity{Cert: must(Verifier{}.PairedCerts(self)).Cert}, "", ErrNotPaired)
 	must(s.Forget(t.Context(), "door"))
 	check("", door, "", ErrNotPaired)
 	write(t, s.Path(), []byte("damaged"))

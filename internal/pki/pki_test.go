@@ -51,8 +51,8 @@ func openssl(t *testing.T, commands string) string {
 }
 
 // decide judges a peer by a Trust that has no files.
-func decide(trust *Trust, cert *x509.Certificate, now time.Time) error {
-	_, err := Judge{Watcher: &Watcher{trust: trust}}.Decide(context.Background(), cert, AsPeer, now)
+func verifyPeer(trust *Trust, cert *x509.Certificate, now time.Time) error {
+	_, err := Verifier{Watcher: &Watcher{trust: trust}}.Verify(context.Background(), cert, AsPeer, now)
 	return err
 }
 
@@ -149,7 +149,7 @@ req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout fake.key -o
 	} {
 		trust, err := LoadTrust(strings.Fields(tc.cas), strings.Fields(tc.crls), nil)
 		if err == nil {
-			err = decide(trust, device, time.Now().AddDate(0, 0, tc.days))
+			err = verifyPeer(trust, device, time.Now().AddDate(0, 0, tc.days))
 		}
 		if !errors.Is(err, tc.want) {
 			t.Errorf("%+v: got %v", tc, err)
@@ -189,7 +189,7 @@ func TestOnlyADeviceCertificatePassesForADevice(t *testing.T) {
 	for _, cert := range []*x509.Certificate{
 		ca.Cert, must(ca.Issue(request)).Cert, must(sign(ca, request, &x509.Certificate{KeyUsage: x509.KeyUsageKeyAgreement})).Cert,
 	} {
-		if err := decide(newTrust(&Bundle{Certs: []*x509.Certificate{ca.Cert}}), cert, time.Now()); !errors.Is(err, ErrUsage) {
+		if err := verifyPeer(newTrust(&Bundle{Certs: []*x509.Certificate{ca.Cert}}), cert, time.Now()); !errors.Is(err, ErrUsage) {
 			t.Errorf("%v: %v", cert.Subject, err)
 		}
 	}
@@ -243,7 +243,7 @@ func TestAFailedReloadIsTriedAgain(t *testing.T) {
 			time.Sleep(retryAfter)
 			w.Current()
 		}
-		if err := decide(w.Current(), device, now); !errors.Is(err, ErrRevoked) || len(outcomes) != 2 {
+		if err := verifyPeer(w.Current(), device, now); !errors.Is(err, ErrRevoked) || len(outcomes) != 2 {
 			t.Errorf("%v, after %v", err, outcomes)
 		}
 	})
@@ -261,7 +261,7 @@ func TestWithoutARootOnlyTheTopCAIsAnAnchor(t *testing.T) {
 	middle := under(top, "middle")
 	write(t, "crl", must(top.NewCRL(big.NewInt(1), []x509.RevocationListEntry{{SerialNumber: middle.Cert.SerialNumber, RevocationTime: now}}, now, now.Add(time.Hour))))
 	device := must(middle.Issue(NewRequest("device", now, 1))).Cert
-	if err := decide(must(LoadTrust([]string{"middle", "top"}, []string{"crl"}, nil)), device, now); !errors.Is(err, ErrRevoked) {
+	if err := verifyPeer(must(LoadTrust([]string{"middle", "top"}, []string{"crl"}, nil)), device, now); !errors.Is(err, ErrRevoked) {
 		t.Error(err)
 	}
 }
@@ -293,7 +293,7 @@ func FuzzBundle(f *testing.F) {
 		b := new(Bundle)
 		_ = b.add(data)
 		for _, cert := range b.Certs {
-			_ = decide(newTrust(b), cert, cert.NotBefore)
+			_ = verifyPeer(newTrust(b), cert, cert.NotBefore)
 		}
 		for _, key := range b.Keys {
 			if Public(key) == nil {

@@ -14,7 +14,7 @@ type Trust struct {
 	CAs  []*x509.Certificate
 	CRLs []*CRL
 	// Warnings say what the files hold that does not count.
-	Warnings []string
+	Warnings []error
 
 	roots, intermediates *x509.CertPool
 	known                index // the rejected CAs too
@@ -115,22 +115,22 @@ func newTrust(b *Bundle) *Trust {
 // LoadTrust reads CAs, and CRLs that those CAs have signed.
 func LoadTrust(caPaths, crlPaths []string, ask Passphrase) (*Trust, error) {
 	var all Bundle
-	var warnings []string
+	var warnings []error
 	for _, path := range caPaths {
 		b, err := loadCAs(path, ask)
 		if err != nil {
 			return nil, err
 		}
 		for _, u := range b.Unusable {
-			warnings = append(warnings, fmt.Sprintf("%s: skipping %v", path, u.Err))
+			warnings = append(warnings, fmt.Errorf("%s: skipping %w", path, u.Err))
 		}
 		// It is no error even if nothing is left, or a listener would go on with its old trust.
 		if len(b.Rejected) > 0 {
-			warnings = append(warnings, fmt.Sprintf("%s marks %d of its certificates as rejected, such as %q, and nothing under them is trusted",
+			warnings = append(warnings, fmt.Errorf("%s marks %d of its certificates as rejected, such as %q, and nothing under them is trusted",
 				path, len(b.Rejected), b.Rejected[0].Subject))
 		}
 		if len(b.CRLs) > 0 && !slices.Contains(crlPaths, path) {
-			warnings = append(warnings, path+" holds a CRL, which counts only if the file is in --crl too")
+			warnings = append(warnings, fmt.Errorf("%s %w", path, ErrUnusedCRL))
 		}
 		all.Certs, all.Rejected, all.Unusable = append(all.Certs, b.Certs...), append(all.Rejected, b.Rejected...), append(all.Unusable, b.Unusable...)
 	}
@@ -144,7 +144,7 @@ func LoadTrust(caPaths, crlPaths []string, ask Passphrase) (*Trust, error) {
 	for _, set := range t.crls {
 		for _, crl := range set {
 			if crl.Delta() && !slices.ContainsFunc(set, crl.completes) {
-				t.Warnings = append(t.Warnings, fmt.Sprintf("the delta CRL of %q needs its full CRL, number %v or later, in --crl", crl.Issuer, crl.base))
+				t.Warnings = append(t.Warnings, &LoneDeltaError{Delta: crl})
 			}
 		}
 	}
@@ -183,17 +183,17 @@ func (t *Trust) addCRLs(path string) error {
 		return b.Lacks("CRL")
 	}
 	for _, crl := range b.CRLs {
-		name, why := foldName(crl.list.TBSCertList.Issuer), errNoSigner
+		name, why := foldName(crl.list.TBSCertList.Issuer), ErrNoCRLSigner
 		signers := t.known.find(name, crl.keyID, func(ca *x509.Certificate) bool {
 			err := crl.checkSigner(ca)
-			if err != nil && !errors.Is(err, errNoSigner) {
+			if err != nil && !errors.Is(err, ErrNoCRLSigner) {
 				why = err
 			}
 			return err == nil
 		})
 		switch {
 		case signers == nil && t.skipped[name] != nil && t.known[[2]string{name}] == nil:
-			t.Warnings = append(t.Warnings, fmt.Sprintf("%s: skipping the CRL of %q along with that CA", path, crl.Issuer))
+			t.Warnings = append(t.Warnings, fmt.Errorf("%s: skipping the CRL of %q along with that CA", path, crl.Issuer))
 		case signers == nil:
 			return fileError(path, "the CRL of %q %w", crl.Issuer, why)
 		case crl.Unsupported != nil:

@@ -37,7 +37,7 @@ const (
 
 var (
 	ErrSilent   = errors.New("no TTP answers")
-	ErrForged   = errors.New("the TTP's answer does not verify under --ttp-cert")
+	ErrForged   = errors.New("the TTP's answer does not verify under its pinned certificate")
 	ErrRejected = errors.New("the TTP rejects it")
 )
 
@@ -91,19 +91,21 @@ func (c *Client) Check(ctx context.Context, pinned, cert *x509.Certificate) (val
 	return valid, nil
 }
 
-// Decide returns why an end with this judge would refuse a certificate on the TTP's word, under
-// whatever name, or nil if it would not. err is a failure to get that word.
-func (c *Client) Decide(ctx context.Context, j pki.Judge, cert *x509.Certificate) (refusal, err error) {
-	if _, err := j.Decide(ctx, j.TTP, pki.AsTTP, time.Now()); err != nil {
+// Verify returns why an end with this verifier would refuse a certificate that the TTP is to
+// validate, under whatever name, or nil if it would not. err is a failure to get the TTP's verdict.
+func (c *Client) Verify(ctx context.Context, verifier pki.Verifier, cert *x509.Certificate) (refusal, err error) {
+	if _, err := verifier.Verify(ctx, verifier.TTP, pki.AsTTP, time.Now()); err != nil {
 		return nil, err
 	}
-	if valid, err := c.Check(ctx, j.TTP, cert); err != nil {
-		return nil, err
-	} else if !valid {
+	valid, err := c.Check(ctx, verifier.TTP, cert)
+	if err != nil {
+		return nil, verifier.Explain(err)
+	}
+	if !valid {
 		return ErrRejected, nil
 	}
-	j.Name = ""
-	_, refusal = j.Decide(ctx, cert, pki.OnTTPsWord, time.Now())
+	verifier.Name = ""
+	_, refusal = verifier.Verify(ctx, cert, pki.ValidatedByTTP, time.Now())
 	return refusal, nil
 }
 

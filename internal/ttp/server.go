@@ -24,42 +24,57 @@ import (
 // Server keeps nothing about a request once it has answered. It has one worker for each core and
 // no queue but the socket's, so a flood costs packets and never memory.
 type Server struct {
-	cert  *x509.Certificate
-	key   crypto.Signer
-	judge judge
-	log   *slog.Logger
-	now   func() time.Time
-	// lapsed is set while the server's own certificate does not hold.
-	lapsed atomic.Bool
+	cert     *x509.Certificate
+	key      crypto.Signer
+	verdicts verdictCache
+	log      *slog.Logger
+	now      func() time.Time
+	// certInvalid is set while the server's own certificate is out of date or revoked.
+	certInvalid atomic.Bool
+}
+
+// TrustFiles are the files by which a server validates certificates.
+type TrustFiles struct {
+	CAs, CRLs []string
+	Ask       pki.Passphrase
+	// Reword is as in pki.Verifier, and applies to the log too.
+	Reword func(error) error
 }
 
 // NewServer fails if the CAs or CRLs cannot be read, or if cert is out of date or revoked by them.
-func NewServer(cert *x509.Certificate, key crypto.Signer, files pki.Settings, ask pki.Passphrase, log *slog.Logger) (s *Server, err error) {
-	warn := func(t *pki.Trust) {
-		for _, warning := range t.Warnings {
-			log.Warn(text.Escape(warning))
-		}
+func NewServer(cert *x509.Certificate, key crypto.Signer, files TrustFiles, log *slog.Logger) (*Server, error) {
+	s := &Server{cert: cert, key: key, log: log, now: time.Now}
+	s.verdicts.Reword = files.Reword
+	watcher, err := pki.Watch(files.CAs, files.CRLs, files.Ask, s.logReload)
+	if err != nil {
+		return nil, s.verdicts.Explain(err)
 	}
-	s = &Server{cert: cert, key: key, log: log, now: time.Now}
-	if s.judge.Watcher, err = pki.Watch(files.CAs, files.CRLs, ask, func(t *pki.Trust, err error) {
-		if err != nil {
-			log.Error("reload failed; keeping the old CAs and CRLs", "error", err)
-			return
-		}
-		log.Info("reloaded", "cas", len(t.CAs), "crls", len(t.CRLs))
-		warn(t)
-	}); err != nil {
-		return nil, err
+	s.verdicts.Watcher = watcher
+	s.logWarnings(watcher.Current())
+	own := s.verdicts.verdict(context.Background(), cert.Raw, pki.AsTTP, s.now())
+	return s, own.err
+}
+
+func (s *Server) logReload(trust *pki.Trust, err error) {
+	if err != nil {
+		s.log.Error("reload failed; keeping the old CAs and CRLs", "error", s.verdicts.Explain(err))
+		return
 	}
-	warn(s.judge.Current())
-	return s, s.judge.verdict(context.Background(), cert.Raw, pki.AsTTP, s.now()).err
+	s.log.Info("reloaded", "cas", len(trust.CAs), "crls", len(trust.CRLs))
+	s.logWarnings(trust)
+}
+
+func (s *Server) logWarnings(trust *pki.Trust) {
+	for _, warning := range trust.Warnings {
+		s.log.Warn(text.Escape(s.verdicts.Explain(warning).Error()))
+	}
 }
 
 // maySign is false while the server's own certificate does not hold. Silence sends clients on to
 // another TTP, where a verdict would blame their certificates.
 func (s *Server) maySign(ctx context.Context, now time.Time) bool {
-	err := s.judge.verdict(ctx, s.cert.Raw, pki.AsTTP, now).err
-	if !s.lapsed.Swap(err != nil) && err != nil {
+	err := s.verdicts.verdict(ctx, s.cert.Raw, pki.AsTTP, now).err
+	if !s.certInvalid.Swap(err != nil) && err != nil {
 		s.log.Error("answering no requests; start again with a new certificate", "error", text.Escape(err.Error()))
 	}
 	return err == nil
@@ -79,7 +94,7 @@ func (s *Server) Serve(ctx context.Context, conn *net.UDPConn, reload <-chan os.
 		case <-tick:
 			s.maySign(ctx, s.now())
 		case <-reload:
-			s.judge.Reload()
+			s.verdicts.Reload()
 		case <-ctx.Done():
 		}
 	}
@@ -108,7 +123,7 @@ func (s *Server) answer(ctx context.Context, packet []byte, from netip.AddrPort)
 		return nil
 	}
 	f := req.Fields
-	a, b := s.judge.verdict(ctx, f.Cert(pdu.CertA), pki.ForOthers, now), s.judge.verdict(ctx, f.Cert(pdu.CertB), pki.ForOthers, now)
+	a, b := s.verdicts.verdict(ctx, f.Cert(pdu.CertA), pki.ForOthers, now), s.verdicts.verdict(ctx, f.Cert(pdu.CertB), pki.ForOthers, now)
 	f[pdu.ResA] = pdu.NewRes(pdu.ResA, a.err == nil, f.Cert(pdu.CertA))
 	f[pdu.ResB] = pdu.NewRes(pdu.ResB, b.err == nil, f.Cert(pdu.CertB))
 	if f[pdu.SigTTP], err = sec.Sign(s.key, f[pdu.NA], f[pdu.NB], f[pdu.ResA], f[pdu.ResB]); err != nil {

@@ -50,7 +50,7 @@ func serve(t testing.TB, s *Server, reload <-chan os.Signal) string {
 func vectorServer(t testing.TB) *Server {
 	path := filepath.Join(t.TempDir(), "ca.der")
 	_ = os.WriteFile(path, sectest.Credential("ca").Cert.Raw, 0o600)
-	return must(NewServer(sectest.Credential("ttp").Cert, sectest.Credential("ttp").Key, pki.Settings{CAs: []string{path}}, nil, quiet))
+	return must(NewServer(sectest.Credential("ttp").Cert, sectest.Credential("ttp").Key, TrustFiles{CAs: []string{path}}, quiet))
 }
 
 func TestClientAndServerReproduceTheKnownAnswers(t *testing.T) {
@@ -77,12 +77,12 @@ func newFixture(t testing.TB, log *slog.Logger) *fixture {
 	now := time.Now()
 	f := &fixture{ca: must(pki.CreateCA(t.TempDir(), pki.NewRequest("CA", now, 10), now, now.AddDate(0, 0, 1)))}
 	f.device, f.signer = must(f.ca.Issue(pki.NewRequest("device", now, 2))), must(f.ca.Issue(pki.NewRequest("ttp", now, 2)))
-	f.server = must(NewServer(f.signer.Cert, f.signer.Key, f.files(), nil, log))
+	f.server = must(NewServer(f.signer.Cert, f.signer.Key, f.files(), log))
 	return f
 }
 
-func (f *fixture) files() pki.Settings {
-	return pki.Settings{CAs: []string{f.ca.Path(pki.CAFile)}, CRLs: []string{f.ca.Path(pki.CRLFile)}}
+func (f *fixture) files() TrustFiles {
+	return TrustFiles{CAs: []string{f.ca.Path(pki.CAFile)}, CRLs: []string{f.ca.Path(pki.CRLFile)}}
 }
 
 func TestACachedVerdictOutlivesNothing(t *testing.T) {
@@ -90,7 +90,7 @@ func TestACachedVerdictOutlivesNothing(t *testing.T) {
 	check := func(when string, hours time.Duration, want error) {
 		t.Helper()
 		time.Sleep(20 * time.Millisecond) // the files are looked at every 10 ms at most
-		if v := f.server.judge.verdict(t.Context(), f.device.Cert.Raw, pki.ForOthers, now.Add(hours*time.Hour)); !errors.Is(v.err, want) {
+		if v := f.server.verdicts.verdict(t.Context(), f.device.Cert.Raw, pki.ForOthers, now.Add(hours*time.Hour)); !errors.Is(v.err, want) {
 			t.Errorf("%s: %v", when, v.err)
 		}
 	}
@@ -110,14 +110,14 @@ func TestACachedVerdictOutlivesNothing(t *testing.T) {
 
 func TestTheCacheIsBounded(t *testing.T) {
 	f := newFixture(t, quiet)
-	j := judge{Judge: f.server.judge.Judge, trust: f.server.judge.Current(), good: map[matter]verdict{}}
+	verifier := verdictCache{Verifier: f.server.verdicts.Verifier, trust: f.server.verdicts.Current(), good: map[cacheKey]verdict{}}
 	for i := range maxCached {
-		j.good[matter{cert: [32]byte{byte(i), byte(i >> 8)}}] = verdict{}
+		verifier.good[cacheKey{cert: [32]byte{byte(i), byte(i >> 8)}}] = verdict{}
 	}
-	j.verdict(t.Context(), sectest.Credential("a").Cert.Raw, pki.ForOthers, time.Now())
-	unknownTookAPlace := len(j.good) != maxCached
-	if j.verdict(t.Context(), f.device.Cert.Raw, pki.ForOthers, time.Now()); unknownTookAPlace || len(j.good) > maxCached {
-		t.Errorf("%d verdicts are held", len(j.good))
+	verifier.verdict(t.Context(), sectest.Credential("a").Cert.Raw, pki.ForOthers, time.Now())
+	unknownTookAPlace := len(verifier.good) != maxCached
+	if verifier.verdict(t.Context(), f.device.Cert.Raw, pki.ForOthers, time.Now()); unknownTookAPlace || len(verifier.good) > maxCached {
+		t.Errorf("%d verdicts are held", len(verifier.good))
 	}
 }
 
@@ -243,17 +243,17 @@ func TestATTPWhoseCertificateLapsesIsNotHeard(t *testing.T) {
 		t.Error("its dates do not count")
 	}
 	must(f.ca.Revoke([]*x509.Certificate{f.signer.Cert}, now, now.AddDate(0, 0, 1)))
-	if f.server.judge.Reload(); answers(now) || strings.Count(log.String(), "answering no requests") != 2 {
+	if f.server.verdicts.Reload(); answers(now) || strings.Count(log.String(), "answering no requests") != 2 {
 		t.Errorf("once revoked: %s", &log)
 	}
-	if _, err := NewServer(f.signer.Cert, f.signer.Key, f.files(), nil, quiet); !errors.Is(err, pki.ErrRevoked) {
+	if _, err := NewServer(f.signer.Cert, f.signer.Key, f.files(), quiet); !errors.Is(err, pki.ErrRevoked) {
 		t.Errorf("a new start: %v", err)
 	}
 
 	// One that runs on without the CRL still signs, and a client with the CRL does not listen.
-	careless := must(NewServer(f.signer.Cert, f.signer.Key, pki.Settings{CAs: f.files().CAs}, nil, quiet))
+	careless := must(NewServer(f.signer.Cert, f.signer.Key, TrustFiles{CAs: f.files().CAs}, quiet))
 	c := &Client{Addresses: []string{serve(t, careless, nil)}}
-	if _, err := c.Decide(t.Context(), pki.Judge{Watcher: f.server.judge.Watcher, TTP: f.signer.Cert}, f.device.Cert); !errors.Is(err, pki.ErrRevoked) {
+	if _, err := c.Verify(t.Context(), pki.Verifier{Watcher: f.server.verdicts.Watcher, TTP: f.signer.Cert}, f.device.Cert); !errors.Is(err, pki.ErrRevoked) {
 		t.Errorf("the client: %v", err)
 	}
 }

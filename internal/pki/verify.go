@@ -31,14 +31,27 @@ var (
 // Stamp writes a time as messages do.
 func Stamp(t time.Time) string { return t.UTC().Format("2006-01-02 15:04 MST") }
 
-// A Judge is all that one party goes by: an end, a TTP, or a command that checks either.
-type Judge struct {
+// A Verifier decides which certificates one party trusts. The party is an end, a TTP, or a command that checks either.
+type Verifier struct {
 	*Watcher
 	TTP  *x509.Certificate // pinned, if there is one
 	Name string            // that the peer must have, if any
 	OCSP bool
 	// Device, for AsPaired, returns the paired devices as they are now. Name is then one of theirs.
 	Device func() (Device, error)
+	// Reword, if set, puts errors into the caller's own terms. Its result must wrap its argument.
+	Reword func(error) error
+}
+
+// Judge is another name for Verifier.
+type Judge = Verifier
+
+// Explain applies Reword, if there is one.
+func (v Verifier) Explain(err error) error {
+	if err == nil || v.Reword == nil {
+		return err
+	}
+	return v.Reword(err)
 }
 
 // Basis is the ground on which a certificate asks to be trusted.
@@ -47,8 +60,8 @@ type Basis int
 const (
 	// AsPeer is a peer's, on this party's own CAs.
 	AsPeer Basis = iota
-	// OnTTPsWord is a peer's that the TTP validates. What this party knows against it still counts.
-	OnTTPsWord
+	// ValidatedByTTP is a peer's that the TTP validates. What this party knows against it still counts.
+	ValidatedByTTP
 	// ForOthers is any device's, as a TTP sees it: another party may take it under any of its names.
 	ForOthers
 	// AsTTP is the TTP's own, which is pinned and so needs no chain.
@@ -65,63 +78,96 @@ type Verdict struct {
 	Peer  Peer // if it is a paired device
 }
 
-// Decide says whether to trust a certificate, by the files as they are now.
-func (j Judge) Decide(ctx context.Context, cert *x509.Certificate, basis Basis, now time.Time) (Verdict, error) {
-	if basis == AsPaired {
-		peer, err := j.pairedPeer(cert)
-		return Verdict{Peer: peer}, err
+// Verify says whether to trust a certificate, by the files as they are now.
+func (v Verifier) Verify(ctx context.Context, cert *x509.Certificate, basis Basis, now time.Time) (verdict Verdict, err error) {
+	switch basis {
+	case AsPaired:
+		verdict.Peer, err = v.pairedPeer(cert)
+	case AsTTP:
+		verdict, err = v.verifyTTP(cert, now)
+	default:
+		verdict, err = v.verifyDevice(ctx, cert, basis, now)
 	}
-	t, v := j.Current(), Verdict{Until: cert.NotAfter}
-	if basis == AsTTP {
-		if err := cmp.Or(t.objection([]*x509.Certificate{cert}, nil), CheckDates(cert, now)); err != nil {
-			return Verdict{}, fmt.Errorf("%w: %w", ErrTTPCert, err)
-		}
-		return v, nil
+	if err != nil {
+		return Verdict{}, v.Explain(err)
 	}
-	// As in OpenSSL, a common name stands for a host's only where no alternative name does; but a
-	// TTP cannot know which name will be asked for.
-	var names []string
-	if basis == ForOthers || len(cert.DNSNames) == 0 {
-		names = slices.DeleteFunc(Names(cert), func(name string) bool { return !qualified(name) })
+	return verdict, nil
+}
+
+func (v Verifier) verifyTTP(cert *x509.Certificate, now time.Time) (Verdict, error) {
+	if err := v.Current().checkKnownFaults([]*x509.Certificate{cert}, nil); err != nil {
+		return Verdict{}, fmt.Errorf("%w: %w", ErrTTPCert, err)
 	}
+	if err := CheckDates(cert, now); err != nil {
+		return Verdict{}, fmt.Errorf("%w: %w", ErrTTPCert, err)
+	}
+	return Verdict{Until: cert.NotAfter}, nil
+}
+
+func (v Verifier) verifyDevice(ctx context.Context, cert *x509.Certificate, basis Basis, now time.Time) (verdict Verdict, err error) {
+	trust := v.Current()
+	names := constrainedNames(cert, basis)
 	var wrongName error
-	if basis != ForOthers && j.Name != "" {
-		if wrongName = CheckName(cert, j.Name); wrongName == nil {
-			names = append(names, j.Name)
+	if basis != ForOthers && v.Name != "" {
+		wrongName = CheckName(cert, v.Name)
+		if wrongName == nil {
+			names = append(names, v.Name)
 		}
 	}
 	// This needs no valid chain, so that it counts whatever else is wrong.
-	err := t.objection([]*x509.Certificate{cert}, names)
-	if err == nil && basis == OnTTPsWord {
-		if _, err = j.Decide(ctx, j.TTP, AsTTP, now); err != nil {
-			err = fmt.Errorf("it rests on %w", err)
-		}
-	} else if err == nil {
-		v, err = t.validate(cert, names, now)
-	}
-	if err = cmp.Or(err, wrongName); err == nil && basis == AsPeer && j.OCSP {
-		err = v.askOCSP(ctx, now)
-	}
-	if err != nil {
+	if err := trust.checkKnownFaults([]*x509.Certificate{cert}, names); err != nil {
 		return Verdict{}, err
 	}
-	return v, nil
+	if basis == ValidatedByTTP {
+		if _, err := v.verifyTTP(v.TTP, now); err != nil {
+			return Verdict{}, fmt.Errorf("it rests on %w", err)
+		}
+		verdict = Verdict{Until: cert.NotAfter}
+	} else {
+		verdict, err = trust.validate(cert, names, now)
+		if err != nil {
+			return Verdict{}, err
+		}
+	}
+	// The name of a certificate that is not trusted means nothing, so other faults come first.
+	if wrongName != nil {
+		return Verdict{}, wrongName
+	}
+	if basis == AsPeer && v.OCSP {
+		if err := verdict.askOCSP(ctx, now); err != nil {
+			return Verdict{}, err
+		}
+	}
+	return verdict, nil
 }
 
-// pairedPeer keeps no old list if the file goes bad, as it does for CAs: a forgotten device might be on it.
-func (j Judge) pairedPeer(cert *x509.Certificate) (Peer, error) {
-	self, err := j.Device()
+// constrainedNames returns the names of a certificate that its CAs' name constraints must allow.
+// As in OpenSSL, a common name stands for a host's only where no alternative name does; but a
+// TTP cannot know which name will be asked for.
+func constrainedNames(cert *x509.Certificate, basis Basis) []string {
+	if basis != ForOthers && len(cert.DNSNames) > 0 {
+		return nil
+	}
+	return slices.DeleteFunc(Names(cert), func(name string) bool { return !qualified(name) })
+}
+
+// pairedPeer finds the paired device that has the certificate's key. If the file goes bad, no older
+// list is used, since a forgotten device might be on it.
+func (v Verifier) pairedPeer(cert *x509.Certificate) (Peer, error) {
+	self, err := v.Device()
 	if err != nil {
 		return Peer{}, fmt.Errorf("%w: %w", ErrNotPaired, err)
 	}
-	i := slices.IndexFunc(self.Peers, func(p Peer) bool { return bytes.Equal(p.Key, cert.RawSubjectPublicKeyInfo) })
-	switch {
-	case i < 0:
-		return Peer{}, fmt.Errorf("%w: no paired device has its key, %x", ErrNotPaired, Peer{Key: cert.RawSubjectPublicKeyInfo}.Fingerprint())
-	case j.Name != "" && !self.Peers[i].is(j.Name):
-		return Peer{}, fmt.Errorf("%w: it is %q, not %q", ErrWrongPeer, self.Peers[i].Name, j.Name)
+	key := cert.RawSubjectPublicKeyInfo
+	i := slices.IndexFunc(self.Peers, func(p Peer) bool { return bytes.Equal(p.Key, key) })
+	if i < 0 {
+		return Peer{}, fmt.Errorf("%w: no paired device has its key, %x", ErrNotPaired, Peer{Key: key}.Fingerprint())
 	}
-	return self.Peers[i], nil
+	peer := self.Peers[i]
+	if v.Name != "" && !peer.is(v.Name) {
+		return Peer{}, fmt.Errorf("%w: it is %q, not %q", ErrWrongPeer, peer.Name, v.Name)
+	}
+	return peer, nil
 }
 
 // CheckDates fails with ErrDates unless a certificate is valid at now.
@@ -155,7 +201,7 @@ func (t *Trust) checkTop(path []*x509.Certificate, names []string) error {
 	top, below := path[len(path)-1], path[:len(path)-1]
 	switch {
 	case t.rejected[holder(top)]:
-		return fmt.Errorf("%w: --ca marks %q as rejected", ErrRejected, top.Subject)
+		return &RejectedError{Subject: top.Subject}
 	case len(below) == 0:
 		return nil
 	}
@@ -173,13 +219,13 @@ func (t *Trust) parents(path []*x509.Certificate) []*x509.Certificate {
 	return slices.DeleteFunc(t.known.issuers(path[len(path)-1]), func(ca *x509.Certificate) bool { return slices.ContainsFunc(path, ca.Equal) })
 }
 
-// objection fails if every way up from a path leads through a rejection, a revocation or a broken constraint.
-func (t *Trust) objection(path []*x509.Certificate, names []string) (err error) {
+// checkKnownFaults fails if every way up from a path leads through a rejection, a revocation or a broken constraint.
+func (t *Trust) checkKnownFaults(path []*x509.Certificate, names []string) (err error) {
 	if err := t.checkTop(path, names); err != nil {
 		return err
 	}
 	for _, ca := range t.parents(path) {
-		if err = t.objection(append(slices.Clip(path), ca), names); err == nil {
+		if err = t.checkKnownFaults(append(slices.Clip(path), ca), names); err == nil {
 			break
 		}
 	}

@@ -92,17 +92,17 @@ func marked(id *Identity, m trustMarks) []byte {
 	return pem.EncodeToMemory(&pem.Block{Type: "TRUSTED CERTIFICATE", Bytes: slices.Concat(id.Cert.Raw, encode(m).FullBytes)})
 }
 
-// judgeBy writes the files cas and crls, and reads them.
-func judgeBy(t *testing.T, cas, crls []byte) (Judge, error) {
+// verifierFor writes the files cas and crls, and reads them.
+func verifierFor(t *testing.T, cas, crls []byte) (Verifier, error) {
 	var crlPaths []string
 	if crls != nil {
 		crlPaths = []string{write(t, "crls", crls)}
 	}
 	w, err := Watch([]string{write(t, "cas", cas)}, crlPaths, nil, func(*Trust, error) {})
-	return Judge{Watcher: w}, err
+	return Verifier{Watcher: w}, err
 }
 
-// Each case goes to Decide and to "openssl verify". Where they differ, the case says why.
+// Each case goes to Verify and to "openssl verify". Where they differ, the case says why.
 func TestDecisionsAgainstOpenSSL(t *testing.T) {
 	t.Chdir(t.TempDir())
 	ext := func(e ...pkix.Extension) []pkix.Extension { return e }
@@ -184,7 +184,7 @@ func TestDecisionsAgainstOpenSSL(t *testing.T) {
 		{what: "listed by another CA", cert: dev, cas: pems(root, other), crls: join(crl(root), lists(other, dev))},
 		{what: "listed under another name with the CA's key", cert: dev, cas: pems(root, renamed), crls: join(crl(root), lists(renamed, dev))},
 		{what: "listed by another key with the CA's name", cert: dev, cas: pems(twin, root), crls: join(crl(root), lists(twin, dev))},
-		{what: "a CRL of no known CA", cert: dev, cas: pems(root), crls: crl(twin), want: ErrFile, says: "not signed by any CA"},
+		{what: "a CRL of no known CA", cert: dev, cas: pems(root), crls: crl(twin), want: ErrFile, says: "not signed by any of the given CAs"},
 		{what: "a CA without cRLSign", cert: dev, cas: pems(noCRLSign), crls: crl(noCRLSign), want: ErrFile, says: "cRLSign"},
 		{what: "an expired CRL", cert: dev, cas: pems(root), crls: revoking(root, crlOptions{age: 3}), want: ErrStaleCRL},
 		{what: "an expired CRL beside a new one", cert: dev, cas: pems(root), crls: join(revoking(root, crlOptions{age: 3}), crl(root))},
@@ -255,9 +255,9 @@ func TestDecisionsAgainstOpenSSL(t *testing.T) {
 		{what: "a subject outside", cert: certify(strictOrg, "dev", in("B")), cas: pems(root, strictOrg), want: ErrConstraint},
 		{what: "the same, not critical", cert: certify(laxOrg, "dev", in("B")), cas: pems(root, laxOrg), want: ErrConstraint},
 	} {
-		j, err := judgeBy(t, tc.cas, tc.crls)
-		if j.Name = tc.name; err == nil {
-			_, err = j.Decide(t.Context(), tc.cert.Cert, AsPeer, time.Now())
+		verifier, err := verifierFor(t, tc.cas, tc.crls)
+		if verifier.Name = tc.name; err == nil {
+			_, err = verifier.Verify(t.Context(), tc.cert.Cert, AsPeer, time.Now())
 		}
 		if !errors.Is(err, tc.want) || !strings.Contains(fmt.Sprint(err), tc.says) {
 			t.Errorf("%s: got %v, want %v %s", tc.what, err, tc.want, tc.says)
@@ -308,15 +308,15 @@ func TestWhatAnEndKnowsCountsAgainstTheTTPsWord(t *testing.T) {
 		"the TTP's CA is revoked":       {foreign, deep, pems(root, mid), lists(0, mid), "", ErrRevoked},
 		"the TTP has expired":           {dev, old, pems(root), nil, "", ErrDates},
 	} {
-		j := must(judgeBy(t, tc.cas, tc.crls))
-		j.TTP, j.Name = tc.ttp.Cert, tc.name
-		if _, err := j.Decide(t.Context(), tc.peer.Cert, OnTTPsWord, time.Now()); !errors.Is(err, tc.want) || errors.Is(err, ErrTTPCert) != strings.HasPrefix(what, "the TTP") {
+		verifier := must(verifierFor(t, tc.cas, tc.crls))
+		verifier.TTP, verifier.Name = tc.ttp.Cert, tc.name
+		if _, err := verifier.Verify(t.Context(), tc.peer.Cert, ValidatedByTTP, time.Now()); !errors.Is(err, tc.want) || errors.Is(err, ErrTTPCert) != strings.HasPrefix(what, "the TTP") {
 			t.Errorf("%s: %v", what, err)
 		}
 	}
 	// The end may know no CA at all, so the TTP holds every name to the constraints.
 	hidden := certify(mid, "door.b.example", hosts("x.a.example"))
-	if _, err := must(judgeBy(t, pems(root, mid), nil)).Decide(t.Context(), hidden.Cert, ForOthers, time.Now()); !errors.Is(err, ErrConstraint) {
+	if _, err := must(verifierFor(t, pems(root, mid), nil)).Verify(t.Context(), hidden.Cert, ForOthers, time.Now()); !errors.Is(err, ErrConstraint) {
 		t.Errorf("a common name out of bounds: %v", err)
 	}
 }
@@ -324,10 +324,10 @@ func TestWhatAnEndKnowsCountsAgainstTheTTPsWord(t *testing.T) {
 func TestAListenerDropsARootThatBecomesRejected(t *testing.T) {
 	t.Chdir(t.TempDir())
 	root := certify(nil, "root", asCA)
-	j := must(judgeBy(t, pems(root), nil))
+	verifier := must(verifierFor(t, pems(root), nil))
 	write(t, "cas", marked(root, trustMarks{Rejected: []asn1.ObjectIdentifier{anyUse}}))
-	j.Reload()
-	if _, err := j.Decide(t.Context(), certify(root, "dev").Cert, AsPeer, time.Now()); !errors.Is(err, ErrRejected) || len(j.Current().Warnings) != 1 {
-		t.Errorf("%v, with the warnings %q", err, j.Current().Warnings)
+	verifier.Reload()
+	if _, err := verifier.Verify(t.Context(), certify(root, "dev").Cert, AsPeer, time.Now()); !errors.Is(err, ErrRejected) || len(verifier.Current().Warnings) != 1 {
+		t.Errorf("%v, with the warnings %q", err, verifier.Current().Warnings)
 	}
 }
