@@ -22,16 +22,18 @@ type app struct {
 	environ []string
 	system  pcsc.System
 	serial  serial.Options
-	// interruptOnHangup makes SIGHUP end the run as Ctrl-C does.
+	// root is the machine's file system, in which doctor and hints look for drivers and USB devices.
+	root fs.FS
+	// interruptOnHangup, if set, makes SIGHUP end the run as Ctrl-C does.
 	interruptOnHangup func()
-	root              fs.FS // the machine's files, for diagnosis
 
+	// cfg is nil until the command line has been parsed. If cfgErr is set, it is incomplete.
 	cfg      *config.Config
 	cfgErr   error
 	cleanups []func() error
 	// commandPath is the command that runs, such as "nfcsec keys issue".
 	commandPath string
-	// passphrases spares the user a second prompt for one file.
+	// passphrases holds those already typed, so that the user is asked once for each file.
 	passphrases map[string]string
 }
 
@@ -43,8 +45,10 @@ const (
 	ownsHangup = "owns-hangup"
 )
 
+// marked returns the Annotations of a command that has this one.
 func marked(annotation string) map[string]string { return map[string]string{annotation: "yes"} }
 
+// command builds the tree of all commands.
 func (a *app) command() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "nfcsec",
@@ -64,28 +68,27 @@ reader, 4 no peer, link lost or no TTP, 5 a check failed or the peer refused, 13
 		DisableAutoGenTag: true,
 		PersistentPreRunE: a.prepare,
 	}
-	for _, g := range []struct {
-		title    string
-		commands []*cobra.Command
-	}{
-		{"Sessions", []*cobra.Command{a.activateCommand(), a.sendCommand(), a.recvCommand(), a.demoCommand()}},
-		{"Credentials", []*cobra.Command{a.pairCommand(), a.peersCommand(), a.keysCommand(), a.ttpCommand()}},
-		{"Diagnostics", []*cobra.Command{a.readersCommand(), a.doctorCommand(), a.selftestCommand(), a.probeCommand(), a.conformCommand(), a.decodeCommand()}},
-		{"Cards", []*cobra.Command{a.apduCommand(), a.smCommand()}},
-	} {
-		root.AddGroup(&cobra.Group{ID: g.title, Title: g.title + ":"})
-		for _, cmd := range g.commands {
-			cmd.GroupID = g.title
-			root.AddCommand(cmd)
-			_ = cmd.RegisterFlagCompletionFunc("peer", a.completePeers) // not every command has it
-		}
-	}
+	a.addSection(root, "Sessions", a.activateCommand(), a.sendCommand(), a.recvCommand(), a.demoCommand())
+	a.addSection(root, "Credentials", a.pairCommand(), a.peersCommand(), a.keysCommand(), a.ttpCommand())
+	a.addSection(root, "Diagnostics",
+		a.readersCommand(), a.doctorCommand(), a.selftestCommand(), a.probeCommand(), a.conformCommand(), a.decodeCommand())
+	a.addSection(root, "Cards", a.apduCommand(), a.smCommand())
 	root.AddCommand(a.configCommand(), a.versionCommand(), a.completionCommand(), manCommand())
 	config.AddGlobalFlags(root)
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
 	root.SetFlagErrorFunc(suggestFlag)
 	return root
+}
+
+// addSection adds commands that the help lists under one title.
+func (a *app) addSection(root *cobra.Command, title string, commands ...*cobra.Command) {
+	root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+	for _, cmd := range commands {
+		cmd.GroupID = title
+		root.AddCommand(cmd)
+		_ = cmd.RegisterFlagCompletionFunc("peer", a.completePeers) // it fails for a command without that flag
+	}
 }
 
 // group is a command that only holds others.
@@ -104,27 +107,41 @@ func group(use, short, example string, commands ...*cobra.Command) *cobra.Comman
 	return cmd
 }
 
+// suggestFlag adds the closest known flag to the error for an unknown one.
 func suggestFlag(cmd *cobra.Command, err error) error {
 	name, unknown := strings.CutPrefix(err.Error(), "unknown flag: --")
+	if !unknown {
+		return err
+	}
 	var known []string
 	cmd.Flags().VisitAll(func(f *pflag.Flag) { known = append(known, f.Name) })
-	if suggestion := config.Closest(name, known); unknown && suggestion != "" {
-		return fmt.Errorf("%w; did you mean --%s?", err, suggestion)
+	suggestion := config.Closest(name, known)
+	if suggestion == "" {
+		return err
 	}
-	return err
+	return fmt.Errorf("%w; did you mean --%s?", err, suggestion)
 }
 
+// prepare loads the settings before any command runs.
 func (a *app) prepare(cmd *cobra.Command, args []string) error {
 	a.commandPath = cmd.CommandPath()
 	a.cfg, a.cfgErr = config.Load(cmd, a.environ)
 	a.serial.Baud = a.cfg.Baud
-	a.json, a.quiet, a.verbose = a.cfg.JSON, a.cfg.Quiet, a.cfg.Verbose
-	if _, _, err := cmd.Root().Find(args); cmd.Name() == "help" && err != nil {
-		return usagef("there is no command %q", args[0])
-	}
-	if cmd.Name() == "help" || cmd.Name() == cobra.ShellCompRequestCmd {
+	a.json = a.cfg.JSON
+	a.quiet = a.cfg.Quiet
+	a.verbose = a.cfg.Verbose
+
+	// Help and completion work whatever the settings are, and say nothing about them.
+	switch cmd.Name() {
+	case "help":
+		if _, _, err := cmd.Root().Find(args); err != nil {
+			return usagef("there is no command %q", args[0])
+		}
+		return nil
+	case cobra.ShellCompRequestCmd:
 		return nil
 	}
+
 	for _, warning := range a.cfg.Warnings {
 		a.warn("%s", warning)
 	}
@@ -139,34 +156,18 @@ func (a *app) prepare(cmd *cobra.Command, args []string) error {
 
 func (a *app) host() reader.Host { return reader.Host{PCSC: a.system, Serial: a.serial} }
 
-// cleanup adds a step for the end of the run. The last one added comes first.
+// cleanup adds a step for the end of the run. The last one added runs first.
 func (a *app) cleanup(step func() error) { a.cleanups = append(a.cleanups, step) }
 
-func asksForJSON(variable string) bool {
-	name, value, _ := strings.Cut(variable, "=")
-	on, _ := config.ParseBool(strings.TrimSpace(value))
-	return name == "NFCSEC_JSON" && on
-}
-
+// run runs a command line, reports its first failure, and returns the exit status.
 func (a *app) run(ctx context.Context, args []string) int {
-	root := a.command()
-	root.SetArgs(append([]string{}, args...))
-	cmd, err := root.ExecuteContextC(ctx)
-	a.endProgress()
-	if err != nil && a.cfg == nil { // the command line could not be read
-		a.json = slices.Contains(args, "--json") || slices.ContainsFunc(a.environ, asksForJSON)
-		err = usagef("%s", strings.Join(strings.Fields(strings.Replace(err.Error(), "\n\nDid you mean this?", "; did you mean:", 1)), " "))
-	}
-	if err != nil && ctx.Err() != nil {
-		err = context.Canceled
-	}
-	a.commandPath = cmd.CommandPath()
 	status := 0
-	if err != nil {
+	if err := a.execute(ctx, args); err != nil {
 		status = a.report(err)
 	}
 	for _, step := range slices.Backward(a.cleanups) {
-		if err := step(); err != nil && status == 0 {
+		err := step()
+		if err != nil && status == 0 {
 			status = a.report(err)
 		}
 	}
@@ -174,4 +175,38 @@ func (a *app) run(ctx context.Context, args []string) int {
 		status = a.report(fmt.Errorf("cannot write the result: %w", a.stdoutErr))
 	}
 	return status
+}
+
+// execute runs the command that args name, and returns the error to report.
+func (a *app) execute(ctx context.Context, args []string) error {
+	root := a.command()
+	root.SetArgs(append([]string{}, args...)) // given nil, cobra would read os.Args
+	cmd, err := root.ExecuteContextC(ctx)
+	a.endProgress()
+	a.commandPath = cmd.CommandPath()
+	if err == nil {
+		return nil
+	}
+	if a.cfg == nil {
+		// The command line could not be parsed, so prepare has not run.
+		a.json = slices.Contains(args, "--json") || slices.ContainsFunc(a.environ, asksForJSON)
+		err = usagef("%s", inOneLine(err.Error()))
+	}
+	if ctx.Err() != nil {
+		return context.Canceled
+	}
+	return err
+}
+
+// asksForJSON reports whether a NAME=VALUE of the environment turns on JSON.
+func asksForJSON(variable string) bool {
+	name, value, _ := strings.Cut(variable, "=")
+	on, _ := config.ParseBool(strings.TrimSpace(value))
+	return name == "NFCSEC_JSON" && on
+}
+
+// inOneLine joins a message of cobra's, which lists its suggestions on further lines.
+func inOneLine(message string) string {
+	message = strings.Replace(message, "\n\nDid you mean this?", "; did you mean:", 1)
+	return strings.Join(strings.Fields(message), " ")
 }

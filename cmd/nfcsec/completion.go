@@ -15,7 +15,8 @@ func (a *app) completionCommand() *cobra.Command {
 		Args:        cobra.MatchAll(cobra.ExactArgs(1), cobra.OnlyValidArgs),
 		Annotations: marked(anySettings),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			switch root := cmd.Root(); args[0] {
+			root := cmd.Root()
+			switch args[0] {
 			case "bash":
 				return root.GenBashCompletionV2(a.stdout, true)
 			case "zsh":
@@ -39,7 +40,8 @@ func manCommand() *cobra.Command {
 		Args:        cobra.ExactArgs(1),
 		Annotations: marked(anySettings),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return doc.GenManTree(cmd.Root(), &doc.GenManHeader{Section: "1", Source: "nfcsec", Manual: "nfcsec manual"}, args[0])
+			header := &doc.GenManHeader{Section: "1", Source: "nfcsec", Manual: "nfcsec manual"}
+			return doc.GenManTree(cmd.Root(), header, args[0])
 		},
 	}
 }

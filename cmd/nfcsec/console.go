@@ -18,8 +18,8 @@ import (
 	"nfcsec/internal/text"
 )
 
-// console is the only way to the user. Everything that passes it is escaped first, so that a
-// peer's text stays text. It may be used from several goroutines.
+// console writes all that the user sees. It escapes everything first, so that a peer's text
+// stays text. It may be used from several goroutines.
 type console struct {
 	stdin          io.Reader
 	stdout, stderr io.Writer
@@ -32,12 +32,18 @@ type console struct {
 	mu sync.Mutex
 	// dataOnStdout moves results to standard error.
 	dataOnStdout bool
-	stdoutErr    error
-	progress     progress
+	// stdoutErr is the first failure to write to standard output.
+	stdoutErr error
+	progress  progress
 }
 
 func newConsole(stdin io.Reader, stdout, stderr io.Writer, colour bool) *console {
-	return &console{stdin: stdin, stdout: stdout, stderr: stderr, colour: colour && isTerminal(stderr) && runtime.GOOS != "windows"}
+	return &console{
+		stdin:  stdin,
+		stdout: stdout,
+		stderr: stderr,
+		colour: colour && isTerminal(stderr) && runtime.GOOS != "windows",
+	}
 }
 
 // descriptor is a stream that may be a terminal.
@@ -48,18 +54,23 @@ func isTerminal(w io.Writer) bool {
 	return ok && term.IsTerminal(int(f.Fd()))
 }
 
+// typing reports whether standard input is a terminal.
 func (c *console) typing() bool {
 	f, ok := c.stdin.(*os.File)
 	return ok && isTerminal(f)
 }
 
+// write sends a result to standard output, and anything else to standard error. s is already escaped.
 func (c *console) write(isResult bool, s string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.progress.clear()
 	if !isResult || c.dataOnStdout {
 		_, _ = io.WriteString(c.stderr, s)
-	} else if _, err := io.WriteString(c.stdout, s); c.stdoutErr == nil {
+		return
+	}
+	_, err := io.WriteString(c.stdout, s)
+	if c.stdoutErr == nil {
 		c.stdoutErr = err
 	}
 }
@@ -71,7 +82,10 @@ func (c *console) takeStdout() {
 	c.dataOnStdout = true
 }
 
-func line(format string, args ...any) string { return text.Escape(fmt.Sprintf(format, args...)) + "\n" }
+// line formats and escapes one line.
+func line(format string, args ...any) string {
+	return text.Escape(fmt.Sprintf(format, args...)) + "\n"
+}
 
 // print writes one line of a result.
 func (c *console) print(format string, args ...any) { c.write(true, line(format, args...)) }
@@ -83,6 +97,7 @@ func (c *console) notice(format string, args ...any) {
 	}
 }
 
+// warn tells the user of a risk or a fault that does not end the command, even under --quiet.
 func (c *console) warn(format string, args ...any) {
 	if c.onWarning != nil {
 		c.onWarning(fmt.Sprintf(format, args...))

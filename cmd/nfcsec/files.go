@@ -15,19 +15,28 @@ func checkNew(path string) error {
 	return checkFolderOf(path)
 }
 
+// checkFolderOf fails early for a file whose folder is missing.
 func checkFolderOf(path string) error {
 	if path == "-" {
 		return usagef("this goes to a file, and - does not stand for standard output here")
 	}
-	if info, err := os.Stat(filepath.Dir(path)); err != nil || !info.IsDir() {
-		return usagef("cannot write %s: there is no folder %s", path, filepath.Dir(path))
+	folder := filepath.Dir(path)
+	info, err := os.Stat(folder)
+	if err != nil || !info.IsDir() {
+		return usagef("cannot write %s: there is no folder %s", path, folder)
 	}
 	return nil
 }
 
-// sameFile also holds for two spellings of a file that is not there yet.
+// sameFile reports whether two paths name one file, even one that does not exist yet.
 func sameFile(a, b string) bool {
+	if a == "" || b == "" {
+		return false
+	}
+	if filepath.Clean(a) == filepath.Clean(b) {
+		return true
+	}
 	infoA, errA := os.Stat(a)
 	infoB, errB := os.Stat(b)
-	return a != "" && b != "" && filepath.Clean(a) == filepath.Clean(b) || errA == nil && errB == nil && os.SameFile(infoA, infoB)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }

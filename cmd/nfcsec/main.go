@@ -12,7 +12,7 @@ import (
 	"nfcsec/internal/reader/pcsc"
 )
 
-// interruptGrace is how long an interrupted command has to put its reader back.
+// interruptGrace is how long an interrupted command has to restore its reader.
 const interruptGrace = 20 * time.Second
 
 func main() { os.Exit(run(os.Args[1:])) }
@@ -29,11 +29,15 @@ func run(args []string) int {
 		time.Sleep(interruptGrace)
 		os.Exit(explain.ExitInterrupted)
 	}()
+	colour := os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"
 	a := &app{
-		console: newConsole(os.Stdin, os.Stdout, os.Stderr, os.Getenv("NO_COLOR") == "" && os.Getenv("TERM") != "dumb"),
-		environ: os.Environ(), system: pcsc.Native{}, root: os.DirFS("/"),
+		console: newConsole(os.Stdin, os.Stdout, os.Stderr, colour),
+		environ: os.Environ(),
+		system:  pcsc.Native{},
+		root:    os.DirFS("/"),
 	}
-	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
+	// Under nohup SIGHUP is ignored, and must stay so.
+	if !signal.Ignored(syscall.SIGHUP) {
 		a.interruptOnHangup = func() { signal.Notify(signals, syscall.SIGHUP) }
 	}
 	return a.run(ctx, args)

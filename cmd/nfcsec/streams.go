@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -42,12 +43,9 @@ func (c *console) ask(ctx context.Context, prompt string) (string, error) {
 		if !isTerminal(c.stderr) { // nobody would see the prompt
 			return "", errNoTerminal
 		}
-		name := "/dev/tty"
-		if runtime.GOOS == "windows" {
-			name = "CONIN$"
-		}
 		var err error
-		if tty, err = os.OpenFile(name, os.O_RDWR, 0); err != nil {
+		tty, err = openTerminal()
+		if err != nil {
 			return "", errNoTerminal
 		}
 		defer tty.Close()
@@ -64,29 +62,32 @@ func (c *console) ask(ctx context.Context, prompt string) (string, error) {
 	return string(answer), err
 }
 
+// openTerminal opens the terminal of this process for reading.
+func openTerminal() (*os.File, error) {
+	name := "/dev/tty"
+	if runtime.GOOS == "windows" {
+		name = "CONIN$"
+	}
+	return os.OpenFile(name, os.O_RDWR, 0)
+}
+
 // dataOutput is standard output as the place for received data. Only a terminal gets it escaped.
 type dataOutput struct {
 	ctx     context.Context
 	console *console
-	held    []byte // the start of a character or of CR LF
+	// held is the start of a character or of CR LF, whose rest has not come yet.
+	held []byte
+	// midLine is set while the terminal's last line has no end.
 	midLine bool
 }
 
 func (o *dataOutput) Write(p []byte) (int, error) {
 	c := o.console
 	c.takeStdout()
-	data := bytes.Clone(p)
+	data := bytes.Clone(p) // after an interrupt, the write outlasts this call
 	if isTerminal(c.stdout) {
 		c.endProgress()
-		data = append(o.held, p...) //nolint:gocritic // held is replaced below
-		cut := len(data)
-		for i := max(cut-utf8.UTFMax+1, 0); i < cut; i++ {
-			if !utf8.FullRune(data[i:]) || string(data[i:]) == "\r" {
-				cut = i
-			}
-		}
-		data, o.held = []byte(text.EscapeLines(strings.ReplaceAll(string(data[:cut]), "\r\n", "\n"))), data[cut:]
-		o.midLine = len(data) == 0 && o.midLine || len(data) > 0 && data[len(data)-1] != '\n'
+		data = o.escape(data)
 	}
 	_, err := interruptibly(o.ctx, func() (int, error) { return c.stdout.Write(data) })
 	if err != nil && o.ctx.Err() == nil {
@@ -95,17 +96,46 @@ func (o *dataOutput) Write(p []byte) (int, error) {
 	return len(p), err
 }
 
-// Flush ends a terminal's line, or syncs a file.
-func (o *dataOutput) Flush() error {
-	if held := o.held; o.midLine || len(held) > 0 {
-		o.held, o.midLine = nil, false
-		_, err := fmt.Fprintln(o.console.stdout, text.Escape(string(held)))
-		return err
+// escape returns as much of the data so far as a terminal can be given, and holds back the rest.
+func (o *dataOutput) escape(p []byte) []byte {
+	data := slices.Concat(o.held, p)
+	end := wholeLength(data)
+	o.held = data[end:]
+	lines := strings.ReplaceAll(string(data[:end]), "\r\n", "\n")
+	escaped := text.EscapeLines(lines)
+	if escaped != "" {
+		o.midLine = !strings.HasSuffix(escaped, "\n")
 	}
-	if f, ok := o.console.stdout.(*os.File); ok {
-		if info, err := f.Stat(); err == nil && info.Mode().IsRegular() {
-			return f.Sync()
+	return []byte(escaped)
+}
+
+// wholeLength is the length of data without an unfinished character or a CR at its end.
+func wholeLength(data []byte) int {
+	for i := max(len(data)-utf8.UTFMax+1, 0); i < len(data); i++ {
+		tail := data[i:]
+		if !utf8.FullRune(tail) || string(tail) == "\r" {
+			return i
 		}
 	}
+	return len(data)
+}
+
+// Flush ends a terminal's line, or syncs a file.
+func (o *dataOutput) Flush() error {
+	if o.midLine || len(o.held) > 0 {
+		rest := text.Escape(string(o.held))
+		o.held = nil
+		o.midLine = false
+		_, err := fmt.Fprintln(o.console.stdout, rest)
+		return err
+	}
+	if f, ok := o.console.stdout.(*os.File); ok && isRegular(f) {
+		return f.Sync()
+	}
 	return nil
+}
+
+func isRegular(f *os.File) bool {
+	info, err := f.Stat()
+	return err == nil && info.Mode().IsRegular()
 }

@@ -29,7 +29,8 @@ func buildVersion() buildInfo {
 			}
 		}
 	}
-	b.Version, b.Commit = cmp.Or(b.Version, "(devel)"), cmp.Or(b.Commit, "unknown")
+	b.Version = cmp.Or(b.Version, "(devel)")
+	b.Commit = cmp.Or(b.Commit, "unknown")
 	return b
 }
 
@@ -45,7 +46,8 @@ func (a *app) versionCommand() *cobra.Command {
 		Args:        cobra.NoArgs,
 		Annotations: marked(anySettings),
 		Run: func(*cobra.Command, []string) {
-			result(a.console, buildVersion(), row("nfcsec "+buildVersion().String()))
+			b := buildVersion()
+			result(a.console, b, row("nfcsec "+b.String()))
 		},
 	}
 }

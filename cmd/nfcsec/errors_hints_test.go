@@ -47,7 +47,7 @@ func (m *machine) onUSB(id, release string) {
 	m.file(dir+"/"+port+":1.0/bInterfaceClass", "0b\n")
 }
 
-func TestAHintFitsTheReaderAndTheDriver(t *testing.T) {
+func TestHintFitsTheReaderAndTheDriver(t *testing.T) {
 	const libccid, acsccid, restart = "usr/lib/pcsc/drivers/ifd-ccid", "usr/lib/pcsc/drivers/ifd-acsccid", "sudo systemctl restart pcscd"
 	for _, tc := range []struct {
 		name       string
@@ -70,18 +70,31 @@ func TestAHintFitsTheReaderAndTheDriver(t *testing.T) {
 			m.installs(acsccid, "072f:2200")
 			m.onUSB("072f:2303", "0100")
 		}, []string{"ACR1552U is attached", "072f:2303", "libacsccid1 1.1.10 or later, or libccid 1.5.5", restart}, []string{"plug one in"}},
-		{"Sony's with ACS's driver alone", sim.ACSCCID, "", func(m *machine) { m.installs(acsccid, "072f:2200"); m.onUSB("054c:0dc9", "0100") },
+		{"Sony's with ACS's driver alone", sim.ACSCCID, "", func(m *machine) {
+			m.installs(acsccid, "072f:2200")
+			m.onUSB("054c:0dc9", "0100")
+		},
 			[]string{"RC-S300 is attached", "install libccid", restart}, []string{"plug one in", "libacsccid1"}},
-		{"old firmware", sim.LibCCID, "", func(m *machine) { m.installs(libccid, "072f:2200"); m.onUSB("072f:2200", "0205") },
+		{"old firmware", sim.LibCCID, "", func(m *machine) {
+			m.installs(libccid, "072f:2200")
+			m.onUSB("072f:2200", "0205")
+		},
 			[]string{"older than 2.06", "apt install libacsccid1 && " + restart}, []string{"plug one in"}},
-		{"another program has it", sim.LibCCID, "", func(m *machine) { m.installs(libccid, "072f:2200"); m.onUSB("072f:2200", "0206") },
+		{"another program has it", sim.LibCCID, "", func(m *machine) {
+			m.installs(libccid, "072f:2200")
+			m.onUSB("072f:2200", "0206")
+		},
 			[]string{"pcscd has not taken it", "libnfc", restart}, []string{"plug one in", "libacsccid1"}},
-		{"an unknown reader", sim.LibCCID, "", func(m *machine) { m.installs(libccid, "072f:2200"); m.onUSB("1234:5678", "0100") },
+		{"an unknown reader", sim.LibCCID, "", func(m *machine) {
+			m.installs(libccid, "072f:2200")
+			m.onUSB("1234:5678", "0100")
+		},
 			[]string{"1234:5678", "reader's maker"}, []string{"plug one in", "libacsccid1"}},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			twoMachines(t, sim.ACSCCID, func(t *testing.T, here, _ *machine) {
-				if here.with(tc.driver); tc.listed != "" {
+				here.with(tc.driver)
+				if tc.listed != "" {
 					here.with(tc.driver, here.model(tc.listed))
 				}
 				if tc.setUp != nil {
@@ -104,12 +117,13 @@ func TestAHintFitsTheReaderAndTheDriver(t *testing.T) {
 	}
 }
 
-func TestASecondReaderThatPCSCMisses(t *testing.T) {
+func TestHintNamesASecondReaderThatPCSCMisses(t *testing.T) {
 	twoMachines(t, sim.LibCCID, func(t *testing.T, here, _ *machine) {
 		here.installs("usr/lib/pcsc/drivers/ifd-ccid", "072f:2200", "1050:0407")
 		here.onUSB("072f:2200", "0207")
 		here.onUSB("1050:0407", "0500") // a security key, whose name in PC/SC is not known
-		if out := here.start("readers").ends(0) + here.start("doctor").ends(0); strings.Contains(out, "is attached") {
+		out := here.start("readers").ends(0) + here.start("doctor").ends(0)
+		if strings.Contains(out, "is attached") {
 			t.Error(out)
 		}
 		here.onUSB("072f:2200", "0204")
@@ -119,7 +133,7 @@ func TestASecondReaderThatPCSCMisses(t *testing.T) {
 	})
 }
 
-func TestOnlyALongCommandUnderLibccidBlamesTheSequenceNumber(t *testing.T) {
+func TestHintBlamesTheSequenceNumberOnlyForALongCommandUnderLibccid(t *testing.T) {
 	for _, tc := range []struct {
 		driver sim.Driver
 		hangs  string
@@ -135,7 +149,8 @@ func TestOnlyALongCommandUnderLibccidBlamesTheSequenceNumber(t *testing.T) {
 			peer := there.start("activate --role target --timeout 10s")
 			// The second finds the reader still hung, and must give the same advice.
 			for range 2 {
-				if out := here.start("activate").ends(3, "stopped answering", "unplug"); strings.Contains(out, "libacsccid1") != tc.blames {
+				out := here.start("activate").ends(3, "stopped answering", "unplug")
+				if strings.Contains(out, "libacsccid1") != tc.blames {
 					t.Errorf("%+v: %s", tc, out)
 				}
 			}
@@ -160,7 +175,8 @@ func TestPollingThatComesBackIsSurvived(t *testing.T) {
 				time.Sleep(10 * time.Second)
 				r.PowerCardOff() // and in the middle
 				sender.ends(0)
-				if out := receiver.ends(0, "resumed at"); strings.Contains(out, "starts there") || r.Parameter() != 0xff {
+				out := receiver.ends(0, "resumed at")
+				if strings.Contains(out, "starts there") || r.Parameter() != 0xff {
 					t.Errorf("the parameter is %02x after:\n%s", r.Parameter(), out)
 				}
 			})
