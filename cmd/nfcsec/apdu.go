@@ -35,11 +35,12 @@ a command may end in = and the status that it must get, such as = 9000 or = 62XX
 
 An MRZ, a CAN or a PIN opens a passport or an ID card, by PACE or Basic Access Control. With
 one of those or with keys, every command is protected, and none is ever sent in the clear.
---read-file runs after any commands.`,
+--read-file runs after any commands, and warns if it may not have the whole file.`,
 		Example: `  nfcsec apdu '00 A4 04 0C 07 A0000002471001 = 9000' 0084000008
   nfcsec apdu --script check.apdu --json
   nfcsec apdu --mrz-file passport.mrz --read-file 0102 --out dg2.bin
-  nfcsec apdu --can-prompt --chip-auth 00A4020C02011E 00B0000004`,
+  nfcsec apdu --can-prompt --chip-auth 00A4020C02011E 00B0000004
+  nfcsec apdu --can-prompt --application F001020304 --read-file 5001`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := o.check(cmd); err != nil {
 				return err
@@ -89,6 +90,9 @@ func (a *app) apdu(ctx context.Context, o *apduOptions, args []string) error {
 		return err
 	}
 	defer card.close()
+	if err := card.selectApplication(ctx); err != nil {
+		return err
+	}
 	for _, step := range steps {
 		if step.Reset {
 			err = resetCard(ctx, port, card)
@@ -120,10 +124,10 @@ func resetCard(ctx context.Context, port apdu.Port, card openCard) error {
 	if err := port.Reset(ctx); err != nil {
 		return err
 	}
-	if card.secure == nil {
-		return nil
+	if card.secure != nil {
+		return card.secure.Restart(ctx)
 	}
-	return card.secure.Restart(ctx)
+	return card.selectApplication(ctx)
 }
 
 func (a *app) waitForCard(ctx context.Context) (apdu.Port, error) {

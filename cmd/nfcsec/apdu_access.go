@@ -17,6 +17,7 @@ import (
 	"nfcsec/internal/card/sm"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/pcsc"
+	"nfcsec/internal/text"
 )
 
 // accessOptions say how a password opens the card.
@@ -26,16 +27,20 @@ type accessOptions struct {
 	canPrompt, pinPrompt bool
 	method               string
 	chipAuth             bool
+	applicationFlag      string
+	application          pace.Application // as check has read it
 }
 
 func (o *accessOptions) addFlags(cmd *cobra.Command) {
 	o.addMRZFlags(cmd)
 	cmd.Flags().StringVar(&o.canFile, "can-file", "", "a `file` with the card access number, which is printed on the card")
 	cmd.Flags().BoolVar(&o.canPrompt, "can-prompt", false, "ask for the card access number")
-	cmd.Flags().StringVar(&o.pinFile, "pin-file", "", "a `file` with the card's PIN for PACE; it is tried once")
+	cmd.Flags().StringVar(&o.pinFile, "pin-file", "", "a `file` with the card's PIN for PACE; a wrong one is tried once")
 	cmd.Flags().BoolVar(&o.pinPrompt, "pin-prompt", false, "ask for the PIN")
-	cmd.Flags().StringVar(&o.method, "access", string(pace.Auto), "the `way` in for an MRZ: pace, bac, or auto for PACE where the card offers it")
+	cmd.Flags().StringVar(&o.method, "access", string(pace.Auto), "the `protocol` for an MRZ: pace, bac, or auto for PACE where the card offers it")
 	cmd.Flags().BoolVar(&o.chipAuth, "chip-auth", false, "then run Chip Authentication, which moves the channel to new keys")
+	cmd.Flags().StringVar(&o.applicationFlag, "application", "",
+		"the `AID` of the application that holds EF.CardAccess or in which commands start, or none (default with a password: the passport's)")
 	o.addChannelFlags(cmd)
 }
 
@@ -61,6 +66,13 @@ func (o *accessOptions) check(cmd *cobra.Command) error {
 	if err := o.smOptions.check(cmd); err != nil {
 		return err
 	}
+	if cmd.Flags().Changed("application") {
+		application, err := parseApplication(o.applicationFlag)
+		if err != nil {
+			return err
+		}
+		o.application = application
+	}
 	o.method = strings.ToLower(o.method)
 	method := pace.Method(o.method)
 	needsPassword := o.chipAuth || cmd.Flags().Changed("access")
@@ -79,6 +91,18 @@ func (o *accessOptions) check(cmd *cobra.Command) error {
 		o.method = string(pace.BAC)
 	}
 	return nil
+}
+
+func parseApplication(s string) (pace.Application, error) {
+	const minAID, maxAID = 5, 16
+	if strings.EqualFold(strings.TrimSpace(s), "none") {
+		return pace.Application{None: true}, nil
+	}
+	aid, err := text.Hex(s)
+	if err != nil || len(aid) < minAID || len(aid) > maxAID {
+		return pace.Application{}, usagef("--application takes an AID of %d to %d bytes in hex, such as A0000002471001, or none", minAID, maxAID)
+	}
+	return pace.Application{AID: aid}, nil
 }
 
 func (a *app) password(ctx context.Context, o *accessOptions) (pace.Password, error) {
@@ -125,6 +149,18 @@ type openCard struct {
 	apdu.Transmitter
 	secure *sm.Card // nil for plain commands
 	access accessReport
+	// aid is the application to select at the start and after a reset. It is nil if there is none, or
+	// if opening the card with a password selects it.
+	aid []byte
+	// noPassport is set if an MRZ opened the card, and it then refused the passport application.
+	noPassport error
+}
+
+func (c openCard) selectApplication(ctx context.Context) error {
+	if c.aid == nil {
+		return nil
+	}
+	return sm.SelectApplication(ctx, c.Transmitter, c.aid)
 }
 
 // close wipes the keys of the secure channel, if there is one.
@@ -140,7 +176,9 @@ type opener func(plain apdu.Card) (openCard, error)
 // opener reads the keys or the password, so that a mistake in them shows before a card is used.
 func (a *app) opener(ctx context.Context, o *accessOptions, steps []apdu.Step) (opener, error) {
 	if !o.secure() {
-		return func(plain apdu.Card) (openCard, error) { return openCard{Transmitter: plain}, nil }, nil
+		return func(plain apdu.Card) (openCard, error) {
+			return openCard{Transmitter: plain, aid: o.application.AID}, nil
+		}, nil
 	}
 	hasReset := slices.ContainsFunc(steps, func(s apdu.Step) bool { return s.Reset })
 	if hasReset && !o.kind().Repeatable() {
@@ -159,7 +197,7 @@ func (a *app) keysOpener(o *accessOptions) (opener, error) {
 	}
 	return func(plain apdu.Card) (openCard, error) {
 		secure := &sm.Card{Plain: plain, Channel: channel}
-		return openCard{Transmitter: secure, secure: secure}, nil
+		return openCard{Transmitter: secure, secure: secure, aid: o.application.AID}, nil
 	}, nil
 }
 
@@ -168,7 +206,13 @@ func (a *app) passwordOpener(ctx context.Context, o *accessOptions) (opener, err
 	if err != nil {
 		return nil, err
 	}
-	access := pace.Access{Password: password, Method: pace.Method(o.method), ChipAuth: o.chipAuth, Rand: rand.Reader}
+	access := pace.Access{
+		Password:    password,
+		Method:      pace.Method(o.method),
+		Application: o.application,
+		ChipAuth:    o.chipAuth,
+		Rand:        rand.Reader,
+	}
 	return func(plain apdu.Card) (openCard, error) {
 		s, err := access.Open(ctx, plain)
 		if err != nil {
@@ -178,7 +222,16 @@ func (a *app) passwordOpener(ctx context.Context, o *accessOptions) (opener, err
 			a.notice("%s", line)
 		}
 		report := accessReport{Access: s.Method, ChipAuth: s.ChipKey != nil}
-		return openCard{Transmitter: s.Card, secure: s.Card, access: report}, nil
+		card := openCard{Transmitter: s.Card, secure: s.Card, access: report}
+		const inMasterFile = "the card did not select the passport application, so commands go to its master file"
+		switch {
+		case s.NoPassport != nil && password.Kind == pace.MRZ: // whoever gives an MRZ expects one
+			card.noPassport = s.NoPassport
+			a.warn(inMasterFile)
+		case s.NoPassport != nil:
+			a.notice(inMasterFile)
+		}
+		return card, nil
 	}, nil
 }
 
@@ -186,9 +239,6 @@ func describeAccess(s *pace.Session, kind pace.Kind) []string {
 	lines := []string{"Basic Access Control succeeded"}
 	if s.Method == pace.PACE {
 		lines[0] = fmt.Sprintf("PACE succeeded with the %v: %v", kind, s.Suite)
-	}
-	if !s.Passport {
-		lines = append(lines, "the card did not select the passport application, so commands go to its master file")
 	}
 	if s.ChipKey != nil {
 		lines = append(lines, fmt.Sprintf("Chip Authentication succeeded: %v", s.ChipKey))

@@ -61,6 +61,8 @@ type cardFileReport struct {
 	SHA256 hexBytes `json:"sha256"`
 	Path   string   `json:"path,omitempty"`
 	Data   hexBytes `json:"data,omitempty"`
+	// Incomplete says why this may not be the whole file.
+	Incomplete string `json:"incomplete,omitempty"`
 	accessReport
 }
 
@@ -70,16 +72,26 @@ func (a *app) readFile(ctx context.Context, card openCard, id [2]byte, o *apduOp
 		ReadSize: o.readSize,
 		Progress: func(done, total int) { a.showProgress(int64(done), int64(total)) },
 	}
-	f, err := files.Read(ctx, id)
+	f, err := files.ReadAll(ctx, id)
 	a.endProgress()
+	if errors.Is(err, sm.ErrFile) && card.noPassport != nil {
+		return fmt.Errorf("%w; in its master file, %w", card.noPassport, err)
+	}
 	if err != nil {
 		return err
 	}
-	if len(f.Data) < f.Size {
-		a.warn("the card ended the file after %d of the %d bytes that its header announces", len(f.Data), f.Size)
+	if f.Incomplete != "" {
+		a.warn("%s", f.Incomplete)
 	}
 	sum := sha256.Sum256(f.Data)
-	report := cardFileReport{File: id[:], Size: len(f.Data), SHA256: sum[:], Path: o.out, accessReport: card.access}
+	report := cardFileReport{
+		File:         id[:],
+		Size:         len(f.Data),
+		SHA256:       sum[:],
+		Path:         o.out,
+		Incomplete:   f.Incomplete,
+		accessReport: card.access,
+	}
 	if o.out == "" {
 		report.Data = f.Data
 		result(a.console, report, row(fmt.Sprintf("%X", f.Data)))

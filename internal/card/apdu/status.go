@@ -24,6 +24,7 @@ const (
 	WrongData               Status = 0x6a80
 	FunctionNotSupported    Status = 0x6a81
 	NotFound                Status = 0x6a82
+	WrongParameters         Status = 0x6a86
 	KeyNotFound             Status = 0x6a88
 	WrongOffset             Status = 0x6b00
 	InstructionNotSupported Status = 0x6d00

@@ -19,12 +19,39 @@ const (
 	BAC  Method = "bac"
 )
 
+// Application says where commands start. The zero value is the passport application, or the master
+// file of a card that has none.
+type Application struct {
+	// AID names another application. It may be the one that holds EF.CardAccess.
+	AID []byte
+	// None leaves the card where it is once the channel is open.
+	None bool
+}
+
+// target is the application to select, or nil for none.
+func (a Application) target() []byte {
+	switch {
+	case a.None:
+		return nil
+	case a.AID != nil:
+		return a.AID
+	}
+	return []byte(sm.PassportAID)
+}
+
 // Access says how to open a card. Only an MRZ can use BAC.
 type Access struct {
-	Password Password
-	Method   Method
-	ChipAuth bool
-	Rand     io.Reader
+	Password    Password
+	Method      Method
+	Application Application
+	ChipAuth    bool
+	Rand        io.Reader
+}
+
+// Card is a card that takes plain commands, and can be reset: an apdu.Card.
+type Card interface {
+	apdu.Transmitter
+	Reset(ctx context.Context) error
 }
 
 // Session is a card with a channel open, and how that came about.
@@ -32,142 +59,171 @@ type Session struct {
 	*sm.Card
 	Method Method // PACE or BAC
 	Suite  Suite  // of PACE
-	// Passport is whether the passport application is selected. With an MRZ it always is.
-	Passport bool
-	ChipKey  *ChipKey // set if Chip Authentication has moved the channel to new keys
+	// NoPassport is the card's refusal of the passport application. If it is set, commands start in
+	// the master file.
+	NoPassport error
+	ChipKey    *ChipKey // set if Chip Authentication has moved the channel to new keys
 
 	access Access
+	plain  Card
+	// accepted is set once the card has taken the password.
+	accepted bool
+	// inApplication is set if the last authentication ran where commands are to start.
+	inApplication bool
 }
 
-// Open authenticates once. The card can be restarted in the same way, unless that would take a PIN.
-func (a Access) Open(ctx context.Context, plain apdu.Transmitter) (*Session, error) {
-	s := &Session{Card: &sm.Card{Plain: plain}, Method: a.Method, access: a}
+// Open authenticates. A password that the card refuses is never tried again. The card can be
+// restarted in the same way, unless that would take a PIN.
+func (a Access) Open(ctx context.Context, plain Card) (*Session, error) {
+	s := &Session{Card: &sm.Card{Plain: plain}, Method: a.Method, access: a, plain: plain}
 	if a.Password.Kind != MRZ {
 		s.Method = PACE
 	}
 	if a.Password.Kind.Repeatable() {
-		s.Renew = s.open
+		s.Renew = s.renew
 	}
-	channel, err := s.open(ctx)
+	err := s.start(ctx)
+	if err == nil {
+		return s, nil
+	}
+	pinIsSafe := a.Password.Kind == PIN && s.accepted && !errors.Is(err, apdu.ErrPINTry)
+	if pinIsSafe {
+		return nil, fmt.Errorf("%w; the card had accepted the PIN, so it has not counted a try", err)
+	}
+	return nil, err
+}
+
+// start opens the first channel. It settles what every later one repeats: the method, where commands
+// start, and the chip's key.
+func (s *Session) start(ctx context.Context) error {
+	channel, err := s.authenticate(ctx)
 	if err != nil {
-		return nil, err
+		return err
+	}
+	err = s.selectApplication(ctx, channel)
+	_, refused := errors.AsType[*sm.ApplicationError](err)
+	if refused && s.access.Application.AID == nil {
+		s.NoPassport = err
+	} else if err != nil {
+		channel.Close()
+		return err
+	}
+	if channel.Closed() {
+		// The card refused without protection, which ends a channel. It has just accepted the
+		// password, so to use that again costs no try, even of a PIN.
+		channel, err = s.authenticate(ctx)
+		if err != nil {
+			return err
+		}
 	}
 	s.Channel = channel
-	if !a.ChipAuth {
-		return s, nil
+	if !s.access.ChipAuth {
+		return nil
 	}
 	key, err := readChipKey(ctx, s.Card)
 	if err != nil {
 		s.Channel.Close()
-		return nil, err
+		return err
 	}
 	s.ChipKey = &key
-	s.Channel, err = key.Authenticate(ctx, plain, s.Channel, a.Rand)
-	if err != nil {
-		return nil, err
-	}
-	return s, nil
+	s.Channel, err = key.Authenticate(ctx, s.plain, s.Channel, s.access.Rand)
+	return err
 }
 
-// open starts a channel: the first one, and each one after a restart.
-func (s *Session) open(ctx context.Context) (*sm.Channel, error) {
-	if err := s.chooseMethod(ctx); err != nil {
-		return nil, err
-	}
+// renew opens a later channel.
+func (s *Session) renew(ctx context.Context) (*sm.Channel, error) {
 	channel, err := s.authenticate(ctx)
 	if err != nil {
+		return nil, err
+	}
+	if err := s.selectApplication(ctx, channel); err != nil {
+		channel.Close()
 		return nil, err
 	}
 	if s.ChipKey == nil {
 		return channel, nil
 	}
-	return s.ChipKey.Authenticate(ctx, s.Plain, channel, s.access.Rand)
+	return s.ChipKey.Authenticate(ctx, s.plain, channel, s.access.Rand)
 }
 
-// chooseMethod replaces Auto with PACE or BAC, so that a restart never falls back from PACE to BAC.
-func (s *Session) chooseMethod(ctx context.Context) error {
-	if s.Method == BAC {
-		return nil
-	}
-	suite, err := findSuite(ctx, s.Plain)
-	if errors.Is(err, ErrNotOffered) && s.Method != PACE {
-		s.Method = BAC
-		return nil
-	}
-	s.Method = PACE
-	s.Suite = suite
-	return err
-}
-
+// authenticate runs PACE or BAC. An earlier run or channel may have left the card in a state in which
+// it hides or refuses them, so it gets a reset and a second attempt before that is believed.
 func (s *Session) authenticate(ctx context.Context) (*sm.Channel, error) {
-	if s.Method == BAC {
-		s.Passport = true
-		return sm.BAC(ctx, s.Plain, s.access.Password.mrz, s.access.Rand)
+	aid := s.access.Application.AID
+	if aid != nil {
+		// Only the first attempt selects the application, so that one needs a fresh card too.
+		s.reset(ctx)
 	}
-	channel, err := Run(ctx, s.Plain, s.Suite, s.access.Password, s.access.Rand)
+	channel, firstErr := s.attempt(ctx, aid)
+	if _, notStarted := errors.AsType[*sm.NotStartedError](firstErr); !notStarted {
+		return channel, firstErr
+	}
+	s.reset(ctx)
+	channel, err := s.attempt(ctx, nil)
+	if !errors.Is(err, ErrNotOffered) {
+		return channel, err
+	}
+	// A card that has ever shown an offer of PACE does not get BAC unasked.
+	if s.Method == PACE || !errors.Is(firstErr, ErrNotOffered) {
+		return nil, firstErr
+	}
+	s.Method = BAC
+	return s.attempt(ctx, nil)
+}
+
+// reset ignores a failure. Not every reader can reset a card, and the next command shows if the card
+// has gone.
+func (s *Session) reset(ctx context.Context) { _ = s.plain.Reset(ctx) }
+
+// attempt runs BAC if that is the method, and otherwise PACE. It looks for the offer of PACE in the
+// application aid first, unless that is nil.
+func (s *Session) attempt(ctx context.Context, aid []byte) (*sm.Channel, error) {
+	if s.Method == BAC {
+		s.inApplication = true
+		return sm.BAC(ctx, s.plain, s.access.Application.target(), s.access.Password.mrz, s.access.Rand)
+	}
+	// A card may refuse an application until PACE has run in its master file.
+	var refusal error
+	if aid != nil {
+		refusal = sm.SelectApplication(ctx, s.plain, aid)
+		if _, refused := errors.AsType[*sm.ApplicationError](refusal); refusal != nil && !refused {
+			return nil, refusal
+		}
+	}
+	found, err := findOffer(ctx, s.plain)
+	if errors.Is(err, ErrNotOffered) && refusal != nil {
+		return nil, fmt.Errorf("%w; without it, %w", refusal, err)
+	}
 	if err != nil {
 		return nil, err
 	}
-	if err := s.selectPassport(ctx, channel); err != nil {
-		channel.Close()
+	s.Method = PACE
+	s.Suite = found.suite
+	s.inApplication = aid != nil && refusal == nil && found.inPlace
+	channel, err := Run(ctx, s.plain, s.Suite, s.access.Password, s.access.Rand)
+	if err != nil {
 		return nil, err
 	}
+	s.accepted = true
 	return channel, nil
 }
 
-// selectPassport leaves the card as BAC would. A CAN or PIN also opens cards that are no passports.
-func (s *Session) selectPassport(ctx context.Context, channel *sm.Channel) error {
-	r, err := apdu.Exchange(ctx, &sm.Card{Plain: s.Plain, Channel: channel}, sm.SelectPassport())
-	if err != nil {
+// selectApplication moves to where commands start. It returns an *sm.ApplicationError if the card
+// refuses, with or without protection.
+func (s *Session) selectApplication(ctx context.Context, channel *sm.Channel) error {
+	aid := s.access.Application.target()
+	// To select an applet a second time would end the channel that it holds.
+	if aid == nil || s.inApplication || s.NoPassport != nil {
+		return nil
+	}
+	err := sm.SelectApplication(ctx, &sm.Card{Plain: s.plain, Channel: channel}, aid)
+	bare, unprotected := errors.AsType[*sm.UnprotectedError](err)
+	if !unprotected {
 		return err
 	}
-	s.Passport = r.Status == apdu.OK
-	if !s.Passport && s.access.Password.Kind == MRZ {
-		return fmt.Errorf("%w: status %v", sm.ErrNoApplication, r.Status)
+	switch bare.Status {
+	case apdu.OK, apdu.ProtectionMissing, apdu.ProtectionWrong: // these are failures of the channel
+		return err
 	}
-	return nil
-}
-
-// masterFileSelects are the commands that select the master file. Chips differ in which they take,
-// and some answer 9000 and stay where they are.
-var masterFileSelects = []apdu.Command{
-	{INS: apdu.Select, P2: 0x0c},
-	{INS: apdu.Select, P2: 0x0c, Data: []byte{0x3f, 0x00}},
-}
-
-// findSuite reads EF.CardAccess from the master file, where most chips start.
-func findSuite(ctx context.Context, card apdu.Transmitter) (Suite, error) {
-	cardAccess, err := readCardAccess(ctx, card)
-	for _, selectMaster := range masterFileSelects {
-		if !errors.Is(err, ErrNotOffered) {
-			break
-		}
-		if _, err := apdu.Exchange(ctx, card, selectMaster); err != nil {
-			return Suite{}, err
-		}
-		cardAccess, err = readCardAccess(ctx, card)
-	}
-	if err != nil {
-		return Suite{}, err
-	}
-	return Choose(cardAccess)
-}
-
-var cardAccessID = [2]byte{0x01, 0x1c}
-
-// readCardAccess returns ErrNotOffered if the current directory has no EF.CardAccess.
-func readCardAccess(ctx context.Context, card apdu.Transmitter) ([]byte, error) {
-	reader := sm.FileReader{Card: card}
-	f, err := reader.Read(ctx, cardAccessID)
-	if errors.Is(err, sm.ErrFile) {
-		return nil, ErrNotOffered
-	}
-	if err != nil {
-		return nil, err
-	}
-	// Within the passport application, another file has this identifier.
-	if f.Data[0] != byte(tagSet) {
-		return nil, ErrNotOffered
-	}
-	return f.Data, nil
+	return &sm.ApplicationError{AID: aid, Status: bare.Status}
 }

@@ -100,12 +100,195 @@ func TestAccessToACardThatIsNoPassport(t *testing.T) {
 			return replay(c)
 		})
 		s, err := pace.Access{Password: v.password(), Rand: v.terminalDraws()}.Open(t.Context(), card)
-		if v.Kind == "mrz" && !errors.Is(err, sm.ErrNoApplication) {
-			t.Errorf("with an MRZ: %v", err)
+		if err != nil || !errors.Is(s.NoPassport, sm.ErrNoApplication) {
+			t.Errorf("%s: %v", v.Kind, err)
 		}
-		openInMasterFile := err == nil && !s.Passport
-		if v.Kind == "pin" && !openInMasterFile {
-			t.Errorf("with a PIN: %v", err)
+	}
+}
+
+func TestAccessWhateverStateTheCardWasLeftIn(t *testing.T) {
+	selectPassport := func(w *wire) { w.Passport.Transmit(sm.SelectPassport().Marshal()) }
+	openChannel := func(w *wire) { must(w.open(t, pace.Access{Password: can})) }
+	withFile011C := func(content []byte) func(*wire) {
+		return func(w *wire) {
+			w.Files[0x011c] = content
+			selectPassport(w)
+		}
+	}
+	noMaster := passport.Quirks{NoMaster: 0x6d00}
+	for name, tc := range map[string]struct {
+		quirks passport.Quirks
+		before func(*wire)
+	}{
+		"in the application":                     {noMaster, selectPassport},
+		"there, and 9000 does nothing":           {passport.Quirks{NoMaster: apdu.OK}, selectPassport},
+		"there, with a channel":                  {noMaster, openChannel},
+		"in a channel that stays open":           {passport.Quirks{PlainInChannel: 0x6987}, openChannel},
+		"beside a SET with no offer":             {passport.Quirks{}, withFile011C(set())},
+		"beside a malformed SET":                 {noMaster, withFile011C(set([]byte{1}))},
+		"beside a copy, where PACE cannot start": {noMaster, withFile011C(newWire().CardAccess)},
+	} {
+		for _, password := range []pace.Password{mrz, pin} {
+			w := newWire()
+			w.Quirks = tc.quirks
+			tc.before(w)
+			earlier := w.Attempts()
+			s := w.reads(t, name, pace.Access{Password: password, Method: pace.Auto})
+			if s.Method != pace.PACE || w.Attempts() != earlier+1 {
+				t.Errorf("%s: %s after %d attempts", name, s.Method, w.Attempts()-earlier)
+			}
+		}
+	}
+}
+
+func TestAccessByBACToACardLeftInAChannel(t *testing.T) {
+	w := newWire()
+	w.Quirks.PlainInChannel = 0x6987
+	for range 2 {
+		w.reads(t, "BAC", pace.Access{Password: mrz, Method: pace.BAC})
+	}
+}
+
+func TestAccessRestartsACardThatCannotSelectItsMasterFile(t *testing.T) {
+	w := newWire()
+	w.Quirks = passport.Quirks{NoMaster: 0x6d00, MaxRead: 64, TooLong: 0x6700, Bare: true}
+	w.reads(t, "small reads", pace.Access{Password: can})
+	if w.count(sendToken) != 2 || w.resets != 1 {
+		t.Errorf("%d runs of PACE, and %d resets", w.count(sendToken), w.resets)
+	}
+}
+
+func TestAccessDoesNotResetACardThatOffersPACE(t *testing.T) {
+	w := newWire()
+	w.reads(t, "a fresh card", pace.Access{Password: mrz})
+	if w.resets != 0 {
+		t.Errorf("%d resets", w.resets)
+	}
+}
+
+func TestAccessNeverFallsBackToBACAfterAnOffer(t *testing.T) {
+	for _, cardAccess := range [][]byte{set(paceInfo(2, 2, 2, 31)), set(paceInfo(2, 2, 2, 12))} {
+		w := newWire()
+		w.CardAccess = cardAccess // the first is unsupported, and the card refuses the second
+		w.edit = func(_ apdu.Command, response []byte) []byte {
+			if w.resets > 0 {
+				w.Offer()
+			}
+			return response
+		}
+		if _, err := w.open(t, pace.Access{Password: mrz, Method: pace.Auto}); err == nil || w.count(sendBAC) > 0 {
+			t.Errorf("%x: %v after %d runs of BAC", cardAccess, err, w.count(sendBAC))
+		}
+	}
+}
+
+// isIn checks that a file of the directory where commands should start can be selected.
+func isIn(t *testing.T, name string, s *pace.Session, file [2]byte) {
+	t.Helper()
+	r, err := apdu.Exchange(t.Context(), s, sm.SelectFile(file))
+	if err != nil || r.Status != apdu.OK {
+		t.Errorf("%s: selecting %X gave %v, %v", name, file, r.Status, err)
+	}
+}
+
+var (
+	fileInMaster   = [2]byte{0x01, 0x1c}
+	fileInPassport = [2]byte{0x01, 0x01}
+	fileInApplet   = [2]byte{0x50, 0x01}
+)
+
+func TestAccessWithoutAPassportApplication(t *testing.T) {
+	for _, bare := range []bool{false, true} {
+		for _, password := range []pace.Password{mrz, can, pin} {
+			name := fmt.Sprintf("%v, bare %v", password.Kind, bare)
+			w := newWire()
+			w.Quirks = passport.Quirks{NoPassport: true, Bare: bare}
+			s, err := w.open(t, pace.Access{Password: password})
+			if err != nil || s.NoPassport == nil || w.PINTries != 3 {
+				t.Fatalf("%s: %v, with %d tries left", name, err, w.PINTries)
+			}
+			isIn(t, name, s, fileInMaster)
+			if !password.Kind.Repeatable() {
+				continue
+			}
+			if err := s.Restart(t.Context()); err != nil {
+				t.Fatalf("%s, restarted: %v", name, err)
+			}
+			isIn(t, name+", restarted", s, fileInMaster)
+		}
+	}
+}
+
+func TestAccessDoesNotMoveToTheMasterFileLater(t *testing.T) {
+	w := newWire()
+	s := w.reads(t, "at first", pace.Access{Password: can})
+	w.Quirks.NoPassport = true
+	if err := s.Restart(t.Context()); !errors.Is(err, sm.ErrNoApplication) {
+		t.Error(err)
+	}
+}
+
+func TestAccessTellsABrokenChannelFromAMissingApplication(t *testing.T) {
+	for _, status := range []string{"\x90\x00", "\x69\x87", "\x69\x88"} {
+		w := newWire()
+		w.edit = func(c apdu.Command, response []byte) []byte {
+			if c.IsProtected() {
+				return []byte(status)
+			}
+			return response
+		}
+		_, err := w.open(t, pace.Access{Password: pin})
+		if _, bare := errors.AsType[*sm.UnprotectedError](err); !bare || w.Attempts() != 1 {
+			t.Errorf("%x: %v after %d attempts", status, err, w.Attempts())
+		}
+	}
+}
+
+func TestAccessToANamedApplication(t *testing.T) {
+	aid := []byte("applet")
+	named := pace.Application{AID: aid}
+	for name, tc := range map[string]struct {
+		applet      passport.Applet
+		quirks      passport.Quirks
+		application pace.Application
+		method      pace.Method
+		file        [2]byte
+	}{
+		"it holds EF.CardAccess":           {applet: passport.Applet{RunsPACE: true}, application: named, file: fileInApplet},
+		"that, and it needs P2 00":         {applet: passport.Applet{RunsPACE: true, NeedsFCI: true}, application: named, file: fileInApplet},
+		"that, and a channel stays open":   {applet: passport.Applet{RunsPACE: true}, quirks: passport.Quirks{PlainInChannel: 0x6987}, application: named, file: fileInApplet},
+		"the master file holds it":         {application: named, file: fileInApplet},
+		"that, and it cannot be selected":  {quirks: passport.Quirks{NoMaster: 0x6d00}, application: named, file: fileInApplet},
+		"by BAC":                           {application: named, method: pace.BAC, file: fileInApplet},
+		"the passport's, named explicitly": {application: pace.Application{AID: []byte(sm.PassportAID)}, file: fileInPassport},
+		"none":                             {application: pace.Application{None: true}, file: fileInMaster},
+	} {
+		w := newWire()
+		w.Quirks = tc.quirks
+		w.Applet = &tc.applet
+		w.Applet.AID = aid
+		w.Applet.Files = map[int][]byte{0x5001: {1, 2, 3}}
+		s, err := w.open(t, pace.Access{Password: mrz, Method: tc.method, Application: tc.application})
+		if err != nil || w.Attempts() != 1 {
+			t.Fatalf("%s: %v after %d attempts", name, err, w.Attempts())
+		}
+		isIn(t, name, s, tc.file)
+		if err := s.Restart(t.Context()); err != nil {
+			t.Fatalf("%s, restarted: %v", name, err)
+		}
+		isIn(t, name+", restarted", s, tc.file)
+	}
+}
+
+func TestAccessToANamedApplicationThatIsMissing(t *testing.T) {
+	missing := pace.Application{AID: []byte{0xf0, 1, 2, 3, 4}}
+	for _, password := range []pace.Password{mrz, can} {
+		for _, bare := range []bool{false, true} {
+			w := newWire()
+			w.Quirks.Bare = bare
+			w.fails(t, pace.Access{Password: password, Application: missing}, sm.ErrNamedApplication, "F001020304: status 6A82")
+			w.Offer()
+			w.fails(t, pace.Access{Password: password, Application: missing}, sm.ErrNamedApplication, "F001020304: status 6A82")
 		}
 	}
 }

@@ -20,8 +20,8 @@ import (
 var (
 	ErrNotOffered = errors.New("the card does not offer PACE")
 	ErrRefused    = errors.New("the card refused PACE")
-	// ErrTokenRefused comes with ErrRefused at the last step, where the likely cause is the password.
-	ErrTokenRefused = errors.New("at the token")
+	// ErrTokenRefused is ErrRefused at the last step, where the likely cause is the password.
+	ErrTokenRefused = fmt.Errorf("%w at the token", ErrRefused)
 	ErrFailed       = errors.New("PACE failed")
 	ErrWrongCAN     = errors.New("the card refused the CAN")
 	ErrWrongPIN     = errors.New("the card refused the PIN")
@@ -155,7 +155,7 @@ func (h *handshake) begin(ctx context.Context) error {
 	}
 	_, reportsTries := r.Status.TriesLeft() // only a warning
 	if r.Status != apdu.OK && !reportsTries {
-		return fmt.Errorf("%w with the %v: status %v", ErrRefused, h.password.Kind, r.Status)
+		return &sm.NotStartedError{Err: fmt.Errorf("%w with the %v: status %v", ErrRefused, h.password.Kind, r.Status)}
 	}
 	return nil
 }
@@ -206,15 +206,11 @@ func (h *handshake) exchange(ctx context.Context, s step, value []byte) ([]byte,
 		c.CLA = chained
 	}
 	r, err := apdu.Exchange(ctx, h.card, c)
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
-	case s == tokenStep && r.Status.SW1() == 0x63:
-		return nil, fmt.Errorf("%w: status %v", wrongPassword[h.password.Kind], r.Status)
-	case s == tokenStep && r.Status != apdu.OK:
-		return nil, fmt.Errorf("%w %w: status %v", ErrRefused, ErrTokenRefused, r.Status)
-	case r.Status != apdu.OK:
-		return nil, fmt.Errorf("%w at the %s: status %v", ErrRefused, s.name, r.Status)
+	}
+	if r.Status != apdu.OK {
+		return nil, h.refusal(s, r.Status)
 	}
 	objects, ok := ber.Inside(r.Data, tagAuthentication)
 	answer, found := ber.Find(objects, s.theirs)
@@ -225,6 +221,22 @@ func (h *handshake) exchange(ctx context.Context, s step, value []byte) ([]byte,
 		return nil, fmt.Errorf("%w: the card's answer does not hold its %s", ErrFailed, s.name)
 	}
 	return answer, nil
+}
+
+// refusal says what a status means as the answer to a step.
+func (h *handshake) refusal(s step, status apdu.Status) error {
+	failedVerification := status.SW1() == apdu.AuthenticationFailed.SW1()
+	if s == tokenStep && failedVerification {
+		return fmt.Errorf("%w: status %v", wrongPassword[h.password.Kind], status)
+	}
+	if s == tokenStep {
+		return fmt.Errorf("%w: status %v", ErrTokenRefused, status)
+	}
+	err := fmt.Errorf("%w at the %s: status %v", ErrRefused, s.name, status)
+	if s == nonceStep {
+		return &sm.NotStartedError{Err: err}
+	}
+	return err
 }
 
 // maxNonce is twice the longest in use. It bounds the work that a card can cause.

@@ -3,6 +3,8 @@ package pace_test
 import (
 	"errors"
 	"math/rand/v2"
+	"slices"
+	"strings"
 	"testing"
 
 	"nfcsec/internal/ber"
@@ -181,6 +183,55 @@ func TestExtendedAPDUsThatDoNotGetThrough(t *testing.T) {
 				return response
 			}
 			w.fails(t, a, pace.ErrExtended, "")
+		}
+	}
+}
+
+// Each answer of a whole run is replaced in turn, by each kind of failure.
+func TestPINFailuresSayWhetherATryIsAtStake(t *testing.T) {
+	access := pace.Access{Password: pin, ChipAuth: true}
+	open := func(at int, answer string) (*wire, error) {
+		w := newWire()
+		w.chipKey(passport.ChipKey{Group: curve.Group, Cipher: sm.AES128})
+		w.edit = func(_ apdu.Command, response []byte) []byte {
+			if len(w.sent)-1 == at {
+				return []byte(answer)
+			}
+			return response
+		}
+		_, err := w.open(t, access)
+		return w, err
+	}
+	healthy := must(open(-1, ""))
+	token := slices.IndexFunc(healthy.sent, func(c apdu.Command) bool { return c.CLA == 0 && c.INS == apdu.GeneralAuthenticate })
+	wrongToken := string(object(0x7c, object(0x86, make([]byte, 8)))) + "\x90\x00"
+	for at := token - 3; at < len(healthy.sent); at++ {
+		for _, answer := range []string{"", "\x90\x00", "\x63\x00", "\x63\xc2", "\x69\x88", "\x6a\x80", "\x6c\x0c", wrongToken} {
+			_, err := open(at, answer)
+			if err == nil && at == token {
+				t.Errorf("%x passed for the card's token", answer)
+			}
+			if err == nil {
+				continue
+			}
+			saysAtStake := errors.Is(err, apdu.ErrPINTry)
+			saysSafe := strings.Contains(err.Error(), "has not counted a try")
+			if saysAtStake != (at == token) || saysSafe != (at > token) {
+				t.Errorf("%x as answer %d, where the token's is %d: %v", answer, at, token, err)
+			}
+		}
+	}
+}
+
+func TestPACEWithAnUnusualRefusalOfTheToken(t *testing.T) {
+	for _, password := range []pace.Password{mrz, can, pin} {
+		w := newWire()
+		w.Quirks.WrongToken = apdu.WrongData
+		w.Passwords[password.Kind] = []byte("000000")
+		_, err := w.open(t, pace.Access{Password: password})
+		saysAtStake := errors.Is(err, apdu.ErrPINTry)
+		if !errors.Is(err, pace.ErrTokenRefused) || saysAtStake != (password.Kind == pace.PIN) || w.Attempts() != 1 {
+			t.Errorf("%v: %v after %d attempts", password.Kind, err, w.Attempts())
 		}
 	}
 }

@@ -125,6 +125,8 @@ func (f cardFunc) Transmit(_ context.Context, c apdu.Command) (apdu.Response, er
 	return apdu.ParseResponse(f(c))
 }
 
+func (f cardFunc) Reset(context.Context) error { return nil }
+
 // replay is the chip of a vector, which checks what it is sent.
 func (v vector) replay(t testing.TB) cardFunc {
 	i := -1

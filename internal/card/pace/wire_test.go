@@ -28,8 +28,9 @@ var (
 // wire is an apdu.Transmitter to the model, which keeps what it sends. Both ends draw from one seed.
 type wire struct {
 	*passport.Passport
-	sent []apdu.Command
-	edit func(c apdu.Command, response []byte) []byte
+	sent   []apdu.Command
+	resets int
+	edit   func(c apdu.Command, response []byte) []byte
 }
 
 func newWire() *wire {
@@ -46,6 +47,12 @@ func (w *wire) Transmit(_ context.Context, c apdu.Command) (apdu.Response, error
 		response = w.edit(c, response)
 	}
 	return apdu.ParseResponse(response)
+}
+
+func (w *wire) Reset(context.Context) error {
+	w.resets++
+	w.Passport.Reset()
+	return nil
 }
 
 func (w *wire) chipKey(k passport.ChipKey) {

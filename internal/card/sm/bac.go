@@ -12,19 +12,20 @@ import (
 )
 
 var (
-	ErrNoApplication = errors.New("the card has no passport application")
-	ErrWrongMRZ      = errors.New("the card refused the keys of this MRZ")
-	ErrNeedsPACE     = errors.New("the card refuses Basic Access Control; the document may need PACE")
-	ErrBAC           = errors.New("the card's authentication failed")
+	// ErrWrongMRZ means that the card verified a proof of the MRZ, and found it wrong.
+	ErrWrongMRZ  = errors.New("the card refused the keys of this MRZ")
+	ErrNeedsPACE = errors.New("the card refuses Basic Access Control; the document may need PACE")
+	// ErrBACRefused is a refusal whose status does not show that the card looked at the keys.
+	ErrBACRefused = errors.New("the card refused Basic Access Control")
+	ErrBAC        = errors.New("the card's authentication failed")
 )
 
-// PassportAID names ICAO's application.
-const PassportAID = "\xa0\x00\x00\x02\x47\x10\x01"
+// A NotStartedError is a refusal to begin BAC or PACE. No password has been tried, and the cause may
+// be a state that a reset would end.
+type NotStartedError struct{ Err error }
 
-// SelectPassport is the command that selects it.
-func SelectPassport() apdu.Command {
-	return apdu.Command{INS: apdu.Select, P1: 0x04, P2: 0x0c, Data: []byte(PassportAID)}
-}
+func (e *NotStartedError) Error() string { return e.Err.Error() }
+func (e *NotStartedError) Unwrap() error { return e.Err }
 
 // The sizes in Basic Access Control. Each side sends a cryptogram, which holds both nonces and its
 // share of the secret, and then a MAC.
@@ -34,13 +35,50 @@ const (
 	cryptogramSize = 2*nonceSize + shareSize
 )
 
-// BAC selects the passport application and authenticates, once: cards count failures.
-// The names are ICAO's, in which IC is the card and IFD the reader.
-func BAC(ctx context.Context, card apdu.Transmitter, m MRZ, random io.Reader) (*Channel, error) {
-	if _, err := bacStep(ctx, card, SelectPassport(), ErrNoApplication); err != nil {
+// BAC selects an application, unless aid is nil, and authenticates. The card verifies the keys at
+// most once, as cards count failures.
+func BAC(ctx context.Context, card apdu.Transmitter, aid []byte, m MRZ, random io.Reader) (*Channel, error) {
+	if aid != nil {
+		if err := selectForBAC(ctx, card, aid); err != nil {
+			return nil, err
+		}
+	}
+	channel, err := authenticate(ctx, card, m, cryptogramSize+macSize, random)
+	if errors.Is(err, errLeRefused) {
+		// ICAO's Le is the size of the answer, but some cards take only 00.
+		return authenticate(ctx, card, m, apdu.MaxShortNe, random)
+	}
+	return channel, err
+}
+
+func selectForBAC(ctx context.Context, card apdu.Transmitter, aid []byte) error {
+	err := SelectApplication(ctx, card, aid)
+	refusal, refused := errors.AsType[*ApplicationError](err)
+	if !refused {
+		return err
+	}
+	switch refusal.Status {
+	case apdu.AccessDenied, apdu.ConditionsNotMet, apdu.KeyNotFound:
+		err = fmt.Errorf("%w: status %v", ErrNeedsPACE, refusal.Status)
+	}
+	return &NotStartedError{err}
+}
+
+func getChallenge(ctx context.Context, card apdu.Transmitter) ([]byte, error) {
+	r, err := apdu.Exchange(ctx, card, apdu.Command{INS: apdu.GetChallenge, Ne: nonceSize})
+	if err != nil {
 		return nil, err
 	}
-	rndIC, err := bacStep(ctx, card, apdu.Command{INS: apdu.GetChallenge, Ne: nonceSize}, ErrNeedsPACE)
+	if r.Status != apdu.OK {
+		return nil, &NotStartedError{fmt.Errorf("%w: status %v", ErrNeedsPACE, r.Status)}
+	}
+	return r.Data, checkAnswerSize(r.Data, nonceSize)
+}
+
+// authenticate takes a new challenge, since a card uses each for one command only.
+// The names are ICAO's, in which IC is the card and IFD the reader.
+func authenticate(ctx context.Context, card apdu.Transmitter, m MRZ, ne int, random io.Reader) (*Channel, error) {
+	rndIC, err := getChallenge(ctx, card)
 	if err != nil {
 		return nil, err
 	}
@@ -55,16 +93,15 @@ func BAC(ctx context.Context, card apdu.Transmitter, m MRZ, random io.Reader) (*
 	keys := Derive(TripleDES, m.Seed())
 	defer keys.Clear()
 	cryptogram := keys.Encrypt(nil, slices.Concat(rndIFD, rndIC, kIFD))
-	authenticate := apdu.Command{
-		INS:  apdu.ExternalAuthenticate,
-		Data: slices.Concat(cryptogram, keys.Sum(cryptogram)),
-		Ne:   cryptogramSize + macSize,
-	}
-	answer, err := bacStep(ctx, card, authenticate, ErrWrongMRZ)
+	data := slices.Concat(cryptogram, keys.Sum(cryptogram))
+	r, err := apdu.Exchange(ctx, card, apdu.Command{INS: apdu.ExternalAuthenticate, Data: data, Ne: ne})
 	if err != nil {
 		return nil, err
 	}
-	kIC, err := verifyBACAnswer(keys, answer, slices.Concat(rndIC, rndIFD))
+	if r.Status != apdu.OK {
+		return nil, fmt.Errorf("%w: status %v", bacRefusal(r.Status), r.Status)
+	}
+	kIC, err := verifyBACAnswer(keys, r.Data, slices.Concat(rndIC, rndIFD))
 	if err != nil {
 		return nil, err
 	}
@@ -81,6 +118,9 @@ func BAC(ctx context.Context, card apdu.Transmitter, m MRZ, random io.Reader) (*
 
 // verifyBACAnswer checks the card's MAC and both nonces, and returns its share of the secret.
 func verifyBACAnswer(keys Keys, answer, nonces []byte) ([]byte, error) {
+	if err := checkAnswerSize(answer, cryptogramSize+macSize); err != nil {
+		return nil, err
+	}
 	cryptogram := answer[:cryptogramSize]
 	mac := answer[cryptogramSize:]
 	if subtle.ConstantTimeCompare(mac, keys.Sum(cryptogram)) != 1 {
@@ -94,31 +134,29 @@ func verifyBACAnswer(keys Keys, answer, nonces []byte) ([]byte, error) {
 	return slices.Clone(plain[len(nonces):]), nil
 }
 
-// bacStep returns exactly c.Ne bytes. A status that does not point to PACE is blamed on refusal.
-func bacStep(ctx context.Context, card apdu.Transmitter, c apdu.Command, refusal error) ([]byte, error) {
-	r, err := apdu.Exchange(ctx, card, c)
-	switch {
-	case err != nil:
-		return nil, err
-	case pointsToPACE(c, r.Status):
-		return nil, fmt.Errorf("%w: status %v", ErrNeedsPACE, r.Status)
-	case r.Status != apdu.OK:
-		return nil, fmt.Errorf("%w: status %v", refusal, r.Status)
-	case c.Ne > 0 && len(r.Data) != c.Ne:
-		return nil, fmt.Errorf("%w: it sent %d bytes where %d were due", ErrBAC, len(r.Data), c.Ne)
+func checkAnswerSize(answer []byte, want int) error {
+	if len(answer) != want {
+		return fmt.Errorf("%w: it sent %d bytes where %d were due", ErrBAC, len(answer), want)
 	}
-	return r.Data, nil
+	return nil
 }
 
-// pointsToPACE reports whether a status is how documents that have only PACE answer this command.
-func pointsToPACE(c apdu.Command, status apdu.Status) bool {
-	switch status {
-	case apdu.KeyNotFound, apdu.ConditionsNotMet:
-		return true
-	case apdu.AccessDenied:
-		return c.INS == apdu.Select
-	case apdu.InstructionNotSupported:
-		return c.INS == apdu.ExternalAuthenticate
+// errLeRefused is a refusal of the command's form, which comes before a card looks at its data.
+var errLeRefused = fmt.Errorf("%w, without looking at the keys", ErrBACRefused)
+
+// bacRefusal says what a status means as the answer to EXTERNAL AUTHENTICATE.
+func bacRefusal(status apdu.Status) error {
+	if status.SW1() == apdu.AuthenticationFailed.SW1() {
+		return ErrWrongMRZ
 	}
-	return false
+	if status.Exact() > 0 {
+		return errLeRefused
+	}
+	switch status {
+	case apdu.WrongLength, apdu.WrongParameters:
+		return errLeRefused
+	case apdu.KeyNotFound, apdu.ConditionsNotMet, apdu.InstructionNotSupported:
+		return ErrNeedsPACE
+	}
+	return ErrBACRefused
 }

@@ -14,7 +14,7 @@ import (
 
 func withBAC(ctx context.Context, w *wire) (*sm.Card, error) {
 	card := &sm.Card{Plain: w, Renew: func(ctx context.Context) (*sm.Channel, error) {
-		return sm.BAC(ctx, w, must(sm.ParseMRZ(passport.MRZ)), rand.Reader)
+		return sm.BAC(ctx, w, []byte(sm.PassportAID), must(sm.ParseMRZ(passport.MRZ)), rand.Reader)
 	}}
 	var err error
 	card.Channel, err = card.Renew(ctx)
@@ -22,11 +22,41 @@ func withBAC(ctx context.Context, w *wire) (*sm.Card, error) {
 }
 
 func TestBACIsTriedOnceAndItsFailureIsNamed(t *testing.T) {
-	for status, want := range map[apdu.Status]error{0x6a88: sm.ErrNeedsPACE, 0x6985: sm.ErrNeedsPACE, 0x6300: sm.ErrWrongMRZ, 0x6c28: sm.ErrWrongMRZ} {
+	for want, statuses := range map[error][]apdu.Status{
+		sm.ErrWrongMRZ:   {0x6300, 0x63cf},
+		sm.ErrNeedsPACE:  {0x6a88, 0x6985, 0x6d00},
+		sm.ErrBACRefused: {0x6982, 0x6983, 0x6a80, 0x6581, 0x6e00, 0x6f00},
+	} {
+		for _, status := range statuses {
+			w := &wire{card: passport.New()}
+			w.card.Quirks.RefusesBAC = status
+			_, err := withBAC(t.Context(), w)
+			if !errors.Is(err, want) || w.card.Attempts() != 1 {
+				t.Errorf("%v: %v after %d attempts", status, err, w.card.Attempts())
+			}
+			if want != sm.ErrWrongMRZ && errors.Is(err, sm.ErrWrongMRZ) {
+				t.Errorf("%v is called a wrong MRZ", status)
+			}
+		}
+	}
+}
+
+func TestBACWithACardThatWantsLe00(t *testing.T) {
+	for _, status := range []apdu.Status{0x6700, 0x6c00, 0x6c28, 0x6a86} {
 		w := &wire{card: passport.New()}
-		w.card.Quirks.RefusesBAC = status
-		if _, err := withBAC(t.Context(), w); !errors.Is(err, want) || w.card.Attempts() != 1 {
-			t.Errorf("%v: %v after %d attempts", status, err, w.card.Attempts())
+		w.card.Quirks.BACWithoutLe00 = status
+		if _, err := withBAC(t.Context(), w); err != nil {
+			t.Errorf("%v: %v", status, err)
+		}
+		w.card.BAC = sm.Derive(sm.TripleDES, []byte("another document"))
+		if _, err := withBAC(t.Context(), w); !errors.Is(err, sm.ErrWrongMRZ) || w.card.Attempts() != 2 {
+			t.Errorf("%v, with a wrong MRZ: %v after %d attempts in two runs", status, err, w.card.Attempts())
+		}
+
+		w = &wire{card: passport.New()}
+		w.card.Quirks.RefusesBAC = status // whatever the Le
+		if _, err := withBAC(t.Context(), w); !errors.Is(err, sm.ErrBACRefused) || w.card.Attempts() != 2 {
+			t.Errorf("%v to both: %v after %d attempts", status, err, w.card.Attempts())
 		}
 	}
 }

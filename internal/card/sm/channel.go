@@ -64,6 +64,9 @@ func (c *Channel) Close() {
 	c.ssc = nil
 }
 
+// Closed reports whether the channel has ended.
+func (c *Channel) Closed() bool { return c.ssc == nil }
+
 func (c *Channel) incrementSSC() {
 	for i := len(c.ssc) - 1; i >= 0; i-- {
 		c.ssc[i]++
@@ -87,7 +90,7 @@ func Protectable(plain apdu.Command) error {
 
 // Protect encrypts a command's data, and adds a MAC over the whole command.
 func (c *Channel) Protect(plain apdu.Command) (apdu.Command, error) {
-	if c.ssc == nil {
+	if c.Closed() {
 		return apdu.Command{}, ErrClosed
 	}
 	if err := Protectable(plain); err != nil {
@@ -172,7 +175,7 @@ func (c *Channel) Unprotect(r apdu.Response) (apdu.Response, error) {
 }
 
 func (c *Channel) unprotect(r apdu.Response) (apdu.Response, error) {
-	if c.ssc == nil {
+	if c.Closed() {
 		return apdu.Response{}, ErrClosed
 	}
 	c.incrementSSC()

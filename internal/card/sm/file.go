@@ -1,6 +1,7 @@
 package sm
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -20,173 +21,178 @@ const (
 
 	firstReadSize = 4 // enough for most BER headers
 	maxHeaderSize = 8 // a tag of three bytes and a length of five
-
-	maxEvenOffset = 0x7fff // the top bit of P1 has another meaning
-	tagOffset     = 0x54
-	tagContent    = 0x53
 )
-
-// smallerReads are the sizes that cards with small buffers are known to take.
-var smallerReads = []int{DefaultReadSize, 192, 160, 128, 64}
 
 // ErrFile means that the card refuses to select or to read a file.
 var ErrFile = errors.New("cannot read the file")
 
-// File is a transparent file that holds one BER object, as a passport's all do.
+// File is the content of a transparent file.
 type File struct {
 	Data []byte
-	// Size is what its header says. It is more than len(Data) if the card ended the file early.
+	// Size is that of the BER object with which the file begins, by its header, or zero for none.
 	Size int
+	// Incomplete says why Data may not be the whole file. It is empty if it is.
+	Incomplete string
 }
 
-// FileReader reads files, with or without secure messaging.
+// FileReader reads files in the current directory, with or without secure messaging.
 type FileReader struct {
 	Card apdu.Transmitter
-	// ReadSize is the most to ask for at once. It shrinks to what the card takes.
+	// ReadSize is the most to ask for at once. Zero is DefaultReadSize.
 	ReadSize int
+	// Progress gets a total of -1 while the size is unknown.
 	Progress func(done, total int)
 }
 
-// Read selects a file in the current application, and reads it.
+// Read reads the BER object with which a file begins, and does not look behind it.
 func (r *FileReader) Read(ctx context.Context, id [2]byte) (File, error) {
-	r.ReadSize = cmp.Or(r.ReadSize, DefaultReadSize)
-	if err := r.selectFile(ctx, id); err != nil {
+	c, err := r.open(ctx, id)
+	if err != nil {
 		return File{}, err
 	}
-	f := File{Size: firstReadSize}
-	for len(f.Data) < f.Size {
-		part, ended, err := r.readPart(ctx, id, len(f.Data), f.Size-len(f.Data))
+	size, err := c.readHeader(ctx)
+	if err != nil {
+		return File{}, err
+	}
+	if size == 0 {
+		return File{}, fmt.Errorf("%w: it does not begin with a BER tag and length, so its size is unknown", ErrFile)
+	}
+	if size > MaxFile {
+		return File{}, claimsTooMuch(size)
+	}
+	if err := c.readTo(ctx, size); err != nil {
+		return File{}, err
+	}
+	if len(c.data) < size {
+		return c.shortFile(size, true)
+	}
+	return File{Data: c.data[:size], Size: size}, nil
+}
+
+// ReadAll reads a file of any content up to its end. A card does not say how long a file is, so the
+// end is where it refuses one more byte. A BER header only helps to ask for exact lengths.
+func (r *FileReader) ReadAll(ctx context.Context, id [2]byte) (File, error) {
+	c, err := r.open(ctx, id)
+	if err != nil {
+		return File{}, err
+	}
+	size, err := c.readHeader(ctx)
+	if err != nil {
+		return File{}, err
+	}
+	isPassportFile := size > 0 && hasPassportTag(id, c.data[0])
+	if size > MaxFile {
+		if isPassportFile {
+			return File{}, claimsTooMuch(size)
+		}
+		size = 0 // its first bytes only look like a header
+	}
+	if err := c.readTo(ctx, size); err != nil {
+		return File{}, err
+	}
+	if len(c.data) < size {
+		return c.shortFile(size, isPassportFile)
+	}
+	for c.end == nil {
+		err := c.readOn(ctx)
+		if isRefusal(err) && size > 0 {
+			return c.unconfirmedFile(size, err), nil
+		}
 		if err != nil {
 			return File{}, err
 		}
-		f.Data = append(f.Data, part...)
-		size, known := objectSize(f.Data)
-		if !known {
-			if ended || len(f.Data) >= maxHeaderSize {
-				return File{}, fmt.Errorf("%w: it does not begin with a BER tag and length, so its size is unknown", ErrFile)
-			}
-			f.Size = len(f.Data) + 1
-			continue
-		}
-		if size > MaxFile {
-			return File{}, fmt.Errorf("%w: it claims %d bytes, and the limit is %d", ErrFile, size, MaxFile)
-		}
-		f.Size = size
-		f.Data = f.Data[:min(len(f.Data), size)]
-		if r.Progress != nil {
-			r.Progress(len(f.Data), f.Size)
-		}
-		if ended {
-			break
+		// A passport's hashes cover only the object, and its padding can take long to read.
+		if isPassportFile && isPadding(c.data[size:]) && c.hasReadPast(size) {
+			return File{Data: c.data[:size], Size: size, Incomplete: "the file goes on after its data object with padding, which is left out"}, nil
 		}
 	}
-	return f, nil
-}
-
-// objectSize returns the size of the BER object with which b begins, if b holds its whole header.
-func objectSize(b []byte) (size int, known bool) {
-	rest := cryptobyte.String(b)
-	_, length, ok := ber.ReadHeader(&rest)
-	headerSize := len(b) - len(rest)
-	return headerSize + length, ok
-}
-
-// SelectFile is the command that selects a file in the current application.
-func SelectFile(id [2]byte) apdu.Command {
-	return apdu.Command{INS: apdu.Select, P1: 0x02, P2: 0x0c, Data: id[:]}
-}
-
-func (r *FileReader) selectFile(ctx context.Context, id [2]byte) error {
-	res, err := apdu.Exchange(ctx, r.Card, SelectFile(id))
-	if err != nil {
-		return err
+	// Anyone could have sent an unprotected status, but ICAO has nothing follow a passport's object.
+	endsAsSpecified := isPassportFile && len(c.data) == size
+	if c.end.unprotected && !endsAsSpecified {
+		return c.unconfirmedFile(size, c.end.err), nil
 	}
-	if res.Status != apdu.OK {
-		return fmt.Errorf("%w %X: status %v", ErrFile, id, res.Status)
+	return File{Data: c.data, Size: size}, nil
+}
+
+func (r *FileReader) open(ctx context.Context, id [2]byte) (*cursor, error) {
+	c := &cursor{card: r.Card, id: id, limit: cmp.Or(r.ReadSize, DefaultReadSize), progress: r.Progress}
+	return c, c.selectFile(ctx)
+}
+
+func claimsTooMuch(size int) error {
+	return fmt.Errorf("%w: it claims %d bytes, and the limit is %d", ErrFile, size, MaxFile)
+}
+
+// isRefusal reports whether the card refused a read, in contrast to a failure of the reader, a
+// failed check or a limit of ours.
+func isRefusal(err error) bool {
+	_, refused := errors.AsType[*readRefusal](err)
+	return refused
+}
+
+// hasPassportTag reports whether a file has the identifier and the first byte of one of ICAO's
+// files: a data group, EF.COM or EF.SOD. Each of those holds one object.
+func hasPassportTag(id [2]byte, first byte) bool {
+	return id[0] == 0x01 && first >= 0x60 && first <= 0x77
+}
+
+func isPadding(b []byte) bool {
+	return bytes.Count(b, []byte{0x00}) == len(b) || bytes.Count(b, []byte{0xff}) == len(b)
+}
+
+// hasReadPast reports whether enough has been read behind an offset to tell what is there: more than
+// the one byte that shows that the file goes on, or else all of it.
+func (c *cursor) hasReadPast(offset int) bool {
+	behind := len(c.data) - offset
+	if c.end != nil {
+		return behind > 0
+	}
+	return behind > 1
+}
+
+// readHeader returns the size of the BER object with which the file begins, or zero if there is none.
+func (c *cursor) readHeader(ctx context.Context) (int, error) {
+	want := firstReadSize
+	for c.end == nil && len(c.data) < maxHeaderSize {
+		if err := c.read(ctx, want); err != nil {
+			return 0, err
+		}
+		rest := cryptobyte.String(c.data)
+		if _, length, ok := ber.ReadHeader(&rest); ok {
+			headerSize := len(c.data) - len(rest)
+			return headerSize + length, nil
+		}
+		want = 1
+	}
+	return 0, nil
+}
+
+// readTo reads until it has size bytes, or the file ends.
+func (c *cursor) readTo(ctx context.Context, size int) error {
+	for c.end == nil && len(c.data) < size {
+		if err := c.read(ctx, size-len(c.data)); err != nil {
+			return err
+		}
+		c.report(size)
 	}
 	return nil
 }
 
-// readPart reads up to left bytes. If the card refuses the length, it retries with a smaller one.
-func (r *FileReader) readPart(ctx context.Context, id [2]byte, offset, left int) (part []byte, ended bool, err error) {
-	for {
-		c := readBinary(offset, left, r.ReadSize)
-		res, err := apdu.Exchange(ctx, r.Card, c)
-		if bare, ok := errors.AsType[*UnprotectedError](err); ok {
-			secure, _ := r.Card.(*Card)
-			canRestart := secure != nil && secure.Renew != nil
-			if !canRestart || !r.shrink(bare.Status, c.Ne) {
-				return nil, false, err
-			}
-			// After a bare status the card's counter is unknown, so only a new channel can go on.
-			if err := secure.Restart(ctx); err != nil {
-				return nil, false, err
-			}
-			if err := r.selectFile(ctx, id); err != nil {
-				return nil, false, err
-			}
-			continue
-		}
-		if err != nil {
-			return nil, false, err
-		}
-		if res.Status == apdu.OK || res.Status == apdu.EndOfFile {
-			return content(c, res)
-		}
-		if !r.shrink(res.Status, c.Ne) {
-			return nil, false, fmt.Errorf("%w %X at offset %d: status %v", ErrFile, id, offset, res.Status)
-		}
+// shortFile is a file that ended within its first object. If it must hold that object, only 6282
+// counts as its end, since the other statuses are also how cards and readers fail.
+func (c *cursor) shortFile(size int, mustHoldObject bool) (File, error) {
+	if c.end.unprotected {
+		return File{}, c.end
 	}
+	if mustHoldObject && c.end.status != apdu.EndOfFile {
+		return File{}, c.end
+	}
+	reason := fmt.Sprintf("the card ended the file after %d of the %d bytes that its header announces", len(c.data), size)
+	return File{Data: c.data, Size: size, Incomplete: reason}, nil
 }
 
-// shrink lowers ReadSize if the status may mean that asked was too much, and a smaller size is left to try.
-func (r *FileReader) shrink(status apdu.Status, asked int) bool {
-	exact := status.Exact()
-	mayBeTooLong := status == apdu.WrongLength || status == apdu.WrongOffset || exact > 0
-	if !mayBeTooLong {
-		return false
-	}
-	smallest := smallerReads[len(smallerReads)-1]
-	if exact >= smallest && exact < asked {
-		r.ReadSize = exact
-		return true
-	}
-	for _, size := range smallerReads {
-		if size < asked {
-			r.ReadSize = size
-			return true
-		}
-	}
-	return false
-}
-
-// readBinary asks for no more than is left.
-func readBinary(offset, left, limit int) apdu.Command {
-	if limit > apdu.MaxShortNe && left <= apdu.MaxShortNe {
-		limit = DefaultReadSize // this will be a short APDU, whose protected answer must fit 256 bytes
-	}
-	if offset <= maxEvenOffset {
-		return apdu.Command{INS: apdu.ReadBinary, P1: byte(offset >> 8), P2: byte(offset), Ne: min(left, limit)}
-	}
-	// The answer comes in a DO 53, whose header counts against Ne.
-	answer := ber.Append(nil, tagContent, make([]byte, min(left, limit))...)
-	offsetObject := ber.Append(nil, tagOffset, ber.Uint(offset)...)
-	return apdu.Command{INS: apdu.ReadBinaryOdd, Data: offsetObject, Ne: min(len(answer), limit)}
-}
-
-func content(c apdu.Command, res apdu.Response) (part []byte, ended bool, err error) {
-	part = res.Data
-	ended = res.Status == apdu.EndOfFile
-	if c.HasOddINS() && len(part) > 0 {
-		s := cryptobyte.String(res.Data)
-		tag, value, ok := ber.Read(&s)
-		if !ok || tag != tagContent || !s.Empty() {
-			return nil, false, fmt.Errorf("%w: its data is not one DO 53", ErrMalformed)
-		}
-		part = value
-	}
-	if len(part) == 0 && !ended {
-		return nil, false, fmt.Errorf("%w: the card answered a read with no data", ErrFile)
-	}
-	return part, ended, nil
+// unconfirmedFile is what was read of a file whose end the card did not confirm.
+func (c *cursor) unconfirmedFile(size int, cause error) File {
+	reason := fmt.Sprintf("the file may have more than these %d bytes: %v", len(c.data), cause)
+	return File{Data: c.data, Size: size, Incomplete: reason}
 }

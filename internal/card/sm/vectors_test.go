@@ -158,7 +158,7 @@ func TestBACMatchesICAOsExample(t *testing.T) {
 	w.card.Files[passport.COM] = content
 
 	mrz := must(sm.NewMRZ("l898902c", "690806", "94 06 23"))
-	channel := must(sm.BAC(t.Context(), w, mrz, bytes.NewReader(append(bac.RndIFD, bac.KIFD...))))
+	channel := must(sm.BAC(t.Context(), w, []byte(sm.PassportAID), mrz, bytes.NewReader(append(bac.RndIFD, bac.KIFD...))))
 	equal(t, "SSC", channel.SSC(), bac.SSC)
 	reader := sm.FileReader{Card: &sm.Card{Plain: w, Channel: channel}}
 	equal(t, "EF.COM", must(reader.Read(t.Context(), [2]byte{0x01, 0x1e})).Data, content)

@@ -74,7 +74,7 @@ func (p *Passport) setChipAuth(c apdu.Command) (apdu.Response, *sm.Keys) {
 	isSetAT := c.P2 == 0xa4
 	uses3DES := p.ChipKey.Cipher == sm.TripleDES
 	switch {
-	case c.P1 != 0x41, !p.inApplication:
+	case c.P1 != 0x41, p.directory != inPassport:
 		return status(apdu.ConditionsNotMet), nil
 	case c.Ne > 0:
 		return status(apdu.WrongLength), nil

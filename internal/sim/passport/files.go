@@ -2,6 +2,7 @@ package passport
 
 import (
 	"bytes"
+	"cmp"
 
 	"golang.org/x/crypto/cryptobyte"
 
@@ -9,6 +10,39 @@ import (
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/card/sm"
 )
+
+// Applet is an application such as a national ID card has.
+type Applet struct {
+	AID   []byte
+	Files map[int][]byte
+	// RunsPACE moves EF.CardAccess and PACE from the master file into the applet.
+	RunsPACE bool
+	// NeedsFCI refuses a SELECT that does not ask for the control information.
+	NeedsFCI bool
+}
+
+// directory is what is selected.
+type directory int
+
+const (
+	inMasterFile directory = iota
+	inPassport
+	inApplet
+)
+
+// paceDirectory is the one that holds EF.CardAccess.
+func (p *Passport) paceDirectory() directory {
+	if p.Applet != nil && p.Applet.RunsPACE {
+		return inApplet
+	}
+	return inMasterFile
+}
+
+// isPublic reports whether a file may be selected without a channel.
+func (p *Passport) isPublic(id []byte) bool {
+	isCardAccess := len(id) == 2 && number(id) == cardAccess
+	return p.directory == inMasterFile || isCardAccess
+}
 
 // The values of P1 in SELECT.
 const (
@@ -27,28 +61,39 @@ func (p *Passport) selectFile(c apdu.Command) apdu.Response {
 	case selectElementaryFile:
 		return p.openFile(c.Data)
 	case selectApplication:
-		return p.enterApplication(c.Data)
+		return p.enterApplication(c)
 	}
 	return status(apdu.NotFound)
 }
 
 func (p *Passport) enterMasterFile(c apdu.Command) apdu.Response {
+	if p.Quirks.NoMaster != 0 {
+		return status(p.Quirks.NoMaster)
+	}
 	if p.Quirks.Master != nil && !bytes.Equal(c.Marshal(), p.Quirks.Master) {
 		return status(p.Quirks.NotMaster)
 	}
 	if len(c.Data) > 0 && string(c.Data) != "\x3f\x00" {
 		return status(apdu.NotFound)
 	}
-	p.inApplication = false
+	p.directory = inMasterFile
 	p.file = nil
 	return status(apdu.OK)
 }
 
-func (p *Passport) enterApplication(aid []byte) apdu.Response {
-	if string(aid) != sm.PassportAID {
+func (p *Passport) enterApplication(c apdu.Command) apdu.Response {
+	namesPassport := string(c.Data) == sm.PassportAID && !p.Quirks.NoPassport
+	namesApplet := p.Applet != nil && bytes.Equal(c.Data, p.Applet.AID)
+	switch {
+	case namesPassport:
+		p.directory = inPassport
+	case !namesApplet:
 		return status(apdu.NotFound)
+	case p.Applet.NeedsFCI && c.P2 != 0:
+		return status(apdu.WrongParameters)
+	default:
+		p.directory = inApplet
 	}
-	p.inApplication = true
 	p.file = nil
 	return status(apdu.OK)
 }
@@ -59,10 +104,12 @@ func (p *Passport) openFile(id []byte) apdu.Response {
 	}
 	var file []byte
 	switch {
-	case p.inApplication:
-		file = p.Files[number(id)]
-	case number(id) == cardAccess:
+	case number(id) == cardAccess && p.directory == p.paceDirectory():
 		file = p.CardAccess
+	case p.directory == inPassport:
+		file = p.Files[number(id)]
+	case p.directory == inApplet:
+		file = p.Applet.Files[number(id)]
 	}
 	if file == nil {
 		return status(apdu.NotFound)
@@ -72,6 +119,9 @@ func (p *Passport) openFile(id []byte) apdu.Response {
 }
 
 func (p *Passport) readBinary(c apdu.Command) apdu.Response {
+	if p.Quirks.MaxRead > 0 && c.Ne > p.Quirks.MaxRead {
+		return status(withLength(p.Quirks.TooLong, p.Quirks.MaxRead))
+	}
 	if c.HasOddINS() {
 		return p.readBinaryOdd(c)
 	}
@@ -83,6 +133,9 @@ func (p *Passport) readBinary(c apdu.Command) apdu.Response {
 
 // readBinaryOdd takes the offset in a DO 54, and answers in a DO 53.
 func (p *Passport) readBinaryOdd(c apdu.Command) apdu.Response {
+	if p.Quirks.NoOddRead {
+		return status(apdu.InstructionNotSupported)
+	}
 	s := cryptobyte.String(c.Data)
 	tag, offset, ok := ber.Read(&s)
 	hasOffset := ok && tag == 0x54 && len(offset) <= 3
@@ -106,11 +159,16 @@ func (p *Passport) read(offset, size int) apdu.Response {
 		return status(apdu.NoFileSelected)
 	}
 	if offset >= len(p.file) {
-		return status(apdu.WrongOffset)
+		return status(cmp.Or(p.Quirks.PastEnd, apdu.WrongOffset))
 	}
 	rest := p.file[offset:]
-	if len(rest) < size {
+	switch {
+	case size <= len(rest):
+		return success(rest[:size])
+	case p.Quirks.Overrun == 0:
 		return apdu.Response{Data: rest, Status: apdu.EndOfFile}
+	case p.Quirks.Overrun == apdu.OK:
+		return success(rest)
 	}
-	return success(rest[:size])
+	return status(withLength(p.Quirks.Overrun, len(rest)))
 }

@@ -48,17 +48,14 @@ func (p *Passport) protected(outer apdu.Command) apdu.Response {
 	case apdu.GeneralAuthenticate:
 		r, newKeys = p.finishChipAuth(c)
 	case apdu.ReadBinary, apdu.ReadBinaryOdd:
-		tooLong := p.Quirks.MaxRead > 0 && c.Ne > p.Quirks.MaxRead
-		switch {
-		case !tooLong:
-			r = p.readBinary(c)
-		case p.Quirks.Bare:
-			return p.bare(p.Quirks.tooLongStatus())
-		default:
-			r = status(p.Quirks.tooLongStatus())
-		}
+		r = p.readBinary(c)
+	case apdu.Verify:
+		r = p.verify(c)
 	default:
 		r = status(apdu.InstructionNotSupported)
+	}
+	if p.answersBare(c, r) {
+		return p.bare(r.Status)
 	}
 	wrapped := p.wrap(c, r)
 	if len(wrapped.Data) > outer.Ne && p.Quirks.MaxResponse == 0 {
@@ -68,6 +65,17 @@ func (p *Passport) protected(outer apdu.Command) apdu.Response {
 		p.openChannel(newKeys, nil)
 	}
 	return wrapped
+}
+
+// answersBare reports whether the answer to a protected command goes without protection.
+func (p *Passport) answersBare(c apdu.Command, r apdu.Response) bool {
+	selectsApplication := c.INS == apdu.Select && c.P1 == selectApplication
+	refused := r.Status != apdu.OK && len(r.Data) == 0
+	if !refused {
+		// An applet that is selected anew has lost the keys that it held.
+		return selectsApplication && p.directory == inApplet && p.Applet.RunsPACE
+	}
+	return p.Quirks.Bare && (selectsApplication || c.EvenINS() == apdu.ReadBinary)
 }
 
 // unwrap verifies and decrypts a command. The status is 9000 if that worked.

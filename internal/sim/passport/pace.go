@@ -85,7 +85,7 @@ func (p *Passport) beginPACE(c apdu.Command) apdu.Response {
 	switch {
 	case c.Ne > 0:
 		return status(apdu.WrongLength)
-	case p.inApplication:
+	case p.directory != p.paceDirectory():
 		return status(apdu.ConditionsNotMet)
 	case !namesGroup && len(p.offers) > 1:
 		return status(0x6a87)
@@ -226,15 +226,41 @@ func (r *paceRun) token(publicKey []byte) []byte {
 func (p *Passport) verifyToken(r *paceRun, theirToken []byte) apdu.Response {
 	p.attempts++
 	if !bytes.Equal(theirToken, r.token(r.ours)) {
-		if r.kind != pace.PIN {
-			return status(apdu.AuthenticationFailed)
-		}
-		p.PINTries--
-		return p.triesLeft()
+		return p.refuseToken(r.kind)
 	}
 	if r.kind == pace.PIN {
 		p.PINTries = pinTries
 	}
 	p.openChannel(&r.keys, nil)
 	return success(object(0x7c, object(stepTags[tokenStep].card, r.token(r.theirs))))
+}
+
+func (p *Passport) refuseToken(kind pace.Kind) apdu.Response {
+	if kind == pace.PIN {
+		p.PINTries--
+	}
+	switch {
+	case p.Quirks.WrongToken != 0:
+		return status(p.Quirks.WrongToken)
+	case kind == pace.PIN:
+		return p.triesLeft()
+	}
+	return status(apdu.AuthenticationFailed)
+}
+
+// verify takes the PIN of PACE in a VERIFY. Without data it reports the tries that are left.
+func (p *Passport) verify(c apdu.Command) apdu.Response {
+	switch {
+	case pace.Kind(c.P2) != pace.PIN:
+		return status(apdu.KeyNotFound)
+	case p.PINTries == 0:
+		return status(apdu.Blocked)
+	case len(c.Data) == 0:
+		return p.triesLeft()
+	case !bytes.Equal(c.Data, p.Passwords[pace.PIN]):
+		p.PINTries--
+		return p.triesLeft()
+	}
+	p.PINTries = pinTries
+	return status(apdu.OK)
 }

@@ -43,31 +43,6 @@ const (
 	chained  = 0x10
 )
 
-// Quirks are the ways in which real documents are reported to differ.
-type Quirks struct {
-	MaxRead      int         // the longest read; zero for any
-	TooLong      apdu.Status // the answer to a longer one; 6Cxx gets MaxRead
-	Bare         bool        // it comes unprotected, which ends the channel
-	RefusesBAC   apdu.Status // if set, the answer to EXTERNAL AUTHENTICATE
-	MaxResponse  int         // the rest of a response waits behind 61xx; zero for no limit
-	LongLengths  bool        // BER lengths take three bytes, however small
-	StrictSelect bool        // SELECT must have no Le
-	NonceSize    int         // of PACE; zero for what the cipher needs
-	StripsZeros  bool        // a DH secret loses its leading zeros
-	// Master, if set, is the one command that selects the master file, and the card starts in its
-	// application. The other commands for it get NotMaster, and change nothing.
-	Master    []byte
-	NotMaster apdu.Status
-}
-
-// tooLongStatus is the answer to a read of more than MaxRead bytes.
-func (q Quirks) tooLongStatus() apdu.Status {
-	if q.TooLong.Exact() > 0 {
-		return 0x6c00 | apdu.Status(q.MaxRead)
-	}
-	return q.TooLong
-}
-
 // Passport is a sim.Card. Set its fields before use.
 type Passport struct {
 	Files map[int][]byte
@@ -79,6 +54,8 @@ type Passport struct {
 	ChipKey    ChipKey
 	// Preset are the keys of a channel that is open, with its counter at zero, after each reset.
 	Preset sm.Keys
+	// Applet, if set, is an application beside the passport's.
+	Applet *Applet
 	Rand   io.Reader
 	Quirks Quirks
 
@@ -87,7 +64,7 @@ type Passport struct {
 	run             *paceRun
 	awaitsReaderKey bool // Chip Authentication's first command has come
 	attempts        int
-	inApplication   bool // the passport application is selected, and not the master file
+	directory       directory
 	challenge       []byte
 	file            []byte   // the selected one
 	keys            *sm.Keys // nil without a channel
@@ -127,7 +104,7 @@ func (p *Passport) ATR() []byte { return []byte{0x3b, 0x80, 0x80, 0x01, 0x01} }
 func (p *Passport) Reset() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.inApplication = true
+	p.directory = inPassport
 	p.challenge = nil
 	p.file = nil
 	p.waiting = nil
@@ -170,12 +147,28 @@ func (p *Passport) respond(b []byte) []byte {
 			return p.protected(c).Marshal()
 		}
 	}
-	if p.keys != nil { // any plain command ends the channel
-		p.keys = nil
-		p.file = nil
-		p.inApplication = p.Quirks.Master != nil
+	if p.keys != nil {
+		authenticated := p.keys != &p.Preset
+		if authenticated && p.Quirks.PlainInChannel != 0 {
+			return status(p.Quirks.PlainInChannel).Marshal()
+		}
+		p.leaveChannel(authenticated)
 	}
 	return p.plain(c, err).Marshal()
+}
+
+// leaveChannel ends the channel at a plain command.
+func (p *Passport) leaveChannel(authenticated bool) {
+	p.keys = nil
+	p.file = nil
+	switch {
+	case p.Quirks.Master != nil:
+		p.directory = inPassport
+	case authenticated && p.Quirks.NoMaster != 0:
+		return // only a reset leads back to the master file
+	default:
+		p.directory = inMasterFile
+	}
 }
 
 func (p *Passport) plain(c apdu.Command, malformed error) apdu.Response {
@@ -196,15 +189,18 @@ func (p *Passport) plain(c apdu.Command, malformed error) apdu.Response {
 			return p.beginPACE(c)
 		}
 	case apdu.Select:
-		if c.P1 == selectElementaryFile && p.inApplication {
+		if c.P1 == selectElementaryFile && !p.isPublic(c.Data) {
 			return status(apdu.AccessDenied)
 		}
 		return p.selectFile(c)
 	case apdu.ReadBinary, apdu.ReadBinaryOdd:
-		if p.inApplication || c.HasOddINS() {
+		publicFileSelected := p.directory == inMasterFile || p.file != nil
+		if !publicFileSelected || c.HasOddINS() {
 			return status(apdu.AccessDenied)
 		}
 		return p.readBinary(c)
+	case apdu.Verify:
+		return p.verify(c)
 	case apdu.GetChallenge:
 		if c.Ne != 8 {
 			return status(apdu.WrongLength)
@@ -228,11 +224,14 @@ func (p *Passport) authenticate(c apdu.Command, challenge []byte) apdu.Response 
 	if len(c.Data) != 40 || c.Ne < 40 {
 		return status(apdu.WrongLength)
 	}
+	if p.Quirks.BACWithoutLe00 != 0 && c.Ne != apdu.MaxShortNe {
+		return status(p.Quirks.BACWithoutLe00)
+	}
 	p.attempts++
 	if p.Quirks.RefusesBAC != 0 {
 		return status(p.Quirks.RefusesBAC)
 	}
-	if !p.inApplication || challenge == nil {
+	if p.directory == inMasterFile || challenge == nil {
 		return status(apdu.ConditionsNotMet)
 	}
 	cryptogram, mac := c.Data[:32], c.Data[32:]
