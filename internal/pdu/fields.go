@@ -1,6 +1,9 @@
 package pdu
 
-import "fmt"
+import (
+	"fmt"
+	"slices"
+)
 
 // Field names one part of a payload, as the standards do.
 type Field int
@@ -40,13 +43,19 @@ type Fields [fieldCount][]byte
 
 // Sizes of fields, in bytes.
 const (
-	NonceSize = 16 // but for PID 01
+	NonceSize = 16 // PID 01 has shorter nonces
 	TagSize   = 12
 	SigSize   = 64
 	SNSize    = 3
 	ZSeedSize = 32
 
 	tlvHeader = 3
+)
+
+// Values of the flag in ResA and ResB.
+const (
+	resValid   = 0
+	resInvalid = 1
 )
 
 // Policy is the value of the TTP field.
@@ -80,16 +89,16 @@ func (f Field) tlvType() byte {
 
 // NewCert encodes CertA or CertB. The certificate is at most MaxCert bytes.
 func NewCert(field Field, der []byte) []byte {
-	return append(append([]byte{field.tlvType()}, Uint(len(der), 2)...), der...)
+	return slices.Concat([]byte{field.tlvType()}, Uint(len(der), 2), der)
 }
 
 // NewRes encodes ResA or ResB, whose length leaves out the flag.
 func NewRes(field Field, valid bool, der []byte) []byte {
-	flag := byte(1)
+	flag := byte(resInvalid)
 	if valid {
-		flag = 0
+		flag = resValid
 	}
-	return append(append(append([]byte{field.tlvType()}, Uint(len(der), 2)...), flag), der...)
+	return slices.Concat([]byte{field.tlvType()}, Uint(len(der), 2), []byte{flag}, der)
 }
 
 // Cert returns the certificate in a CertA or CertB that was parsed or made by NewCert.
@@ -97,7 +106,7 @@ func (f *Fields) Cert(field Field) []byte { return f[field][tlvHeader:] }
 
 // Res returns the verdict and certificate in a ResA or ResB that was parsed or made by NewRes.
 func (f *Fields) Res(field Field) (valid bool, der []byte) {
-	return f[field][tlvHeader] == 0, f[field][tlvHeader+1:]
+	return f[field][tlvHeader] == resValid, f[field][tlvHeader+1:]
 }
 
 // Int returns the value of SN or DataLen.

@@ -43,7 +43,13 @@ var layouts = map[PID]map[Msg]Layout{
 		VfyRes: {tagB},
 		Enc:    {sn, {DataLen, part1.PID1DataLenSize}, {EncData, 0}, {Mac, TagSize}},
 	},
-	PID2: {ActReq: {qa, na}, ActRes: {qb, nb}, VfyReq: {tagA}, VfyRes: {tagB}, Enc: gcmEnc},
+	PID2: {
+		ActReq: {qa, na},
+		ActRes: {qb, nb},
+		VfyReq: {tagA},
+		VfyRes: {tagB},
+		Enc:    gcmEnc,
+	},
 	PID3: {
 		ActReq: {policy, na, certA},
 		ActRes: {policy, nb, na, certB, qb, sigB},
@@ -51,7 +57,13 @@ var layouts = map[PID]map[Msg]Layout{
 		VfyRes: {tagB},
 		Enc:    gcmEnc,
 	},
-	PID4: {ActReq: {na}, ActRes: {nb, na, sealed}, VfyReq: {na, nb, sealed, tagA}, VfyRes: {tagB}, Enc: gcmEnc},
+	PID4: {
+		ActReq: {na},
+		ActRes: {nb, na, sealed},
+		VfyReq: {na, nb, sealed, tagA},
+		VfyRes: {tagB},
+		Enc:    gcmEnc,
+	},
 }
 
 // LayoutOf returns the layout of a payload; ttp says whether PID 03 agreed on the TTP.
@@ -73,7 +85,7 @@ func (l Layout) Marshal(f *Fields) []byte {
 }
 
 // Parse splits a payload into fields that share its memory. With an error it still returns
-// those that came before the fault.
+// the fields before the faulty one.
 func (l Layout) Parse(payload []byte) (*Fields, error) {
 	f := new(Fields)
 	s := cryptobyte.String(payload)
@@ -112,6 +124,7 @@ func (slot Slot) measure(s cryptobyte.String, before *Fields) (int, error) {
 	return slot.Size, nil
 }
 
+// dataSize returns the size of a field with so many bytes of data and of tag. It enforces MaxData.
 func dataSize(data, tag int) (int, error) {
 	if data > MaxData {
 		return 0, malformed(fmt.Sprintf("too long: %d bytes of data, and the limit is %d", data, MaxData))
@@ -119,20 +132,25 @@ func dataSize(data, tag int) (int, error) {
 	return data + tag, nil
 }
 
+// measureTLV checks the header of a Cert or Res field and returns the size of the whole field.
 func measureTLV(field Field, s cryptobyte.String) (int, error) {
 	var kind, flag byte
 	var length uint16
-	rest := len(s)
-	ok := s.ReadUint8(&kind) && s.ReadUint16(&length) && (field == CertA || field == CertB || s.ReadUint8(&flag))
+	headerSize := tlvHeader
+	complete := s.ReadUint8(&kind) && s.ReadUint16(&length)
+	if field == ResA || field == ResB {
+		headerSize++
+		complete = complete && s.ReadUint8(&flag)
+	}
 	switch {
-	case !ok:
+	case !complete:
 		return 0, malformed(fmt.Sprintf("too short: %v lacks its header", field))
 	case kind != field.tlvType():
 		return 0, malformed(fmt.Sprintf("%v has type %d, not %d", field, kind, field.tlvType()))
 	case length == 0 || length > MaxCert:
 		return 0, malformed(fmt.Sprintf("%v has length %d, outside the limit of 1 to %d", field, length, MaxCert))
-	case flag > 1:
+	case flag > resInvalid:
 		return 0, malformed(fmt.Sprintf("%v has flag %d, which is reserved (RFU)", field, flag))
 	}
-	return rest - len(s) + int(length), nil
+	return headerSize + int(length), nil
 }

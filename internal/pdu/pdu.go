@@ -117,7 +117,8 @@ func Parse(b []byte) (PDU, error) {
 	if !s.ReadUint8(&sep) {
 		return PDU{}, malformed("it is empty")
 	}
-	service, msg := Service(sep&part1.SVCMask>>part1.SVCShift), Msg(sep&part1.MSGMask)
+	service := Service((sep & part1.SVCMask) >> part1.SVCShift)
+	msg := Msg(sep & part1.MSGMask)
 	if service != SSE && service != SCH {
 		return PDU{}, malformed(fmt.Sprintf("%v is reserved (RFU)", service))
 	}
@@ -129,10 +130,13 @@ func Parse(b []byte) (PDU, error) {
 		return p, malformed(fmt.Sprintf("%v is reserved (RFU)", msg))
 	}
 	p.Msg = msg
-	if msg == ActReq && !s.ReadUint8(&pid) {
-		return p, malformed("ACT_REQ has no PID")
+	if msg == ActReq {
+		if !s.ReadUint8(&pid) {
+			return p, malformed("ACT_REQ has no PID")
+		}
+		p.PID = PID(pid)
 	}
-	p.PID, p.Payload = PID(pid), s
+	p.Payload = s
 	switch {
 	case msg == Tmn && !s.Empty():
 		return p, malformed("TMN has a payload")

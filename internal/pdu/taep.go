@@ -2,6 +2,7 @@ package pdu
 
 import (
 	"fmt"
+	"slices"
 
 	"golang.org/x/crypto/cryptobyte"
 )
@@ -38,8 +39,8 @@ type TAEP struct {
 
 func (t TAEP) Marshal() []byte {
 	data := t.Code.Layout().Marshal(t.Fields)
-	b := append([]byte{byte(t.Code), t.Identifier}, Uint(taepHeader+len(data), 2)...)
-	return append(append(b, taepType), data...)
+	length := Uint(taepHeader+len(data), 2)
+	return slices.Concat([]byte{byte(t.Code), t.Identifier}, length, []byte{taepType}, data)
 }
 
 // ParseTAEP reads a datagram. Bytes beyond its Length are ignored, as A.2.1 demands.
@@ -49,14 +50,19 @@ func ParseTAEP(datagram []byte) (TAEP, error) {
 	var length uint16
 	var data []byte
 	s := cryptobyte.String(datagram)
+	hasHeader := s.ReadUint8((*byte)(&t.Code)) &&
+		s.ReadUint8(&t.Identifier) &&
+		s.ReadUint16(&length) &&
+		s.ReadUint8(&kind)
 	switch {
-	case !s.ReadUint8((*byte)(&t.Code)) || !s.ReadUint8(&t.Identifier) || !s.ReadUint16(&length) || !s.ReadUint8(&kind):
+	case !hasHeader:
 		return t, malformed("too short for a TAEP header")
 	case t.Code != TAEPRequest && t.Code != TAEPResponse:
 		return t, malformed(fmt.Sprintf("TAEP code %d is reserved", t.Code))
 	case kind != taepType:
 		return t, malformed(fmt.Sprintf("TAEP type is %d, not %d", kind, taepType))
-	case !s.ReadBytes(&data, int(length)-taepHeader):
+	}
+	if !s.ReadBytes(&data, int(length)-taepHeader) {
 		return t, malformed(fmt.Sprintf("TAEP length is %d in a datagram of %d bytes", length, len(datagram)))
 	}
 	var err error

@@ -21,7 +21,7 @@ type Config struct {
 	Service pdu.Service
 	// PIDs are those that a Recipient accepts. A Sender uses the first.
 	PIDs []pdu.PID
-	// FixedStartVar repeats the GCM nonce in every message, as the letter of ECMA-409 does.
+	// FixedStartVar repeats the GCM nonce in every message, as a literal reading of ECMA-409 does.
 	FixedStartVar bool
 	Certs         *Certs // for PID 03
 	PSK           []byte // for PID 04
@@ -44,8 +44,8 @@ type Certs struct {
 	// Validate checks the peer's certificate when no TTP does. If it is nil, this end cannot do
 	// without the TTP.
 	Validate Validator
-	// Paired, if set, takes the place of Validate and of any TTP. It returns the name under which this
-	// end knows the peer's key, since the rest of such a certificate is only the peer's own word.
+	// Paired, if set, replaces Validate and any TTP. It returns the name under which this end
+	// knows the peer's key. No CA has signed such a certificate, so the name in it proves nothing.
 	Paired func(ctx context.Context, peer *x509.Certificate) (name string, err error)
 	// Vouched, if set, must accept the peer's certificate when the TTP validates it.
 	Vouched Validator
@@ -54,7 +54,7 @@ type Certs struct {
 
 	Policy  pdu.Policy
 	TTPCert *x509.Certificate // pinned; if nil, this end cannot use a TTP
-	TTP     TTP               // the Sender's way to reach it, if any
+	TTP     TTP               // the Sender's client for it, if any
 }
 
 // TTP is a client of the trusted third party.

@@ -27,20 +27,24 @@ type agreement struct {
 	nonce     []byte
 }
 
+// maxScalarDraws limits the search for a private key. At most one scalar in 2^32 is out of
+// range, so a few failures mean that the source of randomness is broken.
+const maxScalarDraws = 8
+
 // newAgreement draws a scalar of scalarSize bytes that parse accepts, and then a nonce.
 func newAgreement(r io.Reader, prf PRF, scalarSize, nonceSize int, parse func([]byte) (keyPair, error)) (agreement, error) {
-	// At most one scalar in 2^32 is out of range, so a few failures mean a broken source.
-	for range 8 {
+	for range maxScalarDraws {
 		scalar, err := random(r, scalarSize)
 		if err != nil {
 			return agreement{}, err
 		}
 		key, err := parse(scalar)
 		clear(scalar)
-		if err == nil {
-			nonce, err := random(r, nonceSize)
-			return agreement{prf: prf, key: key, own: key.Public(), nonce: nonce}, err
+		if err != nil {
+			continue
 		}
+		nonce, err := random(r, nonceSize)
+		return agreement{prf: prf, key: key, own: key.Public(), nonce: nonce}, err
 	}
 	return agreement{}, errors.New("the source of randomness gives no valid private key")
 }
@@ -52,24 +56,30 @@ func (a *agreement) actReq(_ context.Context, x *exchange) *pdu.Fields {
 
 func (a *agreement) actRes(_ context.Context, x *exchange, req *pdu.Fields) (*pdu.Fields, error) {
 	x.na, x.nb = req[pdu.NA], a.nonce
-	return &pdu.Fields{pdu.QB: a.own, pdu.NB: x.nb}, a.share(x, req, pdu.QA)
+	if err := a.agreeOnKeys(x, req, pdu.QA); err != nil {
+		return nil, err
+	}
+	return &pdu.Fields{pdu.QB: a.own, pdu.NB: x.nb}, nil
 }
 
 func (a *agreement) vfyReq(_ context.Context, x *exchange, res *pdu.Fields) (*pdu.Fields, error) {
 	x.nb = res[pdu.NB]
-	return new(pdu.Fields), a.share(x, res, pdu.QB)
+	if err := a.agreeOnKeys(x, res, pdu.QB); err != nil {
+		return nil, err
+	}
+	return new(pdu.Fields), nil
 }
 
 func (a *agreement) accept(context.Context, *exchange, *pdu.Fields) error { return nil }
 
-// share validates the peer's point and derives the keys.
-func (a *agreement) share(x *exchange, f *pdu.Fields, point pdu.Field) error {
+// agreeOnKeys validates the peer's point and derives the keys.
+func (a *agreement) agreeOnKeys(x *exchange, f *pdu.Fields, point pdu.Field) error {
 	a.peer = f[point]
 	z, err := a.key.ECDH(a.peer)
 	if err != nil {
 		return CheckPoint.errorf("invalid point %v: %w", point, err)
 	}
-	x.agree(a.prf, z)
+	x.deriveKeys(a.prf, z)
 	return nil
 }
 
@@ -78,7 +88,9 @@ func (a *agreement) macTags(x *exchange) (tagA, tagB []byte) {
 	if x.role == link.Target {
 		qa, qb = qb, qa
 	}
-	return a.prf.Tag(x.keys.MK, []byte{3}, x.idA, x.idB, qa, qb), a.prf.Tag(x.keys.MK, []byte{2}, x.idB, x.idA, qb, qa)
+	tagA = a.prf.Tag(x.keys.MK, []byte{3}, x.idA, x.idB, qa, qb)
+	tagB = a.prf.Tag(x.keys.MK, []byte{2}, x.idB, x.idA, qb, qa)
+	return tagA, tagB
 }
 
 func (a *agreement) clear() { a.key.Clear() }

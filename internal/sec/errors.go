@@ -13,7 +13,7 @@ var (
 	ErrTerminated = errors.New("the peer ended the session")
 	// ErrClosed means that this end has ended the session.
 	ErrClosed = errors.New("the session is closed")
-	// ErrExhausted means that the last sequence number is spent.
+	// ErrExhausted means that the last sequence number has been used.
 	ErrExhausted = errors.New("the channel has used its last sequence number")
 	// ErrNoTTP means that a Sender which needs the TTP has none to ask.
 	ErrNoTTP = errors.New("the TTP is needed but not available")
@@ -67,7 +67,7 @@ func (c Check) errorf(format string, args ...any) error {
 }
 
 // publicText is what the peer is told. It names a mismatch of settings, and never tells one
-// cryptographic check from another.
+// cryptographic check from another. Released versions match these texts, so they must not change.
 func (c Check) publicText() string {
 	switch c {
 	case CheckPID:
@@ -80,6 +80,24 @@ func (c Check) publicText() string {
 	return "check failed"
 }
 
+// A StartVarError is an ENC whose tag verifies only with the other mode of making GCM nonces.
+// It is the cause in a failed CheckStartVar.
+type StartVarError struct {
+	SN   int
+	Mode string // the peer's: "fixed" or "sequence"
+}
+
+func (e *StartVarError) Error() string {
+	return fmt.Sprintf("the tag of the ENC with SN %d does not verify, but would under --startvar %s", e.SN, e.Mode)
+}
+
+// Unwrap returns the failed check of the tag.
+func (e *StartVarError) Unwrap() error { return badDataTag(e.SN) }
+
+func badDataTag(sn int) error {
+	return CheckTag.errorf("the tag of the ENC with SN %d does not verify", sn)
+}
+
 // A PeerError is an ERROR from the peer, which is not authenticated.
 type PeerError struct {
 	Text  string  // as sent, and so untrusted
@@ -87,11 +105,18 @@ type PeerError struct {
 	After pdu.Msg // the last PDU that this end sent, once there is a PID
 }
 
+// maxPeerText is how many bytes of the peer's text a message shows.
+const maxPeerText = 200
+
 func (e *PeerError) Error() string {
-	const shown = 200
 	what := "the session"
 	if e.PID != 0 {
 		what = fmt.Sprintf("%v of %v", e.After, e.PID)
 	}
-	return fmt.Sprintf(`the peer refused %s: "%s"`, what, text.Escape(e.Text[:min(len(e.Text), shown)]))
+	shown := e.Text[:min(len(e.Text), maxPeerText)]
+	return fmt.Sprintf(`the peer refused %s: "%s"`, what, text.Escape(shown))
 }
+
+// Reports tells whether the text is the one that nfcsec sends when that check fails.
+// Only CheckPID, CheckService and CheckPolicy have texts of their own.
+func (e *PeerError) Reports(check Check) bool { return e.Text == check.publicText() }

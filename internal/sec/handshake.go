@@ -18,10 +18,10 @@ import (
 // A mechanism is one PID's part in one handshake. The machine does the rest: order, encoding,
 // the KDF and the exchange of MacTags.
 type mechanism interface {
-	// actReq and vfyReq are the Sender's steps. vfyReq ends by calling x.agree.
+	// actReq and vfyReq are the Sender's steps. vfyReq ends by calling x.deriveKeys.
 	actReq(ctx context.Context, x *exchange) *pdu.Fields
 	vfyReq(ctx context.Context, x *exchange, actRes *pdu.Fields) (*pdu.Fields, error)
-	// actRes and accept are the Recipient's steps. One of them calls x.agree.
+	// actRes and accept are the Recipient's steps. One of them calls x.deriveKeys.
 	actRes(ctx context.Context, x *exchange, actReq *pdu.Fields) (*pdu.Fields, error)
 	accept(ctx context.Context, x *exchange, vfyReq *pdu.Fields) error
 
@@ -31,10 +31,20 @@ type mechanism interface {
 	clear()
 }
 
-// A maker draws all that a mechanism needs at random, its nonce last.
-type maker func(cfg *Config, role link.Role) (mechanism, error)
-
-var makers = map[pdu.PID]maker{pdu.PID1: newPID1, pdu.PID2: newPID2, pdu.PID3: newPID3, pdu.PID4: newPID4}
+// newMechanism draws all the random values that a PID needs, its nonce last.
+func newMechanism(pid pdu.PID, cfg *Config, role link.Role) (mechanism, error) {
+	switch pid {
+	case pdu.PID1:
+		return newPID1(cfg)
+	case pdu.PID2:
+		return newPID2(cfg)
+	case pdu.PID3:
+		return newPID3(cfg, role)
+	case pdu.PID4:
+		return newPID4(cfg)
+	}
+	return nil, fmt.Errorf("%v is not supported", pid)
+}
 
 // A Handshake holds fresh keys and nonces for one session.
 type Handshake struct {
@@ -57,11 +67,7 @@ func Prepare(cfg Config, role link.Role) (*Handshake, error) {
 	}
 	h := &Handshake{cfg: cfg, role: role, mechanisms: map[pdu.PID]mechanism{}}
 	for _, pid := range cfg.PIDs {
-		newMechanism, ok := makers[pid]
-		if !ok {
-			return nil, fmt.Errorf("%v is not supported", pid)
-		}
-		m, err := newMechanism(&h.cfg, role)
+		m, err := newMechanism(pid, &h.cfg, role)
 		if err != nil {
 			return nil, err
 		}
@@ -76,7 +82,7 @@ type exchange struct {
 	cfg      *Config
 	role     link.Role
 	a, b     link.ID
-	idA, idB []byte // as this PID spells them
+	idA, idB []byte // as this PID encodes them
 	na, nb   []byte
 	keys     Keys
 	// Set by the mechanisms that authenticate.
@@ -94,20 +100,25 @@ func (h *Handshake) Run(ctx context.Context, l link.Link, local, peer link.ID) (
 		return nil, errors.New("a handshake cannot be used twice")
 	}
 	x := &exchange{wire: wire{link: l, tap: h.cfg.Tap}, cfg: &h.cfg, role: h.role, a: local, b: peer}
-	defer func() {
-		for _, m := range h.mechanisms {
-			m.clear()
-		}
-		h.mechanisms, x.keys = nil, Keys{}
-	}()
+	defer h.wipe(x)
 	steps := h.asSender
 	if h.role == link.Target {
-		steps, x.a, x.b = h.asRecipient, peer, local
+		steps = h.asRecipient
+		x.a, x.b = peer, local
 	}
 	if err := steps(ctx, x); err != nil {
 		return nil, x.fail(ctx, err)
 	}
 	return newSession(x, h.mechanisms[x.pid]), nil
+}
+
+// wipe overwrites the handshake's secrets. A Session has its own copy of what it needs.
+func (h *Handshake) wipe(x *exchange) {
+	for _, m := range h.mechanisms {
+		m.clear()
+	}
+	h.mechanisms = nil
+	x.keys = Keys{}
 }
 
 func (h *Handshake) asSender(ctx context.Context, x *exchange) error {
@@ -179,20 +190,22 @@ func (x *exchange) begin(pid pdu.PID) {
 	x.idA, x.idB = EntityIDs(pid, x.a, x.b)
 }
 
-// awaitVfyReq outlasts the link's own timeout while the Sender may be waiting for the TTP.
+// awaitVfyReq keeps waiting past the link's own timeout while the Sender may be asking the TTP.
 func (x *exchange) awaitVfyReq(ctx context.Context) (*pdu.Fields, error) {
-	patience := x.cfg.Now().Add(TTPWait + time.Second)
+	deadline := x.cfg.Now().Add(TTPWait + time.Second)
 	for {
 		f, err := x.expect(ctx, pdu.VfyReq)
-		if !x.viaTTP || !errors.Is(err, link.ErrSilent) || x.cfg.Now().After(patience) {
+		mayBeAskingTTP := x.viaTTP && errors.Is(err, link.ErrSilent)
+		if !mayBeAskingTTP || x.cfg.Now().After(deadline) {
 			return f, err
 		}
 	}
 }
 
 func (x *exchange) sendFields(ctx context.Context, msg pdu.Msg, f *pdu.Fields) error {
-	p := pdu.PDU{Service: x.service, Msg: msg, PID: x.pid, Payload: pdu.LayoutOf(x.pid, msg, x.viaTTP).Marshal(f)}
-	x.remember(p)
+	payload := pdu.LayoutOf(x.pid, msg, x.viaTTP).Marshal(f)
+	p := pdu.PDU{Service: x.service, Msg: msg, PID: x.pid, Payload: payload}
+	x.keepForFingerprint(p)
 	return x.send(ctx, p)
 }
 
@@ -205,11 +218,11 @@ func (x *exchange) expect(ctx context.Context, msg pdu.Msg) (*pdu.Fields, error)
 }
 
 func (x *exchange) parse(p pdu.PDU) (*pdu.Fields, error) {
-	x.remember(p)
+	x.keepForFingerprint(p)
 	return x.fields(p, x.viaTTP)
 }
 
-func (x *exchange) remember(p pdu.PDU) {
+func (x *exchange) keepForFingerprint(p pdu.PDU) {
 	switch p.Msg {
 	case pdu.ActReq:
 		x.actReq = p.Marshal()
@@ -218,8 +231,8 @@ func (x *exchange) remember(p pdu.PDU) {
 	}
 }
 
-// agree derives the session's keys from Z, and wipes it.
-func (x *exchange) agree(prf PRF, z []byte) {
+// deriveKeys derives the session's keys from Z, and wipes Z.
+func (x *exchange) deriveKeys(prf PRF, z []byte) {
 	defer clear(z)
 	x.logKey("Z", z)
 	x.keys = prf.Derive(x.na, x.nb, x.idA, x.idB, z)
@@ -233,7 +246,9 @@ func (x *exchange) logKey(name string, secret []byte) {
 
 // checkNonces verifies that a PDU repeats the nonces of this session.
 func (x *exchange) checkNonces(f *pdu.Fields) error {
-	if subtle.ConstantTimeCompare(f[pdu.NA], x.na)&subtle.ConstantTimeCompare(f[pdu.NB], x.nb) != 1 {
+	sameNA := subtle.ConstantTimeCompare(f[pdu.NA], x.na)
+	sameNB := subtle.ConstantTimeCompare(f[pdu.NB], x.nb)
+	if sameNA&sameNB != 1 {
 		return CheckNonce.errorf("the peer did not repeat this session's nonces: its PDU is altered or replayed")
 	}
 	return nil

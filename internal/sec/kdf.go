@@ -35,7 +35,8 @@ type Keys struct {
 // Derive is the KDF that all PIDs share (ECMA-386, 9.2). The nonces have at least 8 bytes.
 func (f PRF) Derive(na, nb, idA, idB, z []byte) Keys {
 	seed := slices.Concat(na[:8], nb[:8])
-	mac := f(aesmac.AES128(f.Sum(Key(seed), z)))
+	keySeed := f.Sum(Key(seed), z) // SKEYSEED
+	mac := f(aesmac.AES128(keySeed))
 	var k Keys
 	k.MK = mac.Sum(seed, idA, idB, []byte{1})
 	k.KE = mac.Sum(k.MK[:], seed, idA, idB, []byte{2})
@@ -43,12 +44,14 @@ func (f PRF) Derive(na, nb, idA, idB, z []byte) Keys {
 	return k
 }
 
-// EntityIDs returns IDA and IDB as a PID spells them: bare, or from PID 03 on as TLVs.
+// EntityIDs returns IDA and IDB as a PID encodes them: bare, or from PID 03 on as TLVs.
 func EntityIDs(pid pdu.PID, a, b link.ID) (idA, idB []byte) {
 	if pid < pdu.PID3 {
 		return a[:], b[:]
 	}
-	return append([]byte{1, 0, byte(len(a))}, a[:]...), append([]byte{2, 0, byte(len(b))}, b[:]...)
+	idA = append([]byte{1, 0, byte(len(a))}, a[:]...)
+	idB = append([]byte{2, 0, byte(len(b))}, b[:]...)
+	return idA, idB
 }
 
 // Fingerprint names a session. It is never on the wire: users compare it.

@@ -5,7 +5,6 @@ import (
 	"crypto/cipher"
 	"crypto/subtle"
 
-	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pdu/part1"
 	"nfcsec/internal/sec/aesmac"
@@ -15,7 +14,7 @@ import (
 // pid1 is ECMA-386: ECDH on P-192, AES-XCBC and AES-CTR.
 type pid1 struct{ agreement }
 
-func newPID1(cfg *Config, _ link.Role) (mechanism, error) {
+func newPID1(cfg *Config) (mechanism, error) {
 	a, err := newAgreement(cfg.Rand, aesmac.XCBC, p192.Size, part1.PID1NonceSize, func(d []byte) (keyPair, error) {
 		return p192.NewPrivateKey(d)
 	})
@@ -24,7 +23,10 @@ func newPID1(cfg *Config, _ link.Role) (mechanism, error) {
 
 func (m *pid1) protection(x *exchange) protection {
 	iv := m.prf.Sum(x.keys.MK, x.keys.KI[:], x.na, x.nb, []byte{4}) // 9.5.1
-	return &ctr{stream: cipher.NewCTR(aesmac.AES128(x.keys.KE), iv[:]), mac: m.prf(aesmac.AES128(x.keys.KI))}
+	return &ctr{
+		stream: cipher.NewCTR(aesmac.AES128(x.keys.KE), iv[:]),
+		mac:    m.prf(aesmac.AES128(x.keys.KI)),
+	}
 }
 
 // ctr has one key stream for the whole channel, in both directions: a counter that restarted
@@ -36,9 +38,12 @@ type ctr struct {
 
 func (c *ctr) overhead() int { return pdu.SNSize + part1.PID1DataLenSize + pdu.TagSize }
 
-// crypt spends whole blocks, so that each message begins at a fresh one.
+// roundUpToBlock returns the size of the whole AES blocks that hold n bytes.
+func roundUpToBlock(n int) int { return (n + aes.BlockSize - 1) / aes.BlockSize * aes.BlockSize }
+
+// crypt uses whole blocks of the key stream, so that each message begins at a new block.
 func (c *ctr) crypt(in []byte) []byte {
-	out := make([]byte, (len(in)+aes.BlockSize-1)/aes.BlockSize*aes.BlockSize)
+	out := make([]byte, roundUpToBlock(len(in)))
 	copy(out, in)
 	c.stream.XORKeyStream(out, out)
 	return out[:len(in):len(in)]
@@ -61,7 +66,7 @@ func (c *ctr) seal(sn int, data []byte) *pdu.Fields {
 
 func (c *ctr) open(f *pdu.Fields) ([]byte, error) {
 	if subtle.ConstantTimeCompare(f[pdu.Mac], c.tag(f)) != 1 {
-		return nil, badDataTag(f)
+		return nil, badDataTag(f.Int(pdu.SN))
 	}
 	return c.crypt(f[pdu.EncData]), nil
 }

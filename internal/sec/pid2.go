@@ -22,7 +22,7 @@ var cmac PRF = aesmac.CMAC
 // pid2 is ECMA-409: ECDH on P-256, AES-CMAC and AES-GCM.
 type pid2 struct{ agreement }
 
-func newPID2(cfg *Config, _ link.Role) (mechanism, error) {
+func newPID2(cfg *Config) (mechanism, error) {
 	a, err := newP256Agreement(cfg)
 	return &pid2{a}, err
 }
@@ -40,8 +40,10 @@ func newP256Agreement(cfg *Config) (agreement, error) {
 type p256Key struct{ key *ecdh.PrivateKey }
 
 func (k *p256Key) Public() []byte {
-	xy := k.key.PublicKey().Bytes()
-	return append([]byte{2 | xy[2*p256Size]&1}, xy[1:1+p256Size]...)
+	point := k.key.PublicKey().Bytes() // 04 || x || y
+	x := point[1 : 1+p256Size]
+	yParity := point[len(point)-1] & 1
+	return append([]byte{2 | yParity}, x...)
 }
 
 func (k *p256Key) ECDH(peer []byte) ([]byte, error) {
@@ -49,14 +51,15 @@ func (k *p256Key) ECDH(peer []byte) ([]byte, error) {
 	if y == nil {
 		return nil, errors.New("not a compressed point on P-256")
 	}
-	public, err := ecdh.P256().NewPublicKey(append(append([]byte{4}, peer[1:]...), y.FillBytes(make([]byte, p256Size))...))
+	uncompressed := slices.Concat([]byte{4}, peer[1:], y.FillBytes(make([]byte, p256Size)))
+	public, err := ecdh.P256().NewPublicKey(uncompressed)
 	if err != nil {
 		return nil, err
 	}
 	return k.key.ECDH(public)
 }
 
-// Clear can only let go of the key: crypto/ecdh offers no way to overwrite it.
+// Clear can only drop the key: crypto/ecdh offers no way to overwrite it.
 func (k *p256Key) Clear() { k.key = nil }
 
 // startValue is the PRF output of 9.5.1, from which GCM nonces are cut.
@@ -65,20 +68,23 @@ func startValue(x *exchange, k Keys) Key { return cmac.Sum(k.MK, k.KE[:], x.na, 
 // GCM returns AES-GCM with the 12-byte tag of the series.
 func GCM(key Key) cipher.AEAD {
 	aead, _ := cipher.NewGCMWithTagSize(aesmac.AES128(key), pdu.TagSize) // both sizes are valid
-	return roomyGCM{aead}
+	return shortTagGCM{aead}
 }
 
-// roomyGCM gives Go's assembly the room that it assumes. That takes the last partial block whole, and
-// counts on a tag of 16 bytes behind it; with ours it would go up to 3 bytes past the buffer.
-type roomyGCM struct{ cipher.AEAD }
+// shortTagGCM adds spare capacity to the buffers. Go's assembly accesses a partial last block as a
+// whole one, and assumes that a 16-byte tag follows it. With a 12-byte tag it would go up to
+// 3 bytes past the buffer.
+type shortTagGCM struct{ cipher.AEAD }
 
-func (g roomyGCM) Seal(dst, nonce, plaintext, aad []byte) []byte {
-	blocks := (len(plaintext) + aes.BlockSize - 1) &^ (aes.BlockSize - 1)
-	return g.AEAD.Seal(slices.Grow(dst, max(blocks, len(plaintext)+pdu.TagSize)), nonce, plaintext, aad)
+func (g shortTagGCM) Seal(dst, nonce, plaintext, aad []byte) []byte {
+	needed := max(roundUpToBlock(len(plaintext)), len(plaintext)+pdu.TagSize)
+	dst = slices.Grow(dst, needed)
+	return g.AEAD.Seal(dst, nonce, plaintext, aad)
 }
 
-func (g roomyGCM) Open(dst, nonce, ciphertext, aad []byte) ([]byte, error) {
-	return g.AEAD.Open(dst, nonce, slices.Grow(ciphertext, aes.BlockSize-pdu.TagSize), aad)
+func (g shortTagGCM) Open(dst, nonce, ciphertext, aad []byte) ([]byte, error) {
+	ciphertext = slices.Grow(ciphertext, aes.BlockSize-pdu.TagSize)
+	return g.AEAD.Open(dst, nonce, ciphertext, aad)
 }
 
 // gcm is the channel of PIDs 02 to 04.
@@ -120,18 +126,21 @@ func (g *gcm) seal(sn int, data []byte) *pdu.Fields {
 }
 
 func (g *gcm) open(f *pdu.Fields) ([]byte, error) {
-	try := func(fixed bool) ([]byte, error) {
-		return g.aead.Open(nil, g.nonce(g.role.Peer(), f.Int(pdu.SN), fixed), f[pdu.AuthEncData], aad(f[pdu.SN]))
+	sn := f.Int(pdu.SN)
+	openWith := func(fixed bool) ([]byte, error) {
+		nonce := g.nonce(g.role.Peer(), sn, fixed)
+		return g.aead.Open(nil, nonce, f[pdu.AuthEncData], aad(f[pdu.SN]))
 	}
-	if data, err := try(g.fixed); err == nil {
+	if data, err := openWith(g.fixed); err == nil {
 		return data, nil
 	}
-	if _, err := try(!g.fixed); err != nil {
-		return nil, badDataTag(f)
+	// The ENC is refused either way. The other mode is tried only to name the cause.
+	if _, err := openWith(!g.fixed); err != nil {
+		return nil, badDataTag(sn)
 	}
-	other := "fixed"
+	peerMode := "fixed"
 	if g.fixed {
-		other = "sequence"
+		peerMode = "sequence"
 	}
-	return nil, CheckStartVar.errorf("%w, but would under --startvar %s", badDataTag(f), other)
+	return nil, &CheckError{Check: CheckStartVar, Err: &StartVarError{SN: sn, Mode: peerMode}}
 }

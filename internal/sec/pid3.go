@@ -2,11 +2,11 @@ package sec
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"time"
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -23,7 +23,7 @@ func newPID3(cfg *Config, role link.Role) (mechanism, error) {
 	if cfg.Certs == nil {
 		return nil, errors.New("PID 03 needs a certificate and its key")
 	}
-	policy, err := cfg.Certs.workablePolicy(role)
+	policy, err := cfg.Certs.usablePolicy(role)
 	if err != nil {
 		return nil, err
 	}
@@ -31,18 +31,20 @@ func newPID3(cfg *Config, role link.Role) (mechanism, error) {
 	return &pid3{pid2: pid2{a}, certs: cfg.Certs, policy: policy}, err
 }
 
-// workablePolicy narrows the policy to what this end is equipped to carry out.
-func (c *Certs) workablePolicy(role link.Role) (pdu.Policy, error) {
-	with := c.Policy != pdu.Never && c.TTPCert != nil && (c.TTP != nil || role == link.Target)
-	without := c.Policy != pdu.Require && c.Validate != nil
+// usablePolicy narrows the policy to what this end is equipped to carry out.
+func (c *Certs) usablePolicy(role link.Role) (pdu.Policy, error) {
+	needsClient := role != link.Target // only the Sender talks to the TTP
+	hasTTP := c.TTPCert != nil && (c.TTP != nil || !needsClient)
+	withTTP := c.Policy != pdu.Never && hasTTP
+	withoutTTP := c.Policy != pdu.Require && c.Validate != nil
 	switch {
 	case c.Paired != nil:
 		return pdu.Never, nil
-	case with && without:
+	case withTTP && withoutTTP:
 		return pdu.Any, nil
-	case with:
+	case withTTP:
 		return pdu.Require, nil
-	case without:
+	case withoutTTP:
 		return pdu.Never, nil
 	case c.Policy == pdu.Never:
 		return 0, errors.New("PID 03 without a TTP needs a CA to validate the peer")
@@ -50,9 +52,10 @@ func (c *Certs) workablePolicy(role link.Role) (pdu.Policy, error) {
 	return 0, ErrNoTTP
 }
 
-// negotiate is table 1.
+// negotiate decides from both ends' policies whether the TTP is used (table 1).
 func (m *pid3) negotiate(x *exchange, peer pdu.Policy) error {
-	if peer != pdu.Any && m.policy != pdu.Any && peer != m.policy {
+	eitherAcceptsAny := peer == pdu.Any || m.policy == pdu.Any
+	if !eitherAcceptsAny && peer != m.policy {
 		return CheckPolicy.errorf("TTP policy conflict: the peer says %v, and this end says %v", peer, m.policy)
 	}
 	x.viaTTP = peer != pdu.Never && m.policy != pdu.Never
@@ -60,7 +63,8 @@ func (m *pid3) negotiate(x *exchange, peer pdu.Policy) error {
 }
 
 func (m *pid3) actReq(ctx context.Context, x *exchange) *pdu.Fields {
-	// The rule of 8.3.2. It is asked only now, as the wait for a peer may have been long.
+	// A Sender that cannot reach the TTP must not offer it (8.3.2). It looks only now, since the
+	// wait for a peer may have been long.
 	if m.policy == pdu.Any && !m.certs.TTP.Available(ctx) {
 		m.policy = pdu.Never
 	}
@@ -74,7 +78,7 @@ func (m *pid3) actRes(ctx context.Context, x *exchange, req *pdu.Fields) (*pdu.F
 	if err := m.negotiate(x, pdu.Policy(req[pdu.TTP][0])); err != nil {
 		return nil, err
 	}
-	if err := m.meet(ctx, x, req.Cert(pdu.CertA)); err != nil {
+	if err := m.checkPeerCert(ctx, x, req.Cert(pdu.CertA)); err != nil {
 		return nil, err
 	}
 	result := []byte{byte(pdu.Never)}
@@ -82,10 +86,17 @@ func (m *pid3) actRes(ctx context.Context, x *exchange, req *pdu.Fields) (*pdu.F
 		result = []byte{byte(pdu.Require)}
 	}
 	sig, err := Sign(m.certs.Key, x.idB, x.idA, result, x.nb, x.na, m.own)
+	if err != nil {
+		return nil, err
+	}
 	return &pdu.Fields{
-		pdu.TTP: result, pdu.NB: x.nb, pdu.NA: x.na,
-		pdu.CertB: pdu.NewCert(pdu.CertB, m.certs.Cert.Raw), pdu.QB: m.own, pdu.SigB: sig,
-	}, err
+		pdu.TTP:   result,
+		pdu.NB:    x.nb,
+		pdu.NA:    x.na,
+		pdu.CertB: pdu.NewCert(pdu.CertB, m.certs.Cert.Raw),
+		pdu.QB:    m.own,
+		pdu.SigB:  sig,
+	}, nil
 }
 
 // vfyReq is 10.1.3 and 10.2.3, from ACT_RES to VFY_REQ.
@@ -101,17 +112,20 @@ func (m *pid3) vfyReq(ctx context.Context, x *exchange, res *pdu.Fields) (*pdu.F
 	if err := x.checkNonces(res); err != nil {
 		return nil, err
 	}
-	if err := m.meet(ctx, x, res.Cert(pdu.CertB)); err != nil {
+	if err := m.checkPeerCert(ctx, x, res.Cert(pdu.CertB)); err != nil {
 		return nil, err
 	}
-	// The standard checks SigB after asking the TTP; checking first spares it forged requests.
+	// The standard checks SigB after asking the TTP. Checking it first keeps forged requests from the TTP.
 	if !Verify(x.peerCert, res[pdu.SigB], x.idB, x.idA, res[pdu.TTP], x.nb, x.na, res[pdu.QB]) {
 		return nil, CheckSignature.errorf("the signature SigB does not verify under the peer's certificate")
 	}
 	req := &pdu.Fields{pdu.NA: x.na, pdu.NB: x.nb, pdu.QA: m.own}
 	if x.viaTTP {
 		answer, err := m.certs.TTP.Ask(ctx, &pdu.Fields{
-			pdu.NA: x.na, pdu.NB: x.nb, pdu.CertA: pdu.NewCert(pdu.CertA, m.certs.Cert.Raw), pdu.CertB: res[pdu.CertB],
+			pdu.NA:    x.na,
+			pdu.NB:    x.nb,
+			pdu.CertA: pdu.NewCert(pdu.CertA, m.certs.Cert.Raw),
+			pdu.CertB: res[pdu.CertB],
 		})
 		if err != nil {
 			return nil, err
@@ -119,9 +133,11 @@ func (m *pid3) vfyReq(ctx context.Context, x *exchange, res *pdu.Fields) (*pdu.F
 		if err := m.checkVerdicts(ctx, x, answer); err != nil {
 			return nil, err
 		}
-		req[pdu.ResA], req[pdu.ResB], req[pdu.SigTTP] = answer[pdu.ResA], answer[pdu.ResB], answer[pdu.SigTTP]
+		req[pdu.ResA] = answer[pdu.ResA]
+		req[pdu.ResB] = answer[pdu.ResB]
+		req[pdu.SigTTP] = answer[pdu.SigTTP]
 	}
-	if err := m.share(x, res, pdu.QB); err != nil {
+	if err := m.agreeOnKeys(x, res, pdu.QB); err != nil {
 		return nil, err
 	}
 	var err error
@@ -142,11 +158,11 @@ func (m *pid3) accept(ctx context.Context, x *exchange, req *pdu.Fields) error {
 			return err
 		}
 	}
-	return m.share(x, req, pdu.QA)
+	return m.agreeOnKeys(x, req, pdu.QA)
 }
 
-// meet reads the peer's certificate, and validates it unless the TTP will.
-func (m *pid3) meet(ctx context.Context, x *exchange, der []byte) error {
+// checkPeerCert reads the peer's certificate, and validates it unless the TTP will.
+func (m *pid3) checkPeerCert(ctx context.Context, x *exchange, der []byte) error {
 	cert, err := x509.ParseCertificate(der)
 	if err != nil {
 		return CheckCertificate.errorf("the peer's certificate cannot be read: %w", err)
@@ -165,7 +181,8 @@ func (m *pid3) meet(ctx context.Context, x *exchange, der []byte) error {
 	if err != nil {
 		return CheckCertificate.errorf("the peer's certificate: %w", err)
 	}
-	x.peerCert, x.authenticated = cert, true
+	x.peerCert = cert
+	x.authenticated = true
 	return nil
 }
 
@@ -179,10 +196,10 @@ func (m *pid3) checkVerdicts(ctx context.Context, x *exchange, f *pdu.Fields) er
 	if x.role == link.Target {
 		own, peer = peer, own
 	}
-	return cmp.Or(
-		m.checkVerdict(ctx, x, f, peer, "the peer's", x.peerCert),
-		m.checkVerdict(ctx, x, f, own, "this end's", m.certs.Cert),
-	)
+	if err := m.checkVerdict(ctx, x, f, peer, "the peer's", x.peerCert); err != nil {
+		return err
+	}
+	return m.checkVerdict(ctx, x, f, own, "this end's", m.certs.Cert)
 }
 
 func (m *pid3) checkVerdict(ctx context.Context, x *exchange, f *pdu.Fields, res pdu.Field, whose string, cert *x509.Certificate) error {
@@ -190,19 +207,26 @@ func (m *pid3) checkVerdict(ctx context.Context, x *exchange, f *pdu.Fields, res
 	if !bytes.Equal(der, cert.Raw) {
 		return CheckTTPAnswer.errorf("the TTP's answer is forged or replayed: %v is not about %s certificate", res, whose)
 	}
-	if valid {
-		return nil
+	if !valid {
+		why := m.explainRejection(ctx, cert, x.cfg.Now())
+		return CheckTTPVerdict.errorf("the TTP rejected %s certificate %q: %w", whose, cert.Subject, why)
 	}
-	// A verdict gives no reason, so this end adds what it can see for itself.
+	return nil
+}
+
+// explainRejection says what this end can see for itself, since a verdict gives no reason.
+func (m *pid3) explainRejection(ctx context.Context, cert *x509.Certificate, now time.Time) error {
+	if now.After(cert.NotAfter) || now.Before(cert.NotBefore) {
+		const layout = "2006-01-02 15:04 MST"
+		return fmt.Errorf("expired or not yet valid: it runs from %s to %s, and this clock says %s",
+			cert.NotBefore.Format(layout), cert.NotAfter.Format(layout), now.UTC().Format(layout))
+	}
 	why := errors.New("revoked, or from a CA that the TTP does not know or has no current CRL for")
-	if now := x.cfg.Now(); now.After(cert.NotAfter) || now.Before(cert.NotBefore) {
-		const day = "2006-01-02 15:04 MST"
-		why = fmt.Errorf("expired or not yet valid: it runs from %s to %s, and this clock says %s",
-			cert.NotBefore.Format(day), cert.NotAfter.Format(day), now.UTC().Format(day))
-	} else if m.certs.Explain != nil {
-		if err := m.certs.Explain(ctx, cert, now); err != nil {
-			why = fmt.Errorf("%w; this end's own check says: %w", why, err)
-		}
+	if m.certs.Explain == nil {
+		return why
 	}
-	return CheckTTPVerdict.errorf("the TTP rejected %s certificate %q: %w", whose, cert.Subject, why)
+	if err := m.certs.Explain(ctx, cert, now); err != nil {
+		return fmt.Errorf("%w; this end's own check says: %w", why, err)
+	}
+	return why
 }

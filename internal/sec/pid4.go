@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 
-	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 )
 
@@ -18,7 +17,7 @@ type pid4 struct {
 	v           Key         // the source of all three IVs (9.6.1)
 }
 
-func newPID4(cfg *Config, _ link.Role) (mechanism, error) {
+func newPID4(cfg *Config) (mechanism, error) {
 	if len(cfg.PSK) < MinPSK {
 		return nil, fmt.Errorf("PID 04 needs a pre-shared key of at least %d bytes", MinPSK)
 	}
@@ -34,12 +33,13 @@ func (m *pid4) deriveAuthKeys(x *exchange) {
 	k := cmac.Derive(x.na, x.nb, x.idA, x.idB, x.cfg.PSK)
 	x.logKey("MKA", k.MK[:])
 	x.logKey("KEIA", k.KE[:])
-	m.aead, m.v = GCM(k.KE), startValue(x, k)
+	m.aead = GCM(k.KE)
+	m.v = startValue(x, k)
 }
 
-// envelope returns what AuthEncData in msg is made with: its IV, its AAD, and the nonces and IDs
+// sealParams returns what AuthEncData in msg is made with: its IV, its AAD, and the nonces and IDs
 // that precede the seed (9.6).
-func (m *pid4) envelope(x *exchange, msg pdu.Msg) (iv, aad, header []byte) {
+func (m *pid4) sealParams(x *exchange, msg pdu.Msg) (iv, aad, header []byte) {
 	aad = []byte{pdu.PDU{Service: x.service, Msg: msg}.SEP(), byte(pdu.PID4)}
 	if msg == pdu.ActRes {
 		return m.v[:12], aad, slices.Concat(x.nb, x.na, x.idB, x.idA)
@@ -48,7 +48,7 @@ func (m *pid4) envelope(x *exchange, msg pdu.Msg) (iv, aad, header []byte) {
 }
 
 func (m *pid4) sealSeed(x *exchange, msg pdu.Msg) *pdu.Fields {
-	iv, aad, header := m.envelope(x, msg)
+	iv, aad, header := m.sealParams(x, msg)
 	plain := slices.Concat(header, m.seed)
 	defer clear(plain)
 	return &pdu.Fields{pdu.NA: x.na, pdu.NB: x.nb, pdu.AuthEncData: m.aead.Seal(nil, iv, plain, aad)}
@@ -59,7 +59,7 @@ func (m *pid4) openSeed(x *exchange, msg pdu.Msg, f *pdu.Fields) error {
 	if err := x.checkNonces(f); err != nil {
 		return err
 	}
-	iv, aad, header := m.envelope(x, msg)
+	iv, aad, header := m.sealParams(x, msg)
 	plain, err := m.aead.Open(nil, iv, f[pdu.AuthEncData], aad)
 	if err != nil {
 		return CheckPSK.errorf("the tag of %v does not verify: wrong PSK, or an altered PDU", msg)
@@ -70,7 +70,7 @@ func (m *pid4) openSeed(x *exchange, msg pdu.Msg, f *pdu.Fields) error {
 	}
 	z := plain[len(header):]
 	subtle.XORBytes(z, z, m.seed)
-	x.agree(cmac, z)
+	x.deriveKeys(cmac, z)
 	x.authenticated = true
 	return nil
 }
@@ -101,12 +101,15 @@ func (m *pid4) accept(_ context.Context, x *exchange, req *pdu.Fields) error {
 
 // macTags is 9.4.2, whose 02 and 03 are the other way round from the other PIDs'.
 func (m *pid4) macTags(x *exchange) (a, b []byte) {
-	return cmac.Tag(x.keys.MK, []byte{2}, x.idA, x.idB, x.na, x.nb), cmac.Tag(x.keys.MK, []byte{3}, x.idB, x.idA, x.nb, x.na)
+	a = cmac.Tag(x.keys.MK, []byte{2}, x.idA, x.idB, x.na, x.nb)
+	b = cmac.Tag(x.keys.MK, []byte{3}, x.idB, x.idA, x.nb, x.na)
+	return a, b
 }
 
 func (m *pid4) protection(x *exchange) protection { return newGCM(x, m.v) }
 
 func (m *pid4) clear() {
 	clear(m.seed)
-	m.aead, m.v = nil, Key{}
+	clear(m.v[:])
+	m.aead = nil
 }

@@ -2,7 +2,6 @@ package sec
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/x509"
 	"errors"
@@ -42,15 +41,22 @@ type Session struct {
 	secret     []byte
 	protection protection
 	overhead   int
-	snv        int
+	snv        int    // the last sequence number used, in either direction
 	last       []byte // the payload of the last ENC accepted
 	err        error
 }
 
 func newSession(x *exchange, m mechanism) *Session {
 	s := &Session{
-		PID: x.pid, Service: x.service, Role: x.role, Fingerprint: Fingerprint(x.a, x.b, x.actReq, x.actRes),
-		Authenticated: x.authenticated, PeerCert: x.peerCert, ViaTTP: x.viaTTP, PairedAs: x.pairedAs, wire: x.wire,
+		PID:           x.pid,
+		Service:       x.service,
+		Role:          x.role,
+		Fingerprint:   Fingerprint(x.a, x.b, x.actReq, x.actRes),
+		Authenticated: x.authenticated,
+		PeerCert:      x.peerCert,
+		ViaTTP:        x.viaTTP,
+		PairedAs:      x.pairedAs,
+		wire:          x.wire,
 	}
 	if s.Service == pdu.SSE {
 		s.secret = bytes.Clone(x.keys.MK[:])
@@ -67,7 +73,9 @@ func (s *Session) Secret() []byte { return bytes.Clone(s.secret) }
 // Fit returns the most data, up to about size bytes, whose ENC leaves no frame partly empty.
 func (s *Session) Fit(size int) int {
 	part := s.wire.link.PartSize()
-	return (min(size, pdu.MaxData)+s.overhead)/part*part - s.overhead
+	encSize := min(size, pdu.MaxData) + s.overhead
+	fullParts := encSize / part
+	return fullParts*part - s.overhead
 }
 
 // Send protects data and sends it as one ENC. Both directions share one sequence number, so the
@@ -85,7 +93,8 @@ func (s *Session) Send(ctx context.Context, data []byte) error {
 	}
 	s.snv++
 	s.last = nil
-	payload := pdu.LayoutOf(s.PID, pdu.Enc, false).Marshal(s.protection.seal(s.snv, data))
+	fields := s.protection.seal(s.snv, data)
+	payload := pdu.LayoutOf(s.PID, pdu.Enc, false).Marshal(fields)
 	if err := s.wire.send(ctx, pdu.PDU{Service: s.Service, Msg: pdu.Enc, Payload: payload}); err != nil {
 		return s.fail(ctx, err)
 	}
@@ -95,7 +104,8 @@ func (s *Session) Send(ctx context.Context, data []byte) error {
 // Receive returns the verified data of the peer's next ENC, or ErrTerminated after its TMN.
 func (s *Session) Receive(ctx context.Context) ([]byte, error) {
 	for range maxDuplicates + 1 {
-		if data, fresh, err := s.next(ctx); fresh || err != nil {
+		data, fresh, err := s.next(ctx)
+		if fresh || err != nil {
 			return data, err
 		}
 	}
@@ -107,12 +117,12 @@ func (s *Session) Receive(ctx context.Context) ([]byte, error) {
 func (s *Session) Poll(ctx context.Context, wait time.Duration) (data []byte, fresh bool, err error) {
 	if wait > 0 && s.err == nil {
 		if err := s.wire.link.Await(ctx, wait); err != nil {
-			s.wire.over = true
-			s.drop(linkError(err))
+			s.wire.closed = true
+			s.dropKeys(linkError(err))
 		}
 	}
 	for !fresh && s.err == nil && s.wire.link.Pending() {
-		data, fresh, _ = s.next(ctx)
+		data, fresh, _ = s.next(ctx) // an error is kept in s.err
 	}
 	return data, fresh, s.err
 }
@@ -123,16 +133,19 @@ func (s *Session) next(ctx context.Context) (data []byte, fresh bool, err error)
 		return nil, false, s.err
 	}
 	p, err := s.wire.receive(ctx, pdu.Enc)
-	if err == nil && s.last != nil && bytes.Equal(p.Payload, s.last) {
-		return nil, false, nil
-	}
-	if err == nil {
-		data, err = s.open(p)
-	}
 	if err != nil {
 		return nil, false, s.fail(ctx, err)
 	}
-	s.snv, s.last = s.snv+1, p.Payload
+	duplicate := s.last != nil && bytes.Equal(p.Payload, s.last)
+	if duplicate {
+		return nil, false, nil
+	}
+	data, err = s.open(p)
+	if err != nil {
+		return nil, false, s.fail(ctx, err)
+	}
+	s.snv++
+	s.last = p.Payload
 	return data, true, nil
 }
 
@@ -157,26 +170,27 @@ func (s *Session) open(p pdu.PDU) ([]byte, error) {
 
 // Close sends TMN, unless the session has ended already, and drops the keys.
 func (s *Session) Close(ctx context.Context) error {
-	s.drop(ErrClosed)
+	s.dropKeys(ErrClosed)
 	return s.wire.end(ctx, pdu.PDU{Service: s.Service, Msg: pdu.Tmn})
 }
 
 // Abort is Close with ERROR in place of TMN. The reason travels in the clear.
 func (s *Session) Abort(ctx context.Context, reason string) {
-	s.drop(ErrClosed)
+	s.dropKeys(ErrClosed)
 	s.wire.abort(ctx, pdu.NewError(s.Service, reason))
 }
 
 func (s *Session) fail(ctx context.Context, err error) error {
-	s.drop(err)
+	s.dropKeys(err)
 	return s.wire.fail(ctx, err)
 }
 
-func (s *Session) drop(why error) {
+// dropKeys ends the session at this end. Later calls fail with the first cause that was given.
+func (s *Session) dropKeys(cause error) {
 	clear(s.secret)
-	s.secret, s.protection, s.err = nil, nil, cmp.Or(s.err, why)
-}
-
-func badDataTag(enc *pdu.Fields) error {
-	return CheckTag.errorf("the tag of the ENC with SN %d does not verify", enc.Int(pdu.SN))
+	s.secret = nil
+	s.protection = nil
+	if s.err == nil {
+		s.err = cause
+	}
 }

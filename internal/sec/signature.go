@@ -26,9 +26,11 @@ func Sign(key crypto.Signer, parts ...[]byte) ([]byte, error) {
 		return nil, fmt.Errorf("signing: %w", err)
 	}
 	var r, s []byte
-	in, pair := cryptobyte.String(der), cryptobyte.String(nil)
-	if !in.ReadASN1(&pair, asn1.SEQUENCE) || !pair.ReadASN1Integer(&r) || !pair.ReadASN1Integer(&s) ||
-		len(r) > p256Size || len(s) > p256Size {
+	var pair cryptobyte.String
+	in := cryptobyte.String(der)
+	isECDSA := in.ReadASN1(&pair, asn1.SEQUENCE) && pair.ReadASN1Integer(&r) && pair.ReadASN1Integer(&s)
+	fitsP256 := len(r) <= p256Size && len(s) <= p256Size
+	if !isECDSA || !fitsP256 {
 		return nil, errors.New("signing: the key is not ECDSA on P-256")
 	}
 	sig := make([]byte, pdu.SigSize)
@@ -44,7 +46,9 @@ func Verify(signer *x509.Certificate, sig []byte, parts ...[]byte) bool {
 		return false
 	}
 	digest := sha256.Sum256(slices.Concat(parts...))
-	return ecdsa.Verify(key, digest[:], new(big.Int).SetBytes(sig[:p256Size]), new(big.Int).SetBytes(sig[p256Size:]))
+	r := new(big.Int).SetBytes(sig[:p256Size])
+	s := new(big.Int).SetBytes(sig[p256Size:])
+	return ecdsa.Verify(key, digest[:], r, s)
 }
 
 // publicKey returns a certificate's key if it is on P-256.

@@ -21,8 +21,8 @@ type wire struct {
 	// service is the session's; while Idle, that of the last PDU.
 	service  pdu.Service
 	lastSent pdu.Msg
-	// over is set once nothing more may be sent: the link failed, or either end said ERROR or TMN.
-	over bool
+	// closed is set once nothing more may be sent: the link failed, or either end sent ERROR or TMN.
+	closed bool
 }
 
 func (w *wire) send(ctx context.Context, p pdu.PDU) error {
@@ -31,10 +31,10 @@ func (w *wire) send(ctx context.Context, p pdu.PDU) error {
 	w.lastSent = p.Msg
 	if err := w.link.Send(ctx, raw); err != nil {
 		// A peer that refuses may leave at once; its reason says more than the lost link.
-		if last := w.lastWord(ctx); last != nil {
-			return last
+		if ended := w.pendingEnd(ctx); ended != nil {
+			return ended
 		}
-		w.over = true
+		w.closed = true
 		return linkError(err)
 	}
 	return nil
@@ -44,7 +44,7 @@ func (w *wire) send(ctx context.Context, p pdu.PDU) error {
 func (w *wire) receive(ctx context.Context, want pdu.Msg) (pdu.PDU, error) {
 	raw, err := w.link.Receive(ctx)
 	if err != nil {
-		w.over = !errors.Is(err, link.ErrSilent)
+		w.closed = !errors.Is(err, link.ErrSilent)
 		return pdu.PDU{}, linkError(err)
 	}
 	w.tap.Received(trace.PDU, raw)
@@ -52,7 +52,7 @@ func (w *wire) receive(ctx context.Context, want pdu.Msg) (pdu.PDU, error) {
 	if w.pid == 0 {
 		w.service = p.Service
 	}
-	w.over = p.Msg == pdu.Error || p.Msg == pdu.Tmn
+	w.closed = p.Msg == pdu.Error || p.Msg == pdu.Tmn
 	switch {
 	case p.Msg == pdu.Error:
 		return p, &PeerError{Text: p.ErrorText(), PID: w.pid, After: w.lastSent}
@@ -68,6 +68,7 @@ func (w *wire) receive(ctx context.Context, want pdu.Msg) (pdu.PDU, error) {
 	return p, nil
 }
 
+// linkError treats a PDU that is too long for the link as a failed check.
 func linkError(err error) error {
 	if errors.Is(err, link.ErrTooLong) {
 		return &CheckError{Check: CheckFormat, Err: err}
@@ -85,11 +86,12 @@ func (w *wire) fields(p pdu.PDU, viaTTP bool) (*pdu.Fields, error) {
 
 // fail tells the peer that the session is over, if it can still be told, and returns err.
 func (w *wire) fail(ctx context.Context, err error) error {
-	switch failed, ok := errors.AsType[*CheckError](err); {
-	case ok:
+	failed, isCheck := errors.AsType[*CheckError](err)
+	switch {
+	case isCheck:
 		w.abort(ctx, pdu.NewError(w.service, failed.Check.publicText()))
 	case errors.Is(err, link.ErrSilent), ctx.Err() != nil: // after an interrupt, TMN would pass for a normal end
-		w.over = true
+		w.closed = true
 	default: // the peer did nothing wrong
 		w.abort(ctx, pdu.PDU{Service: w.service, Msg: pdu.Tmn})
 	}
@@ -105,21 +107,26 @@ func (w *wire) abort(ctx context.Context, last pdu.PDU) {
 
 // end sends the session's last PDU. It fails if the peer has refused an earlier one meanwhile.
 func (w *wire) end(ctx context.Context, last pdu.PDU) error {
-	if w.over || ctx.Err() != nil {
+	if w.closed || ctx.Err() != nil {
 		return ctx.Err()
 	}
 	err := w.send(ctx, last)
-	if late := w.lastWord(ctx); err == nil && !errors.Is(late, ErrTerminated) {
-		err = late
+	ended := w.pendingEnd(ctx)
+	w.closed = true
+	if err != nil {
+		return err
 	}
-	w.over = true
-	return err
+	if errors.Is(ended, ErrTerminated) { // both ends closed at once
+		return nil
+	}
+	return ended
 }
 
-// lastWord looks for ERROR or TMN among the PDUs that have arrived, and drops the rest.
-func (w *wire) lastWord(ctx context.Context) error {
-	for !w.over && w.link.Pending() {
-		if _, err := w.receive(ctx, pdu.Enc); w.over {
+// pendingEnd looks for ERROR or TMN among the PDUs that have arrived, and drops the rest.
+func (w *wire) pendingEnd(ctx context.Context) error {
+	for !w.closed && w.link.Pending() {
+		_, err := w.receive(ctx, pdu.Enc)
+		if w.closed {
 			return err
 		}
 	}

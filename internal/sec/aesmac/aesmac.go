@@ -55,7 +55,8 @@ func (m *MAC) Sum(parts ...[]byte) [Size]byte {
 				used = 0
 			}
 			n := subtle.XORBytes(state[used:], state[used:], p)
-			used, p = used+n, p[n:]
+			used += n
+			p = p[n:]
 		}
 	}
 	mask := &m.whole
@@ -73,6 +74,7 @@ func double(in [Size]byte) (out [Size]byte) {
 	for i := range Size - 1 {
 		out[i] = in[i]<<1 | in[i+1]>>7
 	}
-	out[Size-1] = in[Size-1]<<1 ^ 0x87&-(in[0]>>7)
+	carryMask := -(in[0] >> 7)
+	out[Size-1] = in[Size-1]<<1 ^ (0x87 & carryMask)
 	return out
 }

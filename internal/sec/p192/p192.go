@@ -29,7 +29,8 @@ func NewPrivateKey(scalar []byte) (*PrivateKey, error) {
 	_, below := bits.Sub64(d.l0, order.l0, 0)
 	_, below = bits.Sub64(d.l1, order.l1, below)
 	_, below = bits.Sub64(d.l2, order.l2, below)
-	if below == 0 || d.l0|d.l1|d.l2 == 0 {
+	isZero := d.l0|d.l1|d.l2 == 0
+	if below == 0 || isZero {
 		return nil, ErrScalar
 	}
 	return k, nil
@@ -45,11 +46,15 @@ func (k *PrivateKey) Public() []byte {
 
 // decompress ignores which root the prefix asks for: a point and its negative give the same Z.
 func decompress(q []byte) (p point, valid bool) {
-	if len(q) != 1+Size || q[0]|1 != 3 {
+	if len(q) != 1+Size {
+		return p, false
+	}
+	if q[0] != 2 && q[0] != 3 {
 		return p, false
 	}
 	x := load([Size]byte(q[1:]))
-	y, onCurve := x.mul(x).mul(x).sub(x.triple()).add(curveB).sqrt()
+	ySquared := x.mul(x).mul(x).sub(x.triple()).add(curveB)
+	y, onCurve := ySquared.sqrt()
 	return point{x, y, one}, onCurve && x == x.canonical()
 }
 

@@ -16,7 +16,9 @@ var (
 )
 
 func (p point) add(q point) point {
-	xx, yy, zz := p.x.mul(q.x), p.y.mul(q.y), p.z.mul(q.z)
+	xx := p.x.mul(q.x)
+	yy := p.y.mul(q.y)
+	zz := p.z.mul(q.z)
 	xy := p.x.add(p.y).mul(q.x.add(q.y)).sub(xx.add(yy))
 	yz := p.y.add(p.z).mul(q.y.add(q.z)).sub(yy.add(zz))
 	xz := p.x.add(p.z).mul(q.x.add(q.z)).sub(xx.add(zz))
@@ -29,9 +31,13 @@ func (p point) add(q point) point {
 }
 
 func (p point) double() point {
-	xx, yy, zz := p.x.mul(p.x), p.y.mul(p.y), p.z.mul(p.z)
+	xx := p.x.mul(p.x)
+	yy := p.y.mul(p.y)
+	zz := p.z.mul(p.z)
 	x2 := p.x.add(p.x)
-	xy, xz, yz := x2.mul(p.y), x2.mul(p.z), p.y.add(p.y).mul(p.z)
+	xy := x2.mul(p.y)
+	xz := x2.mul(p.z)
+	yz := p.y.add(p.y).mul(p.z)
 	minus, plus, u, v := terms(xx, yy, zz, xz)
 	z := yz.add(yz).mul(yy)
 	return point{
@@ -43,8 +49,11 @@ func (p point) double() point {
 
 // terms computes what addition and doubling have in common.
 func terms(xx, yy, zz, xz element) (minus, plus, u, v element) {
-	w, zz3 := xz.sub(curveB.mul(zz)).triple(), zz.triple()
-	return yy.sub(w), yy.add(w), curveB.mul(xz).sub(zz3.add(xx)).triple(), xx.triple().sub(zz3)
+	w := xz.sub(curveB.mul(zz)).triple()
+	zz3 := zz.triple()
+	u = curveB.mul(xz).sub(zz3.add(xx)).triple()
+	v = xx.triple().sub(zz3)
+	return yy.sub(w), yy.add(w), u, v
 }
 
 // times takes the scalar four bits at a time, and reads the whole table for each window.
@@ -59,7 +68,8 @@ func (p point) times(scalar *[Size]byte) point {
 		for _, window := range [2]byte{b >> 4, b & 0x0f} {
 			var q point
 			for i := range table {
-				mask, t := -uint64(subtle.ConstantTimeByteEq(byte(i), window)), &table[i]
+				mask := -uint64(subtle.ConstantTimeByteEq(byte(i), window))
+				t := &table[i]
 				q = point{choose(mask, t.x, q.x), choose(mask, t.y, q.y), choose(mask, t.z, q.z)}
 			}
 			sum = sum.double().double().double().double().add(q)

@@ -143,7 +143,8 @@ func Answer(request *pdu.Fields) (*pdu.Fields, error) {
 	f := &pdu.Fields{pdu.NA: request[pdu.NA], pdu.NB: request[pdu.NB]}
 	for res, field := range map[pdu.Field]pdu.Field{pdu.ResA: pdu.CertA, pdu.ResB: pdu.CertB} {
 		cert, err := x509.ParseCertificate(request.Cert(field))
-		f[res] = pdu.NewRes(res, err == nil && Validate(context.Background(), cert, time.Time{}) == nil, request.Cert(field))
+		valid := err == nil && Validate(context.Background(), cert, time.Time{}) == nil
+		f[res] = pdu.NewRes(res, valid, request.Cert(field))
 	}
 	return Signed(f), nil
 }
@@ -165,9 +166,13 @@ func (c Case) IDs(role link.Role) (local, peer link.ID) {
 // Config sets up one end to reproduce the case, once. With Rand set to nil it serves fresh sessions.
 func (c Case) Config(role link.Role) sec.Config {
 	g := c.Given
-	random, own, policy := slices.Concat(g.DA, g.ZSeedA, g.NA), Credential("a"), g.PolicyA
+	random := slices.Concat(g.DA, g.ZSeedA, g.NA)
+	own := Credential("a")
+	policy := g.PolicyA
 	if role == link.Target {
-		random, own, policy = slices.Concat(g.DB, g.ZSeedB, g.NB), Credential("b"), g.PolicyB
+		random = slices.Concat(g.DB, g.ZSeedB, g.NB)
+		own = Credential("b")
+		policy = g.PolicyB
 	}
 	cfg := sec.Config{PIDs: []pdu.PID{c.PID}, FixedStartVar: c.StartVar == "fixed", PSK: g.PSAK, Rand: bytes.NewReader(random)}
 	if c.Service == pdu.SCH.String() {
