@@ -27,8 +27,8 @@ func (a *app) decodeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "decode {FILE | - | HEX...}",
 		Short: "Explain a trace, or PDUs in hex",
-		Long: `Prints an exchange as a ladder, with each field named, and points at the first thing that is
-wrong; it then exits 1. It reads a trace from --trace, also after Wireshark's tools have
+		Long: `Prints an exchange as a sequence diagram, with each field named, and points at the first thing
+that is wrong; it then exits 1. It reads a trace from --trace, also after Wireshark's tools have
 converted, compressed, filtered or merged it, or hex with one PDU on each line or in each
 argument. With --keylog it verifies and decrypts, and where a tag fails it tries other readings
 of the standard.`,
@@ -46,30 +46,39 @@ of the standard.`,
 	return cmd
 }
 
-// decodeInput opens what the arguments name.
-func (a *app) decodeInput(args []string) (string, io.Reader, error) {
-	name, in := "standard input", a.stdin
-	if len(args) > 0 && args[0] != "-" {
-		f, err := os.Open(args[0])
-		_, notHex := decode.Paste(args[0])
-		switch {
-		case err == nil && len(args) == 1:
-			a.cleanup(f.Close)
-			name, in = args[0], f
-		case err == nil && notHex != nil:
-			f.Close()
-			return "", nil, usagef("decode reads one file at a time; mergecap joins captures")
-		case err != nil && notHex != nil:
-			return "", nil, usagef("%.80s is not hex, and not a file that can be read: %v", args[0], safefile.Cause(err))
-		case slices.ContainsFunc(args, func(arg string) bool { return len(strings.Trim(strings.TrimPrefix(arg, "0x"), ",")) > 2 }):
-			name, in = "the input", strings.NewReader(strings.Join(args, "\n"))
-		default: // one PDU, whose spaces were not quoted
-			name, in = "the input", strings.NewReader(strings.Join(args, " "))
+// decodeInput opens what the arguments name: standard input, a file, or hex.
+func (a *app) decodeInput(args []string) (name string, in io.Reader, err error) {
+	if len(args) == 0 || args[0] == "-" {
+		if a.typing() {
+			a.notice("paste one PDU on each line, and end with Ctrl-D (on Windows, Ctrl-Z)")
 		}
-	} else if a.typing() {
-		a.notice("paste one PDU on each line, and end with Ctrl-D (on Windows, Ctrl-Z)")
+		return "standard input", a.stdin, nil
 	}
-	return name, in, nil
+	f, openErr := os.Open(args[0])
+	isFile := openErr == nil
+	if isFile && len(args) == 1 {
+		a.cleanup(f.Close)
+		return args[0], f, nil
+	}
+	if isFile {
+		f.Close()
+	}
+	if _, err := decode.Paste(args[0]); err != nil {
+		if isFile {
+			return "", nil, usagef("decode reads one file at a time; mergecap joins captures")
+		}
+		return "", nil, usagef("%.80s is not hex, and not a file that can be read: %v", args[0], safefile.Cause(openErr))
+	}
+	separator := " " // single bytes are one PDU, whose spaces were not quoted
+	if slices.ContainsFunc(args, longerThanAByte) {
+		separator = "\n"
+	}
+	return "the input", strings.NewReader(strings.Join(args, separator)), nil
+}
+
+func longerThanAByte(arg string) bool {
+	digits := strings.Trim(strings.TrimPrefix(arg, "0x"), ",")
+	return len(digits) > 2
 }
 
 // interruptibleReader must not be used again once ctx has ended.
@@ -86,27 +95,33 @@ func (r interruptibleReader) Read(p []byte) (int, error) {
 }
 
 func (a *app) decode(ctx context.Context, args []string, frames bool) error {
-	var opts decode.Options
+	opts := decode.Options{FixedStartVarNote: "--startvar fixed"}
 	if len(a.cfg.PIDs) == 1 {
 		opts.PID = a.cfg.PIDs[0]
 	}
 	name, in, err := a.decodeInput(args)
-	if err == nil && a.cfg.KeyLog != "" {
-		opts.Keys, err = capture.ReadKeys(a.cfg.KeyLog)
-	}
 	if err != nil {
 		return err
 	}
-	l := &ladder{console: a.console, isResult: true}
+	if a.cfg.KeyLog != "" {
+		opts.Keys, err = capture.ReadKeys(a.cfg.KeyLog)
+		if err != nil {
+			return err
+		}
+	}
+	diagram := &sequenceDiagram{console: a.console, isResult: true}
 	report, err := decode.Read(interruptibleReader{ctx, in}, opts, func(e decode.Entry) error {
 		if frames || e.Notable() {
-			l.show(e)
+			diagram.show(e)
 		}
 		return cmp.Or(a.stdoutErr, ctx.Err())
 	})
+	foreign, isForeign := errors.AsType[*decode.ForeignCaptureError](err)
 	switch {
 	case a.stdoutErr != nil || ctx.Err() != nil:
 		return ctx.Err()
+	case isForeign:
+		return usagef("%s: %s", name, foreign.Describe(`"nfcsec --trace"`))
 	case errors.Is(err, capture.ErrFile):
 		return err
 	case errors.Is(err, capture.ErrPacked):
@@ -122,7 +137,7 @@ func (a *app) decode(ctx context.Context, args []string, frames bool) error {
 	}
 	first := report.First
 	if first.Problem == "" {
-		if l.shown == 0 {
+		if diagram.shown == 0 {
 			a.notice("there is no activation and no NFC-SEC PDU here; --frames shows the frames and reader commands")
 		}
 		return nil
@@ -134,25 +149,26 @@ func (a *app) decode(ctx context.Context, args []string, frames bool) error {
 	return statusError(exitOther)
 }
 
-// ladder prints entries, with the time since the one before.
-type ladder struct {
+// sequenceDiagram prints entries, with the time since the one before.
+type sequenceDiagram struct {
 	*console
 	isResult bool
 	last     time.Time
 	shown    int
 }
 
-// shownHex is how many digits of a field the ladder has room for. JSON has them all.
+// shownHex is how many digits of a field the diagram has room for. JSON has them all.
 const shownHex = 66
 
-func (l *ladder) show(e decode.Entry) {
+func (diagram *sequenceDiagram) show(e decode.Entry) {
 	gap := time.Duration(0)
-	if !l.last.IsZero() {
-		gap = e.Time.Sub(l.last)
+	if !diagram.last.IsZero() {
+		gap = e.Time.Sub(diagram.last)
 	}
-	l.last, l.shown = e.Time, l.shown+1
-	if l.json && l.isResult {
-		printJSON(l.console, struct {
+	diagram.last = e.Time
+	diagram.shown++
+	if diagram.json && diagram.isResult {
+		printJSON(diagram.console, struct {
 			Number  int            `json:"number"`
 			Time    time.Time      `json:"time,omitzero"`
 			Gap     float64        `json:"gap_ms"`
@@ -168,10 +184,11 @@ func (l *ladder) show(e decode.Entry) {
 		}{e.Number, e.Time.UTC(), milliseconds(gap), e.Layer, e.From, e.To, e.Name, e.Data, e.Fields, e.Problem, e.Lack, e.CopyOf})
 		return
 	}
-	when, arrow := fmt.Sprintf("%+.1f ms", milliseconds(gap)), fmt.Sprintf("%s --> %s", e.From, e.To)
-	if e.Time.IsZero() {
-		when = ""
+	when := ""
+	if !e.Time.IsZero() {
+		when = fmt.Sprintf("%+.1f ms", milliseconds(gap))
 	}
+	arrow := fmt.Sprintf("%s --> %s", e.From, e.To)
 	if e.To == decode.A || e.To == decode.Host {
 		arrow = fmt.Sprintf("%s <-- %s", e.To, e.From)
 	}
@@ -181,7 +198,8 @@ func (l *ladder) show(e decode.Entry) {
 	const indent = "                    "
 	out := line("%5d %11s  %s  %s", e.Number, when, arrow, e.Name)
 	for _, f := range e.Fields {
-		if len(f.Value) > shownHex && f.Name != "data" && f.Name != "text" && e.Layer != trace.APDU {
+		showWhole := f.Name == "data" || f.Name == "text" || e.Layer == trace.APDU
+		if len(f.Value) > shownHex && !showWhole {
 			f.Value = fmt.Sprintf("%s... (%d bytes)", f.Value[:shownHex/2-1], len(f.Value)/2)
 		}
 		out += line("%s", strings.TrimRight(fmt.Sprintf("%s%-12s %s  %s", indent, f.Name, f.Value, f.Note), " "))
@@ -192,17 +210,18 @@ func (l *ladder) show(e decode.Entry) {
 	if e.Lack != "" {
 		out += line("%s?? %s", indent, e.Lack)
 	}
-	l.write(l.isResult, out)
+	diagram.write(diagram.isResult, out)
 }
 
 // liveLadder is the tap behind -v. It has no keys, so it shows nothing that a listener could not see.
 func (a *app) liveLadder() trace.Tap {
 	var mu sync.Mutex
-	d, l := new(decode.Decoder), &ladder{console: a.console}
+	decoder := new(decode.Decoder)
+	diagram := &sequenceDiagram{console: a.console}
 	return func(e trace.Event) {
 		mu.Lock()
 		defer mu.Unlock()
 		e.Data = bytes.Clone(e.Data)
-		l.show(d.Next(e))
+		diagram.show(decoder.Next(e))
 	}
 }

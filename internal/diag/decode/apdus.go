@@ -23,21 +23,33 @@ const (
 	foreign     instruction = "command" // of a reader that takes our Target for another card
 )
 
+// The header bytes that tell the commands apart.
+const (
+	insSelect      = 0xa4
+	insOpen        = 0x10
+	insEnvelope    = 0xc2 // Part or Poll
+	insGetResponse = 0xc0 // Fetch
+	selectByAID    = 4    // in P1
+	claProprietary = 0x80
+	claChaining    = 0x10 // more parts follow
+)
+
 func classify(b []byte) (instruction, apdu.Command) {
 	c, err := apdu.ParseCommand(b)
 	switch {
 	case err != nil:
-	case c.INS == 0xa4 && c.P1 == 4 && string(c.Data) == isodep.AID:
+		return foreign, c
+	case c.INS == insSelect && c.P1 == selectByAID && string(c.Data) == isodep.AID:
 		return selectOurs, c
-	case c.CLA == 0 && c.INS == 0xa4:
+	case c.CLA == 0 && c.INS == insSelect:
 		return selectOther, c
-	case c.CLA == 0x80 && c.INS == 0x10:
+	case c.CLA == claProprietary && c.INS == insOpen:
 		return open, c
-	case c.INS == 0xc2 && len(c.Data) > 0:
+	case c.INS == insEnvelope && len(c.Data) > 0:
 		return part, c
-	case c.INS == 0xc2:
+	case c.INS == insEnvelope:
 		return poll, c
-	case c.INS == 0xc0:
+	case c.INS == insGetResponse:
 		return fetch, c
 	}
 	return foreign, c
@@ -48,58 +60,70 @@ func activates(command []byte) bool {
 	return i == selectOurs || i == open
 }
 
-// carriage explains an APDU of the apdu route.
-func (d *Decoder) carriage(e *Entry) {
-	if e.between(A, B, e.Layer == trace.Command); e.From == A {
-		d.command(e)
+// routeAPDU explains an APDU of the apdu route.
+func (d *Decoder) routeAPDU(e *Entry) {
+	isCommand := e.Layer == trace.Command
+	e.setDirection(A, B, isCommand)
+	if isCommand {
+		d.routeCommand(e)
 	} else {
-		d.answer(e)
+		d.routeResponse(e)
 	}
 }
 
-func (d *Decoder) command(e *Entry) {
+func (d *Decoder) routeCommand(e *Entry) {
 	i, c := classify(e.Data)
-	if i == selectOurs || i == selectOther || i == open && d.ids == nil {
+	isSelect := i == selectOurs || i == selectOther
+	openWithoutSelect := i == open && d.ids == nil
+	if isSelect || openWithoutSelect {
 		d.activate(e)
 	}
-	d.awaited, e.Name = i, string(i)
+	d.awaited = i
+	e.Name = string(i)
 	switch i {
 	case selectOurs, selectOther:
-		e.add(map[bool]string{true: "AID", false: "file"}[c.P1 == 4], c.Data, "")
+		name := "file"
+		if c.P1 == selectByAID {
+			name = "AID"
+		}
+		e.addHex(name, c.Data, "")
 	case open:
-		e.say("version", strconv.Itoa(int(c.P1)))
+		e.addText("version", strconv.Itoa(int(c.P1)))
 		if len(c.Data) != len(link.ID{}) {
 			e.fault("the ID in Open has %d bytes, and not %d", len(c.Data), len(link.ID{}))
 			return
 		}
 		d.ids[A] = link.ID(c.Data)
-		e.add("ID", c.Data, "")
+		e.addHex("ID", c.Data, "")
 	case part:
-		if e.Name, e.Detail = fmt.Sprintf("Part, %d bytes", len(c.Data)), true; c.CLA&0x10 != 0 {
+		e.Name = fmt.Sprintf("Part, %d bytes", len(c.Data))
+		e.Detail = true
+		if c.CLA&claChaining != 0 {
 			e.Name += ", more"
 		}
 	case foreign:
-		e.add("APDU", e.Data, "")
+		e.addHex("APDU", e.Data, "")
 	default:
 		e.Detail = true
 	}
 }
 
-func (d *Decoder) answer(e *Entry) {
+func (d *Decoder) routeResponse(e *Entry) {
 	to := d.awaited
-	d.awaited, e.Name = "", "response"
+	d.awaited = ""
+	e.Name = "response"
 	r, err := apdu.ParseResponse(e.Data)
-	status, success := e.Data[len(r.Data):], err == nil && r.Status == apdu.OK
+	success := err == nil && r.Status == apdu.OK
 	hello, isHello := isodep.ParseHello(r.Data)
 	switch {
 	case to == selectOurs && success && isHello:
 		e.Name = "response to Select"
-		e.say("version", strconv.Itoa(int(hello.Version)))
-		e.say("part size", strconv.Itoa(hello.MaxPart))
+		e.addText("version", strconv.Itoa(int(hello.Version)))
+		e.addText("part size", strconv.Itoa(hello.MaxPart))
 		d.ids[B] = hello.ID
-		e.add("ID", hello.ID[:], "")
+		e.addHex("ID", hello.ID[:], "")
 	case to == selectOurs:
-		// Any card may lie in the field, and what it answers is its own affair.
+		// Any card may lie in the field, so no answer of its own is a problem.
 		e.Name = "response to Select, from a card that does not run NFC-SEC"
 		if err == nil {
 			response(e)
@@ -111,12 +135,15 @@ func (d *Decoder) answer(e *Entry) {
 	case to == open && success:
 		e.Name = "response to Open"
 	case success || r.Status.Remaining() > 0:
-		if e.Name, e.Detail = fmt.Sprintf("response, %d bytes", len(r.Data)), true; !success {
+		e.Name = fmt.Sprintf("response, %d bytes", len(r.Data))
+		e.Detail = true
+		if !success {
 			e.Name += ", more"
 		}
 	default:
-		e.add("status", status, r.Status.Meaning())
-		if _, isPeer := d.ids[B]; isPeer && to != "" {
+		e.addHex("status", e.Data[len(r.Data):], r.Status.Meaning())
+		_, isPeer := d.ids[B]
+		if isPeer && to != "" {
 			e.fault("B answers %s with %v", to, r.Status)
 		}
 	}

@@ -38,14 +38,14 @@ func TestSelectAndOpenGiveTheIDs(t *testing.T) {
 		}
 		for form, input := range map[string][]byte{"A": traced(events).whole(), "B": traced(otherEnd(events)).whole(), "pasted": []byte(pasted.String())} {
 			o := read(t, input, keys)
-			var ladder []string
+			var diagram []string
 			for _, e := range o.shown[:6] {
-				ladder = append(ladder, fmt.Sprint(e.From, " ", e.Name))
+				diagram = append(diagram, fmt.Sprint(e.From, " ", e.Name))
 			}
 			if o.First.Problem != "" || o.Lacks != nil || !slices.Equal(o.values("data"), data) ||
 				!slices.Equal(o.values("fingerprint"), []string{hex.EncodeToString(sectest.Named(name).Fingerprint)}) ||
-				strings.Join(ladder, ", ") != "A Select, B response to Select, A Open, B response to Open, A ACT_REQ, B ACT_RES" {
-				t.Errorf("%s, %s: %+v, %q", name, form, o.Report, ladder)
+				strings.Join(diagram, ", ") != "A Select, B response to Select, A Open, B response to Open, A ACT_REQ, B ACT_RES" {
+				t.Errorf("%s, %s: %+v, %q", name, form, o.Report, diagram)
 			}
 		}
 	}

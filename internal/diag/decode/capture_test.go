@@ -86,7 +86,7 @@ func otherEnd(events []trace.Event) []trace.Event {
 	return events
 }
 
-// outcome is what the ladder would show.
+// outcome is what the diagram would show.
 type outcome struct {
 	Report
 	shown []Entry

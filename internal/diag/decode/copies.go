@@ -30,23 +30,24 @@ func (all *originals) add(m message, o capture.Origin) {
 	if all.added%maxOriginals == 0 {
 		all.waiting = map[message][]capture.Origin{}
 	}
-	if all.added++; len(all.waiting[m]) < maxEqual {
+	all.added++
+	if len(all.waiting[m]) < maxEqual {
 		all.waiting[m] = append(all.waiting[m], o)
 	}
 }
 
 // match returns the number of the packet in which the other end traced the same message, or zero.
-// Equal messages are common, so only one with something random in it proves that both ends are here.
+// Equal messages are common, so only one with random bytes in it proves that both ends are here.
 func (c *captureReader) match(n *end, event trace.Event, o capture.Origin) (copyOf int) {
-	var random bool
+	var unique bool
 	switch event.Layer {
 	case trace.Link:
-		random = true
+		unique = true
 	case trace.PDU:
 		p, _ := pdu.Parse(event.Data)
-		random = p.Msg != pdu.Error && p.Msg != pdu.Tmn
+		unique = p.Msg != pdu.Error && p.Msg != pdu.Tmn
 	case trace.Command, trace.Response:
-		random = event.Layer == trace.Response && len(event.Data) > 2
+		unique = event.Layer == trace.Response && len(event.Data) > 2
 	default:
 		return 0
 	}
@@ -54,13 +55,15 @@ func (c *captureReader) match(n *end, event trace.Event, o capture.Origin) (copy
 	m := message{event.Layer, o.Directed && event.Out, sha256.Sum256(event.Data)}
 	mirror := message{m.layer, o.Directed && !event.Out, m.hash}
 	// Traces that name no writer merge into one source. But within a link, a PDU that comes back was reflected.
-	inOne := n.merged || n.uncounted && random && (event.Layer != trace.PDU || !n.linked)
+	mayBeReflected := event.Layer == trace.PDU && n.startSeen
+	provesMerge := n.uncounted && unique && !mayBeReflected
+	isActivation := event.Layer == trace.Command && activates(event.Data)
 	waiting := c.originals.waiting[mirror]
 	i := slices.IndexFunc(waiting, func(first capture.Origin) bool {
 		if first.Source == n.source {
-			return inOne
+			return n.merged || provesMerge
 		}
-		return random || n.paired || event.Layer == trace.Command && activates(event.Data)
+		return unique || n.paired || isActivation
 	})
 	if i < 0 {
 		c.originals.add(m, o)
@@ -68,10 +71,14 @@ func (c *captureReader) match(n *end, event trace.Event, o capture.Origin) (copy
 	}
 	first := waiting[i]
 	c.originals.waiting[mirror] = slices.Delete(waiting, i, i+1)
-	if !random && !n.paired { // a Select, which comes before any proof
+	if !unique && !n.paired { // a Select, which comes before any proof
 		return first.Frame
 	}
-	c.BothEnds, n.paired, n.merged = true, true, n.merged || first.Source == n.source
+	c.BothEnds = true
+	n.paired = true
+	if first.Source == n.source {
+		n.merged = true
+	}
 	if other := c.find(first.Source); other >= 0 {
 		c.ends[other].paired = true
 	}

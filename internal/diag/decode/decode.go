@@ -4,7 +4,6 @@ package decode
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/hex"
 	"fmt"
 	"time"
@@ -79,14 +78,19 @@ type Entry struct {
 	// Detail marks what is below the activation and the PDUs.
 	Detail bool
 
-	unsure bool // as in the Decoder, when it came
+	eventsMissing bool // events before this one are missing
 }
 
-func (e *Entry) add(name string, value []byte, note string) {
+// pasted reports whether the message came as hex, and so without a time or a direction.
+func (e *Entry) pasted() bool { return e.Time.IsZero() }
+
+func (e *Entry) addHex(name string, value []byte, note string) {
 	e.Fields = append(e.Fields, Field{name, hex.EncodeToString(value), note})
 }
 
-func (e *Entry) say(name, value string) { e.Fields = append(e.Fields, Field{Name: name, Value: value}) }
+func (e *Entry) addText(name, value string) {
+	e.Fields = append(e.Fields, Field{Name: name, Value: value})
+}
 
 func (e *Entry) annotate(field pdu.Field, note string) {
 	for i := range e.Fields {
@@ -102,19 +106,21 @@ func (e *Entry) fault(format string, args ...any) {
 	}
 }
 
-// mismatch is a fault that rests on earlier messages, and so on none of them being missing.
+// mismatch reports a conflict with earlier messages. That is a Problem only if none of them is missing.
 func (e *Entry) mismatch(format string, args ...any) {
-	if e.unsure {
-		e.Lack = cmp.Or(e.Lack, "packets that this one is checked against may be missing, so it is not judged")
-	} else {
+	if !e.eventsMissing {
 		e.fault(format, args...)
+	} else if e.Lack == "" {
+		e.Lack = "packets that this one is checked against may be missing, so it is not judged"
 	}
 }
 
-// between draws the arrow of a message that only its direction places.
-func (e *Entry) between(near, far Party, out bool) {
-	if e.From, e.To = far, near; out {
+// setDirection sets the sender and the receiver from the direction: out is from near to far.
+func (e *Entry) setDirection(near, far Party, out bool) {
+	if out {
 		e.From, e.To = near, far
+	} else {
+		e.From, e.To = far, near
 	}
 }
 
@@ -123,25 +129,28 @@ type Decoder struct {
 	Keys capture.Keys
 	// PID reads PDUs whose ACT_REQ was not seen. If it is zero, the first PID that fits does.
 	PID pdu.PID
+	// FixedStartVarNote is added, in parentheses, where a peer seems to use one StartVar for every
+	// message. With it the caller can name its own setting for such peers.
+	FixedStartVarNote string
 
 	count int
 	local Party // this end, once a message has shown it
 	activation
 
 	// What a capture may have lost. None of it holds for live events.
-	undirected bool // Event.Out means nothing
-	uncounted  bool // events may be missing without a sign
-	unsure     bool // events are missing, since the activation began
+	undirected    bool // Event.Out means nothing
+	uncounted     bool // events may be missing without a sign
+	eventsMissing bool // events are missing, since the activation began
 }
 
 // activation is what has been seen of one link.
 type activation struct {
-	linked   bool // its start was recorded
-	used     bool // a session has begun on it
-	released bool // its end was recorded
-	ids      map[Party]link.ID
-	awaited  instruction // the command APDU that has no response yet
-	session  *session
+	startSeen  bool // its start was recorded
+	hadSession bool // a session has begun on it
+	released   bool // its end was recorded
+	ids        map[Party]link.ID
+	awaited    instruction // the command APDU that has no response yet
+	session    *session
 	// suspect is a PDU out of turn, which is the capture's fault unless its receiver refuses it.
 	suspect *Entry
 }
@@ -149,13 +158,13 @@ type activation struct {
 // Next explains an event. It keeps the event's data.
 func (d *Decoder) Next(event trace.Event) Entry {
 	d.count++
-	e := &Entry{Number: d.count, Time: event.Time, Layer: event.Layer, Data: event.Data, unsure: d.unsure}
+	e := &Entry{Number: d.count, Time: event.Time, Layer: event.Layer, Data: event.Data, eventsMissing: d.eventsMissing}
 	switch event.Layer {
 	case trace.Link, trace.Frame:
 		d.frame(e)
 		d.locate(e, event.Out)
 	case trace.Command, trace.Response:
-		d.carriage(e)
+		d.routeAPDU(e)
 		d.locate(e, event.Out)
 	case trace.PDU:
 		d.pdu(e, event.Out)
@@ -169,26 +178,39 @@ func (d *Decoder) Next(event trace.Event) Entry {
 	return *e
 }
 
-// locate learns which end this is from a message that names its sender. The activation settles it,
-// since a peer may reflect what comes later; but a capture may lack that, and roles change from link to link.
+// locate learns which end recorded the trace, from a message that shows its sender. The activation
+// decides, since a peer may reflect later messages. Those count only if the capture lacks the
+// activation, because roles change from link to link.
 func (d *Decoder) locate(e *Entry, out bool) {
-	if e.From != Unknown && (e.Layer != trace.Frame && e.Layer != trace.PDU || d.local == "" || d.unsure) {
-		d.local = map[bool]Party{true: e.From, false: e.To}[out]
+	if e.From == Unknown {
+		return
+	}
+	mayBeReflected := e.Layer == trace.Frame || e.Layer == trace.PDU
+	alreadyKnown := d.local != "" && !d.eventsMissing
+	if mayBeReflected && alreadyKnown {
+		return
+	}
+	if out {
+		d.local = e.From
+	} else {
+		d.local = e.To
 	}
 }
 
 // activate begins a new link.
 func (d *Decoder) activate(e *Entry) {
 	if msg, ok := d.unanswered(); ok {
-		e.unsure = d.unsure || d.uncounted && !d.released
+		endMayBeMissing := d.uncounted && !d.released
+		e.eventsMissing = d.eventsMissing || endMayBeMissing
 		e.mismatch("the link before this one ended with %v unanswered", msg)
 	}
-	d.activation, d.unsure = activation{linked: !e.Time.IsZero(), ids: map[Party]link.ID{}}, false
+	d.activation = activation{startSeen: !e.pasted(), ids: map[Party]link.ID{}}
+	d.eventsMissing = false
 }
 
-// unanswered names the handshake PDU that a recorded link stands at, if it does.
+// unanswered returns the last PDU of a recorded link whose handshake is not finished.
 func (d *Decoder) unanswered() (msg pdu.Msg, ok bool) {
-	if s := d.session; d.linked && s != nil && s.due != pdu.Enc {
+	if s := d.session; d.startSeen && s != nil && s.due != pdu.Enc {
 		return s.last, true
 	}
 	return 0, false
@@ -196,11 +218,12 @@ func (d *Decoder) unanswered() (msg pdu.Msg, ok bool) {
 
 func taep(e *Entry) {
 	packet, err := pdu.ParseTAEP(e.Data)
-	if e.Name = "TAEP_RES"; packet.Code == pdu.TAEPRequest {
+	e.Name = "TAEP_RES"
+	if packet.Code == pdu.TAEPRequest {
 		e.Name = "TAEP_REQ"
 	}
-	e.between(A, TTP, packet.Code == pdu.TAEPRequest)
-	e.add("Identifier", []byte{packet.Identifier}, "")
+	e.setDirection(A, TTP, packet.Code == pdu.TAEPRequest)
+	e.addHex("Identifier", []byte{packet.Identifier}, "")
 	if packet.Fields != nil {
 		addFields(e, packet.Code.Layout(), packet.Fields)
 	}
@@ -210,13 +233,15 @@ func taep(e *Entry) {
 }
 
 func (d *Decoder) card(e *Entry, command bool) {
-	switch e.between(Host, Card, command); {
+	e.setDirection(Host, Card, command)
+	switch {
 	case d.undirected:
-		e.From, e.To, e.Name = Unknown, Unknown, "command or response"
-		e.add("APDU", e.Data, "")
+		e.From, e.To = Unknown, Unknown
+		e.Name = "command or response"
+		e.addHex("APDU", e.Data, "")
 	case command:
 		e.Name = "command"
-		e.add("APDU", e.Data, "")
+		e.addHex("APDU", e.Data, "")
 	default:
 		e.Name = "response"
 		response(e)
@@ -230,9 +255,9 @@ func response(e *Entry) {
 		return
 	}
 	if len(r.Data) > 0 {
-		e.add("data", r.Data, "")
+		e.addHex("data", r.Data, "")
 	}
-	e.add("status", e.Data[len(r.Data):], r.Status.Meaning())
+	e.addHex("status", e.Data[len(r.Data):], r.Status.Meaning())
 }
 
 // chipCommands names the commands of the PN532 that a trace may hold.
@@ -243,21 +268,30 @@ var chipCommands = map[byte]string{
 	0x88: "TgGetInitiatorCommand", 0x8c: "TgInitAsTarget", 0x8e: "TgSetData", 0x90: "TgResponseToInitiator", 0x94: "TgSetMetaData",
 }
 
+// withoutACR122Header returns the PN532 command that an ACR122U's pseudo-APDU carries, or else b.
+func withoutACR122Header(b []byte) []byte {
+	const headerSize = 5 // FF 00 00 00 and a length
+	if len(b) > headerSize && bytes.HasPrefix(b, []byte{0xff, 0, 0, 0}) {
+		return b[headerSize:]
+	}
+	return b
+}
+
 func (d *Decoder) readerMessage(e *Entry, out bool) {
-	if e.between(Host, Reader, out); d.undirected {
+	e.setDirection(Host, Reader, out)
+	if d.undirected {
 		e.From, e.To = Unknown, Unknown
 	}
-	e.Name, e.Detail = hex.EncodeToString(e.Data), true
-	chip := e.Data
-	if len(chip) > 5 && string(chip[:4]) == "\xff\x00\x00\x00" { // as an ACR122U takes it
-		chip = chip[5:]
-	}
+	e.Name = hex.EncodeToString(e.Data)
+	e.Detail = true
+	chipCommand := commandName(chipCommands, withoutACR122Header(e.Data))
+	printable := !bytes.ContainsFunc(e.Data, func(r rune) bool { return r < ' ' || r > '~' })
 	switch {
 	case len(e.Data) == 0:
 		e.Name = "(empty)"
-	case isFrame(chip) && chipCommands[chip[1]&^1] != "":
-		e.say("PN532", chipCommands[chip[1]&^1])
-	case !bytes.ContainsFunc(e.Data, func(r rune) bool { return r < ' ' || r > '~' }):
+	case chipCommand != "":
+		e.addText("PN532", chipCommand)
+	case printable:
 		e.Name = string(e.Data) // a datagram of the udp air, or a firmware name
 	}
 }

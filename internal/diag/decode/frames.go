@@ -9,21 +9,43 @@ import (
 	"nfcsec/internal/trace"
 )
 
-var commands = map[byte]string{0x00: "ATR", 0x02: "WUP", 0x04: "PSL", 0x06: "DEP", 0x08: "DSL", 0x0a: "RLS"}
+// depCommands names the NFC-DEP commands by the code of the request. That of the response is one more.
+var depCommands = map[byte]string{0x00: "ATR", 0x02: "WUP", 0x04: "PSL", 0x06: "DEP", 0x08: "DSL", 0x0a: "RLS"}
 
-func isFrame(b []byte) bool { return len(b) >= 2 && b[0]&^1 == 0xd4 }
+// The first byte of a frame. Messages to and from a PN532 begin with the same two.
+const (
+	requestByte  = 0xd4
+	responseByte = 0xd5
+)
+
+func isFrame(b []byte) bool {
+	return len(b) >= 2 && (b[0] == requestByte || b[0] == responseByte)
+}
+
+// commandName looks up the request or response in b. It returns "" if b is no frame, or names lacks it.
+func commandName(names map[byte]string, b []byte) string {
+	if !isFrame(b) {
+		return ""
+	}
+	return names[b[1]&^1]
+}
 
 func (d *Decoder) frame(e *Entry) {
 	e.Detail = e.Layer == trace.Frame
-	if !isFrame(e.Data) || commands[e.Data[1]&^1] == "" {
-		e.From, e.To, e.Name = Unknown, Unknown, "frame"
-		e.add("body", e.Data, "")
+	command := commandName(depCommands, e.Data)
+	if command == "" {
+		e.From, e.To = Unknown, Unknown
+		e.Name = "frame"
+		e.addHex("body", e.Data, "")
 		e.fault("this is not an NFC-DEP command")
 		return
 	}
-	command := commands[e.Data[1]&^1]
-	if e.From, e.Name = A, command+"_REQ"; e.Data[0] == 0xd5 {
-		e.From, e.Name = B, command+"_RES"
+	if e.Data[0] == requestByte {
+		e.From = A
+		e.Name = command + "_REQ"
+	} else {
+		e.From = B
+		e.Name = command + "_RES"
 	}
 	e.To = e.From.peer()
 	switch {
@@ -69,13 +91,21 @@ func (d *Decoder) atr(e *Entry) {
 		return
 	}
 	d.ids[e.From] = atr.ID
-	e.add("NFCID3", atr.ID[:], "")
-	e.say("LR", strconv.Itoa(atr.LR))
+	e.addHex("NFCID3", atr.ID[:], "")
+	e.addText("LR", strconv.Itoa(atr.LR))
 	if e.From == B {
-		e.say("WT", fmt.Sprintf("%d (%d ms)", atr.WT, dep.RWT(atr.WT).Milliseconds()))
+		e.addText("WT", fmt.Sprintf("%d (%d ms)", atr.WT, dep.RWT(atr.WT).Milliseconds()))
 	}
-	e.say("NFC-SEC", map[bool]string{true: "announced", false: "not announced"}[atr.Secure])
+	if atr.Secure {
+		e.addText("NFC-SEC", "announced")
+	} else {
+		e.addText("NFC-SEC", "not announced")
+	}
 	if len(atr.General) > 0 {
-		e.add("G", atr.General, map[bool]string{true: "LLCP"}[atr.LLCP()])
+		note := ""
+		if atr.LLCP() {
+			note = "LLCP"
+		}
+		e.addHex("G", atr.General, note)
 	}
 }

@@ -23,25 +23,36 @@ var (
 // response after it; with the activation among them, signatures and tags can be checked.
 func Paste(pasted string) ([]trace.Event, error) {
 	var events []trace.Event
+	var previous trace.Layer
 	for _, line := range text.Lines(pasted) {
-		data, err := text.Hex(punctuation.ReplaceAllString(label.ReplaceAllString(line.Text, ""), " "))
+		digits := label.ReplaceAllString(line.Text, "")
+		digits = punctuation.ReplaceAllString(digits, " ")
+		data, err := text.Hex(digits)
 		if err != nil {
 			return nil, fmt.Errorf("line %d is %w", line.Number, err)
 		}
-		e := trace.Event{Layer: trace.PDU, Data: data}
-		switch {
-		case len(data) == 0:
+		if len(data) == 0 {
 			continue
-		case isFrame(data) && data[1] <= 1:
-			e.Layer = trace.Link
-		case isFrame(data):
-			e.Layer = trace.Frame
-		case activates(data):
-			e.Layer = trace.Command
-		case len(events) > 0 && events[len(events)-1].Layer == trace.Command && (len(data) == 2 || bytes.HasSuffix(data, []byte{0x90, 0})):
-			e.Layer = trace.Response
 		}
-		events = append(events, e)
+		layer := guessLayer(data, previous)
+		events = append(events, trace.Event{Layer: layer, Data: data})
+		previous = layer
 	}
 	return events, nil
+}
+
+// guessLayer tells what a pasted line is, from its bytes and the layer of the line before it.
+func guessLayer(data []byte, previous trace.Layer) trace.Layer {
+	looksLikeResponse := len(data) == 2 || bytes.HasSuffix(data, []byte{0x90, 0})
+	switch {
+	case commandName(depCommands, data) == "ATR":
+		return trace.Link
+	case isFrame(data):
+		return trace.Frame
+	case activates(data):
+		return trace.Command
+	case previous == trace.Command && looksLikeResponse:
+		return trace.Response
+	}
+	return trace.PDU
 }

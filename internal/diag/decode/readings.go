@@ -7,7 +7,8 @@ import (
 	"nfcsec/internal/pdu"
 )
 
-// A reading is a set of departures from docs/protocol.md. Zero is ours.
+// A reading is one way to read the standard: a set of departures from docs/protocol.md.
+// Zero is nfcsec's own.
 type reading uint
 
 const (
@@ -22,14 +23,16 @@ const (
 	startVarAsPID2
 )
 
-// step is a kind of tag that can fail.
+func (r reading) has(departure reading) bool { return r&departure != 0 }
+
+// step is a kind of verification that can fail.
 type step int
 
 const (
-	signing step = iota
-	sealing
-	confirming
-	encrypting
+	signing    step = iota // SigA and SigB
+	sealing                // AuthEncData in PID 04's handshake
+	confirming             // MacTagA and MacTagB
+	encrypting             // the tag of an ENC
 )
 
 var departures = []struct {
@@ -45,7 +48,7 @@ var departures = []struct {
 	{otherTagMAC, []step{confirming}, []pdu.PID{1}, "AES-CMAC for tags, where nfcsec uses the XCBC of RFC 3566"},
 	{swappedMsgIDs, []step{confirming}, []pdu.PID{1, 2, 3, 4}, "02 and 03 the other way round in MacTags"},
 	{aadWithoutPID, []step{sealing}, []pdu.PID{4}, "00 for the PID in the handshake's AAD, where nfcsec uses 04"},
-	{fixedStartVar, []step{encrypting}, []pdu.PID{2, 3, 4}, "one StartVar for every message (--startvar fixed)"},
+	{fixedStartVar, []step{encrypting}, []pdu.PID{2, 3, 4}, "one StartVar for every message"},
 	{nonceWithoutSide, []step{encrypting}, []pdu.PID{2, 3, 4}, "a GCM nonce with the SN but not the direction"},
 	{aadWithPID, []step{encrypting}, []pdu.PID{2, 3, 4}, "the PID in the channel's AAD, where nfcsec uses 00"},
 	{startVarAsPID2, []step{encrypting}, []pdu.PID{4}, "PID 02's formula for StartVar, where nfcsec cuts it from V"},
@@ -71,17 +74,22 @@ func candidates(base reading, at step, pid pdu.PID) []reading {
 	return append(list, pairs...)
 }
 
-// explain says how r differs from base, which both ends had seemed to follow.
-func (r reading) explain(base reading, pid pdu.PID) string {
+// explain says how r differs from base, the reading that its sender had seemed to follow.
+func (s *session) explain(r, base reading) string {
+	changed := r ^ base
 	var texts []string
 	for _, d := range departures {
-		switch {
-		case (r^base)&d.reading == 0 || !slices.Contains(d.pids, pid):
-		case r&d.reading != 0:
-			texts = append(texts, d.text)
-		default:
-			texts = append(texts, "nfcsec's own reading, and not "+d.text)
+		if changed&d.reading == 0 || !slices.Contains(d.pids, s.pid) {
+			continue
 		}
+		text := d.text
+		if d.reading == fixedStartVar && s.fixedStartVarNote != "" {
+			text += " (" + s.fixedStartVarNote + ")"
+		}
+		if !r.has(d.reading) {
+			text = "nfcsec's own reading, and not " + text
+		}
+		texts = append(texts, text)
 	}
 	return strings.Join(texts, "; and ")
 }

@@ -25,13 +25,8 @@ type verifier struct {
 	readings  map[Party]reading
 	keyStream cipher.Stream // PID 01
 	skipped   bool          // an ENC is missing, and with it the place in keyStream
-}
 
-func (s *session) begin(e *Entry, a, b link.ID, log capture.Keys) {
-	s.verifier = verifier{active: true, a: a, b: b, log: log, readings: map[Party]reading{}}
-	if log != nil && s.secret("Z") == nil && s.secret("KEIA") == nil {
-		e.say("keys", "the key log has none for this session")
-	}
+	fixedStartVarNote string // see Decoder
 }
 
 func (s *session) secret(name string) []byte {
@@ -43,14 +38,22 @@ func (s *session) secret(name string) []byte {
 }
 
 func (s *session) ids(r reading) (idA, idB []byte) {
-	if r&otherIDs != 0 {
+	if r.has(otherIDs) {
 		return s.a[:], s.b[:]
 	}
 	return sec.EntityIDs(s.pid, s.a, s.b)
 }
 
+// hasAuthKeys reports whether the key log has the two keys that PID 04 derives from the PSK.
+func (s *session) hasAuthKeys() bool { return s.secret("KEIA") != nil && s.secret("MKA") != nil }
+
+// prf returns the PRF of the session's PID, or with other set the one of the other PIDs.
 func (s *session) prf(other bool) sec.PRF {
-	if (s.pid == pdu.PID1) != other {
+	xcbc := s.pid == pdu.PID1
+	if other {
+		xcbc = !xcbc
+	}
+	if xcbc {
 		return aesmac.XCBC
 	}
 	return aesmac.CMAC
@@ -58,7 +61,7 @@ func (s *session) prf(other bool) sec.PRF {
 
 func (s *session) keys(r reading) sec.Keys {
 	idA, idB := s.ids(r)
-	return s.prf(r&otherKDF != 0).Derive(s.seen[pdu.NA], s.seen[pdu.NB], idA, idB, s.secret("Z"))
+	return s.prf(r.has(otherKDF)).Derive(s.seen[pdu.NA], s.seen[pdu.NB], idA, idB, s.secret("Z"))
 }
 
 // check tries a field under each reading, and keeps the one that fits for its writer's later PDUs.
@@ -69,13 +72,17 @@ func (s *session) check(e *Entry, field pdu.Field, at step, verifies func(readin
 			continue
 		}
 		e.annotate(field, "verified")
-		if s.readings[e.From] = r; r != base {
+		s.readings[e.From] = r
+		if r != base {
 			e.annotate(field, "verified only under another reading")
-			e.fault("%v does not verify; %s seems to use %s", field, e.From.name(), r.explain(base, s.pid))
+			e.fault("%v does not verify; %s seems to use %s", field, e.From.name(), s.explain(r, base))
 		}
 		return true
 	}
-	if e.unsure = e.unsure || s.staleIDs; !e.unsure {
+	if s.staleIDs {
+		e.eventsMissing = true
+	}
+	if !e.eventsMissing {
 		e.annotate(field, "does not verify")
 	}
 	e.mismatch("%v does not verify under any reading that was tried: it was altered, or made with other keys", field)
@@ -88,12 +95,16 @@ func (s *session) verifyHandshake(e *Entry, msg pdu.Msg, f *pdu.Fields) {
 	}
 	na, nb := s.seen[pdu.NA], s.seen[pdu.NB]
 	if f[pdu.SigB] != nil {
-		s.checkSignature(e, f, pdu.SigB, pdu.CertB, func(idA, idB []byte) [][]byte { return [][]byte{idB, idA, f[pdu.TTP], nb, na, f[pdu.QB]} })
+		s.checkSignature(e, f, pdu.SigB, pdu.CertB, func(idA, idB []byte) [][]byte {
+			return [][]byte{idB, idA, f[pdu.TTP], nb, na, f[pdu.QB]}
+		})
 	}
 	if f[pdu.SigA] != nil {
-		s.checkSignature(e, f, pdu.SigA, pdu.CertA, func(idA, idB []byte) [][]byte { return [][]byte{idA, idB, na, nb, f[pdu.QA]} })
+		s.checkSignature(e, f, pdu.SigA, pdu.CertA, func(idA, idB []byte) [][]byte {
+			return [][]byte{idA, idB, na, nb, f[pdu.QA]}
+		})
 	}
-	if f[pdu.AuthEncData] != nil && s.secret("KEIA") != nil && s.secret("MKA") != nil {
+	if f[pdu.AuthEncData] != nil && s.hasAuthKeys() {
 		s.checkSealed(e, f, msg)
 	}
 	for _, tag := range []pdu.Field{pdu.MacTagA, pdu.MacTagB} {
@@ -122,7 +133,7 @@ func (s *session) checkSealed(e *Entry, f *pdu.Fields, msg pdu.Msg) {
 	}
 	s.check(e, pdu.AuthEncData, sealing, func(r reading) bool {
 		aad := []byte{e.Data[0], byte(pdu.PID4)}
-		if r&aadWithoutPID != 0 {
+		if r.has(aadWithoutPID) {
 			aad[1] = 0
 		}
 		_, err := sec.GCM(sec.Key(s.secret("KEIA"))).Open(nil, iv, f[pdu.AuthEncData], aad)
@@ -131,67 +142,94 @@ func (s *session) checkSealed(e *Entry, f *pdu.Fields, msg pdu.Msg) {
 }
 
 func (s *session) macTag(tag pdu.Field, r reading) []byte {
-	own, peer := s.ids(r)
-	ownValue, peerValue, msgID := s.seen[pdu.QA], s.seen[pdu.QB], byte(3)
+	idA, idB := s.ids(r)
+	valueA, valueB := s.seen[pdu.QA], s.seen[pdu.QB]
+	msgA, msgB := byte(3), byte(2)
 	if s.pid == pdu.PID4 {
-		ownValue, peerValue, msgID = s.seen[pdu.NA], s.seen[pdu.NB], 2
+		valueA, valueB = s.seen[pdu.NA], s.seen[pdu.NB]
+		msgA, msgB = 2, 3
 	}
+	if r.has(swappedMsgIDs) {
+		msgA, msgB = msgB, msgA
+	}
+	prf := s.prf(r.has(otherTagMAC))
+	mk := s.keys(r).MK
 	if tag == pdu.MacTagB {
-		own, peer, ownValue, peerValue, msgID = peer, own, peerValue, ownValue, msgID^1
+		return prf.Tag(mk, []byte{msgB}, idB, idA, valueB, valueA)
 	}
-	if r&swappedMsgIDs != 0 {
-		msgID ^= 1
-	}
-	return s.prf(r&otherTagMAC != 0).Tag(s.keys(r).MK, []byte{msgID}, own, peer, ownValue, peerValue)
+	return prf.Tag(mk, []byte{msgA}, idA, idB, valueA, valueB)
 }
+
+// maxQuoted is the most decrypted data, in bytes, that is also shown as text.
+const maxQuoted = 200
 
 // open verifies and decrypts an ENC.
 func (s *session) open(e *Entry, f *pdu.Fields) {
-	if !s.active || s.secret("Z") == nil || s.pid == pdu.PID4 && (s.secret("KEIA") == nil || s.secret("MKA") == nil) {
+	if !s.active || s.secret("Z") == nil {
+		return
+	}
+	if s.pid == pdu.PID4 && !s.hasAuthKeys() {
 		return
 	}
 	var data []byte
-	var ok bool
+	var verified bool
 	if s.pid == pdu.PID1 {
-		data, ok = s.openCTR(e, f)
+		data, verified = s.openCTR(e, f)
 	} else {
-		ok = s.check(e, pdu.AuthEncData, encrypting, func(r reading) (opened bool) {
-			for _, writer := range []Party{A, B} {
-				if !opened && (e.From == writer || e.From == Unknown) {
-					// Only our own nonces name the writer.
-					if data, opened = s.openGCM(e, f, writer, r); opened && r == 0 {
-						e.From, e.To = writer, writer.peer()
-					}
-				}
-			}
-			return opened
-		})
+		data, verified = s.openGCM(e, f)
 	}
-	if ok && s.pid == pdu.PID1 && s.skipped {
-		e.say("keys", "not decrypted: the counter runs on from an ENC that is not here")
-	} else if ok {
-		note := ""
-		if len(data) <= 200 && utf8.Valid(data) {
-			note = strconv.Quote(string(data))
-		}
-		e.add("data", data, note)
+	if !verified {
+		return
 	}
+	if s.pid == pdu.PID1 && s.skipped {
+		e.addText("keys", "not decrypted: the counter runs on from an ENC that is not here")
+		return
+	}
+	note := ""
+	if len(data) <= maxQuoted && utf8.Valid(data) {
+		note = strconv.Quote(string(data))
+	}
+	e.addHex("data", data, note)
 }
 
-func (s *session) openGCM(e *Entry, f *pdu.Fields, writer Party, r reading) ([]byte, bool) {
+// openGCM tries each reading, and both ends as the writer if the capture does not show which it is.
+func (s *session) openGCM(e *Entry, f *pdu.Fields) (data []byte, verified bool) {
+	writers := []Party{e.From}
+	if e.From == Unknown {
+		writers = []Party{A, B}
+	}
+	verified = s.check(e, pdu.AuthEncData, encrypting, func(r reading) bool {
+		for _, writer := range writers {
+			plain, ok := s.openGCMAs(e, f, writer, r)
+			if !ok {
+				continue
+			}
+			data = plain
+			if r == 0 { // only nfcsec's own nonces show the writer
+				e.From, e.To = writer, writer.peer()
+			}
+			return true
+		}
+		return false
+	})
+	return data, verified
+}
+
+func (s *session) openGCMAs(e *Entry, f *pdu.Fields, writer Party, r reading) ([]byte, bool) {
 	k := s.keys(r)
 	start := s.startValue(k.MK[:], k.KE[:])
-	if s.pid == pdu.PID4 && r&startVarAsPID2 == 0 {
+	if s.pid == pdu.PID4 && !r.has(startVarAsPID2) {
 		start = s.startValue(s.secret("MKA"), s.secret("KEIA"))
 	}
-	nonce, aad := start[2:14], append([]byte{e.Data[0], 0}, f[pdu.SN]...)
-	if r&fixedStartVar == 0 {
+	nonce := start[2:14]
+	aad := append([]byte{e.Data[0], 0}, f[pdu.SN]...)
+	if !r.has(fixedStartVar) {
 		subtle.XORBytes(nonce[9:], nonce[9:], pdu.Uint(f.Int(pdu.SN)-1, pdu.SNSize))
-		if writer == B && r&nonceWithoutSide == 0 {
+		if writer == B && !r.has(nonceWithoutSide) {
 			nonce[8] ^= 1
 		}
 	}
-	if r&aadWithPID != 0 {
+	if r.has(aadWithPID) {
 		aad[1] = byte(s.pid)
 	}
 	data, err := sec.GCM(k.KE).Open(nil, nonce, f[pdu.AuthEncData], aad)
@@ -201,14 +239,20 @@ func (s *session) openGCM(e *Entry, f *pdu.Fields, writer Party, r reading) ([]b
 // openCTR cannot tell how a peer runs its counter: the MAC covers only the ciphertext.
 func (s *session) openCTR(e *Entry, f *pdu.Fields) ([]byte, bool) {
 	r := s.readings[e.From]
-	k, prf := s.keys(r), s.prf(r&otherTagMAC != 0)
+	k := s.keys(r)
+	prf := s.prf(r.has(otherTagMAC))
 	if s.keyStream == nil {
 		iv := prf.Sum(k.MK, k.KI[:], s.seen[pdu.NA], s.seen[pdu.NB], []byte{4})
 		s.keyStream = cipher.NewCTR(aesmac.AES128(k.KE), iv[:])
 	}
-	data := append(bytes.Clone(f[pdu.EncData]), make([]byte, -len(f[pdu.EncData])&(aes.BlockSize-1))...)
+	// Each ENC uses whole blocks of the key stream.
+	size := len(f[pdu.EncData])
+	blocks := (size + aes.BlockSize - 1) / aes.BlockSize
+	data := make([]byte, blocks*aes.BlockSize)
+	copy(data, f[pdu.EncData])
 	s.keyStream.XORKeyStream(data, data)
-	return data[:len(f[pdu.EncData])], s.check(e, pdu.Mac, encrypting, func(reading) bool {
+	verified := s.check(e, pdu.Mac, encrypting, func(reading) bool {
 		return bytes.Equal(f[pdu.Mac], prf.Tag(k.KI, f[pdu.SN], f[pdu.DataLen], f[pdu.EncData]))
 	})
+	return data[:size], verified
 }
