@@ -1,5 +1,5 @@
 -- Wireshark dissector for the traces that "nfcsec --trace" writes: NFC-DEP, NFC-SEC, its APDUs and TAEP.
--- Copy it to Wireshark's plugin folder, or run: tshark -X lua_script:nfcsec.lua -r FILE
+-- Copy it to Wireshark'sec_fields plugin folder, or run: tshark -X lua_script:nfcsec.lua -response_fields FILE
 
 local reader = Proto("nfcsec_reader", "nfcsec reader command")
 local link = Proto("nfcsec_link", "nfcsec link activation")
@@ -18,15 +18,16 @@ local function name_packet(pinfo, protocol, info)
 	pinfo.cols.info = info
 end
 
--- recall returns what was last noted under a topic, up to this packet. Merged traces have each their
--- own source port. Only the first pass sees packets in order, so it keeps the answer for each.
+-- recall notes a value under a topic, if one is given, and returns the latest up to this packet.
+-- Each trace in a merged capture has its own source port, and so its own values. Only Wireshark'sec_fields
+-- first pass sees the packets in order, so that pass keeps the answer for each packet.
 local latest, recalled
 function sec.init() latest, recalled = {}, {} end
 
-local function recall(pinfo, topic, news)
+local function recall(pinfo, topic, value)
 	if not pinfo.visited then
 		local key = topic .. pinfo.src_port
-		latest[key] = news or latest[key]
+		latest[key] = value or latest[key]
 		recalled[pinfo.number] = latest[key]
 	end
 	return recalled[pinfo.number]
@@ -44,17 +45,23 @@ local chip_commands = {
 }
 
 local function chip_command(tvb)
-	local at = tvb:len() > 6 and tvb(0, 4):uint() == 0xff000000 and 5 or 0 -- as an ACR122U takes it
-	local reply = tvb:len() > 1 and tvb(at, 1):uint() - 0xd4
-	local name = (reply == 0 or reply == 1) and chip_commands[tvb(at + 1, 1):uint() - reply]
-	return name and "PN532 " .. name .. (reply == 1 and " reply, " or ", ")
+	if tvb:len() < 2 then return nil end
+	local at = 0
+	if tvb:len() > 6 and tvb(0, 4):uint() == 0xff000000 then at = 5 end -- an ACR122U'sec_fields header
+	local direction, code = tvb(at, 1):uint(), tvb(at + 1, 1):uint()
+	if direction == 0xd4 and chip_commands[code] then return "PN532 " .. chip_commands[code] end
+	if direction == 0xd5 and chip_commands[code - 1] then return "PN532 " .. chip_commands[code - 1] .. " reply" end
+	return nil
 end
 
 for proto, label in pairs({ [reader] = "reader", [apdu] = "APDU" }) do
 	local data = ProtoField.bytes("nfcsec_" .. label:lower() .. ".data", "Data")
 	proto.fields = { data }
 	function proto.dissector(tvb, pinfo, tree)
-		name_packet(pinfo, label, (label == "reader" and chip_command(tvb) or "") .. tvb:reported_len() .. " bytes")
+		local info = tvb:reported_len() .. " bytes"
+		local command = label == "reader" and chip_command(tvb)
+		if command then info = command .. ", " .. info end
+		name_packet(pinfo, label, info)
 		if tvb:len() > 0 then tree:add(proto, tvb()):add(data, tvb()) end
 	end
 end
@@ -63,13 +70,14 @@ end
 
 local commands = {}
 for code, name in pairs({ [0] = "ATR", [2] = "WUP", [4] = "PSL", [6] = "DEP", [8] = "DSL", [10] = "RLS" }) do
-	commands[0xd400 + code], commands[0xd501 + code] = name .. "_REQ", name .. "_RES"
+	commands[0xd400 + code] = name .. "_REQ"
+	commands[0xd501 + code] = name .. "_RES"
 end
 local kinds = {
 	[0] = "information", "information, more", "protected", "protected, more", "ACK", "NACK", [8] = "ATN", [9] = "RTOX",
 }
 local rates = { [0] = "106", "212", "424" }
-local d = {
+local dep_fields = {
 	command = ProtoField.uint16("nfcsec_dep.command", "Command", base.HEX, commands),
 	nfcid3 = ProtoField.bytes("nfcsec_dep.nfcid3", "NFCID3"),
 	did = ProtoField.uint8("nfcsec_dep.did", "DID"),
@@ -77,35 +85,38 @@ local d = {
 	secure = ProtoField.bool("nfcsec_dep.secure", "NFC-SEC announced", 8, nil, 0x80),
 	lr = ProtoField.uint8("nfcsec_dep.lr", "LR", base.DEC, { [0] = "64", "128", "192", "254" }, 0x30),
 	general = ProtoField.bytes("nfcsec_dep.general", "General bytes"),
-	rate = ProtoField.uint8("nfcsec_dep.rate", "Rate in kbit/s", base.DEC, rates, 0x07),
+	rate = ProtoField.uint8("nfcsec_dep.rate", "Rate in kbit/sec_fields", base.DEC, rates, 0x07),
 	kind = ProtoField.uint8("nfcsec_dep.kind", "Kind", base.DEC, kinds, 0xf0),
 	pni = ProtoField.uint8("nfcsec_dep.pni", "PNI", base.DEC, nil, 0x03),
 	data = ProtoField.bytes("nfcsec_dep.data", "Data"),
 }
-dep.fields = d
+dep.fields = dep_fields
+
+local pp_offsets = { ATR_REQ = 15, ATR_RES = 16 }
 
 local function dissect_dep(tvb, pinfo, root)
 	local tree, size = root:add(dep, tvb()), tvb:len()
 	if size < 2 then return end
 	local name = commands[tvb(0, 2):uint()] or "unknown"
-	tree:add(d.command, tvb(0, 2))
-	local pp = name == "ATR_REQ" and 15 or name == "ATR_RES" and 16
+	tree:add(dep_fields.command, tvb(0, 2))
+	local pp = pp_offsets[name]
 	if pp and size > pp then
-		tree:add(d.nfcid3, tvb(2, 10))
-		tree:add(d.did, tvb(12, 1))
-		if pp == 16 then tree:add(d.wt, tvb(15, 1)) end
-		tree:add(d.secure, tvb(pp, 1))
-		tree:add(d.lr, tvb(pp, 1))
-		if size > pp + 1 then tree:add(d.general, tvb(pp + 1)) end
+		tree:add(dep_fields.nfcid3, tvb(2, 10))
+		tree:add(dep_fields.did, tvb(12, 1))
+		if name == "ATR_RES" then tree:add(dep_fields.wt, tvb(15, 1)) end
+		tree:add(dep_fields.secure, tvb(pp, 1))
+		tree:add(dep_fields.lr, tvb(pp, 1))
+		if size > pp + 1 then tree:add(dep_fields.general, tvb(pp + 1)) end
 	elseif name == "PSL_REQ" and size > 3 then
-		tree:add(d.rate, tvb(3, 1))
+		tree:add(dep_fields.rate, tvb(3, 1))
 	elseif name:find("^DEP") and size > 2 then
 		local pfb = tvb(2, 1)
-		local start = 3 + bits(pfb:uint(), 2, 1)
-		tree:add(d.kind, pfb)
-		tree:add(d.pni, pfb)
-		if start == 4 and size > 3 then tree:add(d.did, tvb(3, 1)) end
-		if size > start then tree:add(d.data, tvb(start)) end
+		local has_did = bits(pfb:uint(), 2, 1) == 1
+		local start = has_did and 4 or 3
+		tree:add(dep_fields.kind, pfb)
+		tree:add(dep_fields.pni, pfb)
+		if has_did and size > 3 then tree:add(dep_fields.did, tvb(3, 1)) end
+		if size > start then tree:add(dep_fields.data, tvb(start)) end
 		name = name .. " " .. (kinds[bits(pfb:uint(), 4, 4)] or "unknown")
 	end
 	name_packet(pinfo, "NFC-DEP", name)
@@ -119,7 +130,7 @@ end
 
 -- The apdu route. Select, Open and their responses are its activation.
 
-local c = {
+local command_fields = {
 	command = ProtoField.string("nfcsec_capdu.command", "Command"),
 	aid = ProtoField.bytes("nfcsec_capdu.aid", "AID"),
 	version = ProtoField.uint8("nfcsec_capdu.version", "Version"),
@@ -127,7 +138,7 @@ local c = {
 	more = ProtoField.bool("nfcsec_capdu.more", "More to come", 8, nil, 0x10),
 	data = ProtoField.bytes("nfcsec_capdu.data", "Data"),
 }
-local r = {
+local response_fields = {
 	version = ProtoField.uint8("nfcsec_rapdu.version", "Highest version"),
 	part_size = ProtoField.uint8("nfcsec_rapdu.part_size", "Part size"),
 	id = ProtoField.bytes("nfcsec_rapdu.id", "ID"),
@@ -136,26 +147,31 @@ local r = {
 		[0x9000] = "success", [0x6a82] = "no such application", [0x6985] = "out of order", [0x6d00] = "unknown command",
 	}),
 }
-capdu.fields, rapdu.fields = c, r
+capdu.fields, rapdu.fields = command_fields, response_fields
 local instructions = { [0xa4] = "Select", [0x10] = "Open", [0xc2] = "Poll", [0xc0] = "Fetch" }
+local data_fields = { Select = command_fields.aid, Open = command_fields.id }
 
 function capdu.dissector(tvb, pinfo, root)
-	local name = tvb:len() >= 4 and instructions[tvb(1, 1):uint()] or "command"
-	local size = tvb:len() > 5 and math.min(tvb(4, 1):uint(), tvb:len() - 5) or 0
+	local name = "command"
+	if tvb:len() >= 4 then name = instructions[tvb(1, 1):uint()] or name end
+	local size = 0
+	if tvb:len() > 5 then size = math.min(tvb(4, 1):uint(), tvb:len() - 5) end
 	if name == "Poll" and tvb:reported_len() > 5 then name = "Part" end
 	if name == "Select" or name == "Open" then root:add(link, tvb()) end
 	local tree = root:add(capdu, tvb())
-	tree:add(c.command, name)
-	if name == "Open" then tree:add(c.version, tvb(2, 1)) end
-	if name == "Part" then tree:add(c.more, tvb(0, 1)) end
-	if size > 0 then tree:add(({ Select = c.aid, Open = c.id })[name] or c.data, tvb(5, size)) end
+	tree:add(command_fields.command, name)
+	if name == "Open" then tree:add(command_fields.version, tvb(2, 1)) end
+	if name == "Part" then tree:add(command_fields.more, tvb(0, 1)) end
+	if size > 0 then tree:add(data_fields[name] or command_fields.data, tvb(5, size)) end
 	if name == "Part" and bits(tvb(0, 1):uint(), 4, 1) == 1 then name = "Part, more" end
 	recall(pinfo, "command", name)
 	name_packet(pinfo, "ISO-DEP", name)
 end
 
 function rapdu.dissector(tvb, pinfo, root)
-	local to, size, name = recall(pinfo, "command"), tvb:len() - 2, "response"
+	local to = recall(pinfo, "command")
+	local size = tvb:len() - 2
+	local name = "response"
 	if to == "Select" or to == "Open" then
 		root:add(link, tvb())
 		name = "response to " .. to
@@ -163,15 +179,21 @@ function rapdu.dissector(tvb, pinfo, root)
 	local tree = root:add(rapdu, tvb())
 	if size >= 0 and not snapped(tvb) then
 		local status = tvb(size, 2):uint()
-		if to == "Select" and status == 0x9000 and size >= 12 and tvb(0, 1):uint() < 0x40 then -- and not a card's FCI
-			tree:add(r.version, tvb(0, 1))
-			tree:add(r.part_size, tvb(1, 1))
-			tree:add(r.id, tvb(2, 10))
+		local selected = to == "Select" and status == 0x9000
+		local is_hello = size >= 12 and tvb(0, 1):uint() < 0x40 -- a card'sec_fields FCI begins with a higher byte
+		if selected and is_hello then
+			tree:add(response_fields.version, tvb(0, 1))
+			tree:add(response_fields.part_size, tvb(1, 1))
+			tree:add(response_fields.id, tvb(2, 10))
 		elseif size > 0 then
-			tree:add(r.data, tvb(0, size))
+			tree:add(response_fields.data, tvb(0, size))
 		end
-		tree:add(r.status, tvb(size, 2))
-		if status ~= 0x9000 then name = name .. (bits(status, 8, 8) == 0x61 and ", more" or (", status %04X"):format(status)) end
+		tree:add(response_fields.status, tvb(size, 2))
+		if bits(status, 8, 8) == 0x61 then
+			name = name .. ", more"
+		elseif status ~= 0x9000 then
+			name = name .. (", status %04X"):format(status)
+		end
 	end
 	name_packet(pinfo, "ISO-DEP", name)
 end
@@ -179,7 +201,7 @@ end
 -- NFC-SEC
 
 local messages = { [0] = "ACT_REQ", "ACT_RES", "VFY_REQ", "VFY_RES", "ENC", [6] = "TMN", [15] = "ERROR" }
-local s = {
+local sec_fields = {
 	svc = ProtoField.uint8("nfcsec.svc", "SVC", base.DEC, { [0] = "SSE", "SCH" }, 0x30),
 	msg = ProtoField.uint8("nfcsec.msg", "MSG", base.DEC, messages, 0x0f),
 	pid = ProtoField.uint8("nfcsec.pid", "PID"),
@@ -191,9 +213,9 @@ local s = {
 	DataLen = ProtoField.uint24("nfcsec.datalen", "DataLen"),
 }
 for name in ("NA NB QA QB CertA CertB ResA ResB SigA SigB SigTTP AuthEncData MacTagA MacTagB EncData Mac"):gmatch("%S+") do
-	s[name] = ProtoField.bytes("nfcsec." .. name:lower(), name)
+	sec_fields[name] = ProtoField.bytes("nfcsec." .. name:lower(), name)
 end
-sec.fields = s
+sec.fields = sec_fields
 local malformed = ProtoExpert.new("nfcsec.malformed", "The payload does not fit its layout", expert.group.MALFORMED, expert.severity.ERROR)
 sec.experts = { malformed }
 
@@ -209,6 +231,7 @@ local layouts = {
 	},
 	{ ACT_REQ = "NA:16", ACT_RES = "NB:16 NA:16 AuthEncData:102", VFY_REQ = "NA:16 NB:16 AuthEncData:102 MacTagA:12", ENC = gcm },
 }
+local vfy_req_without_ttp = 142 -- bytes in PID 03'sec_fields VFY_REQ, with its SEP
 local taep_layouts = { "NA:16 NB:16 CertA:3 CertB:3", "NA:16 NB:16 ResA:4 ResB:4 SigTTP:64" }
 
 local function add_fields(tvb, tree, at, layout)
@@ -217,9 +240,10 @@ local function add_fields(tvb, tree, at, layout)
 		local size = tonumber(number)
 		if size <= 0 then size = tvb:len() - at + size end
 		-- The size of a Cert or Res is that of its header, which holds the length of the rest.
-		if (name:find("^Cert") or name:find("^Res")) and at + size <= tvb:len() then size = size + tvb(at + 1, 2):uint() end
+		local is_tlv = name:find("^Cert") or name:find("^Res")
+		if is_tlv and at + size <= tvb:len() then size = size + tvb(at + 1, 2):uint() end
 		if size < 0 or at + size > tvb:len() then return tree:add_proto_expert_info(malformed) end
-		if size > 0 then tree:add(s[name], tvb(at, size)) end
+		if size > 0 then tree:add(sec_fields[name], tvb(at, size)) end
 		at = at + size
 	end
 	if at < tvb:len() then tree:add_proto_expert_info(malformed) end
@@ -228,31 +252,36 @@ end
 function sec.dissector(tvb, pinfo, root)
 	local tree = root:add(sec, tvb())
 	if tvb:len() == 0 then return end
-	local name, at, pid = messages[bits(tvb(0, 1):uint(), 0, 4)] or "unknown", 1, nil
+	local name = messages[bits(tvb(0, 1):uint(), 0, 4)] or "unknown"
+	local at = 1
+	local pid
 	name_packet(pinfo, "NFC-SEC", name)
-	tree:add(s.svc, tvb(0, 1))
-	tree:add(s.msg, tvb(0, 1))
+	tree:add(sec_fields.svc, tvb(0, 1))
+	tree:add(sec_fields.msg, tvb(0, 1))
 	if name == "ACT_REQ" and tvb:len() > 1 then
-		tree:add(s.pid, tvb(1, 1))
-		pid, at = tvb(1, 1):uint(), 2
+		tree:add(sec_fields.pid, tvb(1, 1))
+		pid = tvb(1, 1):uint()
+		at = 2
 	end
 	local known = layouts[recall(pinfo, "PID", pid)] or {} -- only ACT_REQ names it
-	local layout = name == "VFY_RES" and "MacTagB:12" or known[name]
-	if name == "VFY_REQ" and known.with_ttp and tvb:len() > 142 then layout = known.with_ttp end
+	local layout = known[name]
+	if name == "VFY_RES" then layout = "MacTagB:12" end
+	if name == "VFY_REQ" and known.with_ttp and tvb:len() > vfy_req_without_ttp then layout = known.with_ttp end
 	if name == "ERROR" and tvb:len() > 1 then
-		tree:add(s.text, tvb(1), tvb(1):string())
+		tree:add(sec_fields.text, tvb(1), tvb(1):string())
 	elseif layout then
 		add_fields(tvb, tree, at, layout)
 	end
 end
 
 function taep.dissector(tvb, pinfo, root)
-	local code = tvb:len() >= 5 and tvb(0, 1):uint()
+	if tvb:len() < 5 then return 0 end
+	local code = tvb(0, 1):uint()
 	if not taep_layouts[code] then return 0 end
 	local tree = root:add(taep, tvb())
 	name_packet(pinfo, "TAEP", code == 1 and "TAEP_REQ" or "TAEP_RES")
-	tree:add(s.code, tvb(0, 1))
-	tree:add(s.identifier, tvb(1, 1))
+	tree:add(sec_fields.code, tvb(0, 1))
+	tree:add(sec_fields.identifier, tvb(1, 1))
 	add_fields(tvb, tree, 5, taep_layouts[code])
 end
 DissectorTable.get("udp.port"):add(5111, taep)
