@@ -27,13 +27,15 @@ type KeyLog struct {
 // OpenKeyLog creates the file with mode 0600 if it is not there.
 func OpenKeyLog(path string) (*KeyLog, error) {
 	f, err := openOurs(path, "NFCSEC", "key log", os.O_APPEND)
-	k := &KeyLog{file: f}
-	if err == nil {
-		if err = k.checkRoom(); err != nil {
-			f.Close()
-		}
+	if err != nil {
+		return nil, err
 	}
-	return k, err
+	k := &KeyLog{file: f}
+	if err := k.checkRoom(); err != nil {
+		f.Close()
+		return nil, err
+	}
+	return k, nil
 }
 
 // Write is a sec.Config.KeyLog. Close reports any failure.
@@ -55,7 +57,8 @@ func (k *KeyLog) checkRoom() error {
 }
 
 func (k *KeyLog) Close() error {
-	if err := cmp.Or(k.err, k.file.Close()); err != nil {
+	closeErr := k.file.Close()
+	if err := cmp.Or(k.err, closeErr); err != nil {
 		return fmt.Errorf("the key log is incomplete: %w", err)
 	}
 	return nil
@@ -84,16 +87,24 @@ func ReadKeys(path string) (Keys, error) {
 	}
 	keys := Keys{}
 	for _, line := range text.Lines(content) {
-		words := strings.Fields(strings.ToUpper(line.Text))
-		if len(words) == 5 && words[0] == keyLogVersion {
-			na, errA := hex.DecodeString(words[1])
-			nb, errB := hex.DecodeString(words[2])
-			if secret, err := hex.DecodeString(words[4]); cmp.Or(errA, errB, err) == nil {
-				keys.Add(na, nb, words[3], secret)
-				continue
-			}
+		if valid := keys.addLine(line.Text); !valid {
+			return nil, fmt.Errorf("%w: %s: line %d is not \"%s NA NB NAME SECRET\"", ErrFile, path, line.Number, keyLogVersion)
 		}
-		return nil, fmt.Errorf("%w: %s: line %d is not \"%s NA NB NAME SECRET\"", ErrFile, path, line.Number, keyLogVersion)
 	}
 	return keys, nil
+}
+
+func (k Keys) addLine(line string) (valid bool) {
+	words := strings.Fields(strings.ToUpper(line))
+	if len(words) != 5 || words[0] != keyLogVersion {
+		return false
+	}
+	na, errA := hex.DecodeString(words[1])
+	nb, errB := hex.DecodeString(words[2])
+	secret, errSecret := hex.DecodeString(words[4])
+	if errA != nil || errB != nil || errSecret != nil {
+		return false
+	}
+	k.Add(na, nb, words[3], secret)
+	return true
 }

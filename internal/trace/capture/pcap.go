@@ -60,8 +60,11 @@ func (p *pcap) next() (r record, err error) {
 	if kept > maxClaim {
 		return r, badClaim(kept)
 	}
-	r.time = time.Unix(int64(p.order.Uint32(head)), int64(p.order.Uint32(head[4:]))*int64(p.tick))
-	r.snapped = kept < p.order.Uint32(head[12:]) || kept > MaxBlock
+	seconds := int64(p.order.Uint32(head))
+	ticks := int64(p.order.Uint32(head[4:]))
+	size := p.order.Uint32(head[12:])
+	r.time = time.Unix(seconds, ticks*int64(p.tick))
+	r.snapped = kept < size || kept > MaxBlock
 	_, _ = p.in.Discard(p.header) // it is in the buffer
 	r.packet, err = take(p.in, kept)
 	return r, err

@@ -71,7 +71,9 @@ func (p *pcapng) next() (record, error) {
 			}
 		case kind == statisticsBlock && len(body) > 12:
 			found, _, _ := splitOptions(body[12:], p.order)
-			if n := found[optionReceived]; len(n) == 8 && p.packets > 0 && p.order.Uint64(n) == p.packets {
+			received := found[optionReceived]
+			allHere := len(received) == 8 && p.order.Uint64(received) == p.packets
+			if allHere && p.packets > 0 {
 				*p.closed = true
 			}
 		case otherFrames[kind]:
@@ -88,8 +90,10 @@ func (p *pcapng) block() (kind uint32, body []byte, err error) {
 	if err != nil {
 		return 0, nil, err
 	}
-	if kind = p.order.Uint32(head); kind == sectionBlock {
-		if p.order = binary.ByteOrder(binary.LittleEndian); head[8] == 0x1a {
+	kind = p.order.Uint32(head)
+	if kind == sectionBlock { // each section sets its own byte order
+		p.order = binary.LittleEndian
+		if head[8] == 0x1a {
 			p.order = binary.BigEndian
 		}
 	}
@@ -97,7 +101,8 @@ func (p *pcapng) block() (kind uint32, body []byte, err error) {
 	if size < 12 || size > maxClaim {
 		return 0, nil, badClaim(size)
 	}
-	if body, err = take(p.in, size-4); err != nil {
+	body, err = take(p.in, size-4)
+	if err != nil {
 		return 0, nil, err
 	}
 	tail, err := take(p.in, 4)
@@ -114,11 +119,14 @@ func badClaim(size uint32) error {
 func (p *pcapng) addInterface(body []byte) error {
 	if len(body) < 8 {
 		return ErrCut
-	} else if len(p.clocks) == maxInterfaces {
+	}
+	if len(p.clocks) == maxInterfaces {
 		return fmt.Errorf("%w: it has more interfaces than the limit of %d", ErrCut, maxInterfaces)
 	}
 	found, _, _ := splitOptions(body[8:], p.order)
-	if name := bytes.TrimRight(found[optionName], "\x00"); bytes.HasPrefix(name, []byte("nfcsec-trace-")) && string(name) != interfaceName {
+	name := bytes.TrimRight(found[optionName], "\x00")
+	ours := bytes.HasPrefix(name, []byte("nfcsec-trace-"))
+	if ours && string(name) != interfaceName {
 		return fmt.Errorf("%w: the trace has the format %.40q; upgrade nfcsec", ErrFile, name)
 	}
 	c := clock{perSecond: 1e6}
@@ -136,31 +144,56 @@ func (p *pcapng) addInterface(body []byte) error {
 }
 
 func (p *pcapng) packet(kind uint32, body cryptobyte.String) (r record, err error) {
+	overLimit := len(body) == MaxBlock-8
+	if overLimit { // no event is that long
+		return r, nil
+	}
+	if kind == shortPacketBlock {
+		return p.shortPacket(body)
+	}
 	var head []byte
-	switch {
-	case len(body) == MaxBlock-8: // not all here, and too long to be ours
-		return r, nil
-	case kind == shortPacketBlock && body.ReadBytes(&head, 4):
-		r.snapped = !body.ReadBytes(&r.packet, int(p.order.Uint32(head)))
-		if r.time = time.Unix(0, 0); r.snapped {
-			r.packet = body
-		}
-		return r, nil
-	case !body.ReadBytes(&head, 20):
+	if !body.ReadBytes(&head, 20) {
 		return r, ErrCut
-	case kind == oldPacketBlock:
+	}
+	if kind == oldPacketBlock {
 		r.iface = uint32(p.order.Uint16(head))
-	default:
+	} else {
 		r.iface = p.order.Uint32(head)
 	}
-	kept, size := p.order.Uint32(head[12:]), p.order.Uint32(head[16:])
-	if r.iface >= uint32(len(p.clocks)) || !body.ReadBytes(&r.packet, int(kept)) || !body.Skip(-len(r.packet)&3) {
+	if r.iface >= uint32(len(p.clocks)) {
 		return r, ErrCut
 	}
-	r.time, r.snapped = p.clocks[r.iface].time(uint64(p.order.Uint32(head[4:]))<<32|uint64(p.order.Uint32(head[8:]))), kept < size
-	if found, _, _ := splitOptions(body, p.order); len(found[optionFlags]) == 4 {
-		direction := p.order.Uint32(found[optionFlags]) & 3
-		r.directed, r.out = direction == 1 || direction == 2, direction == 2
+	ticks := uint64(p.order.Uint32(head[4:]))<<32 | uint64(p.order.Uint32(head[8:]))
+	kept := p.order.Uint32(head[12:])
+	size := p.order.Uint32(head[16:])
+	if !body.ReadBytes(&r.packet, int(kept)) || !body.Skip(padding(len(r.packet))) {
+		return r, ErrCut
+	}
+	r.time = p.clocks[r.iface].time(ticks)
+	r.snapped = kept < size
+	found, _, _ := splitOptions(body, p.order)
+	if flags := found[optionFlags]; len(flags) == 4 {
+		const inbound, outbound = 1, 2
+		direction := p.order.Uint32(flags) & 3
+		r.directed = direction == inbound || direction == outbound
+		r.out = direction == outbound
 	}
 	return r, nil
 }
+
+// shortPacket reads a Simple Packet Block, which has no interface, time or direction.
+func (p *pcapng) shortPacket(body cryptobyte.String) (record, error) {
+	var size []byte
+	if !body.ReadBytes(&size, 4) {
+		return record{}, ErrCut
+	}
+	r := record{time: time.Unix(0, 0)}
+	if !body.ReadBytes(&r.packet, int(p.order.Uint32(size))) {
+		r.packet = body
+		r.snapped = true
+	}
+	return r, nil
+}
+
+// padding returns how many bytes bring size to a multiple of four.
+func padding(size int) int { return -size & 3 }

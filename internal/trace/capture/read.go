@@ -82,7 +82,8 @@ func (s *Scanner) begin() (record, error) {
 
 // Next skips other traffic, and returns io.EOF at the end of a whole file.
 func (s *Scanner) Next() (trace.Event, error) {
-	for s.closed = false; ; {
+	s.closed = false
+	for {
 		r, err := s.next()
 		if err != nil {
 			return trace.Event{}, err
@@ -105,7 +106,9 @@ func (s *Scanner) Closed() bool { return s.closed }
 func layerOf(packet []byte) (layer trace.Layer, rest cryptobyte.String, ours bool) {
 	var tag uint16
 	var name cryptobyte.String
-	if rest = packet; !rest.ReadUint16(&tag) || tag != tagDissectorName || !rest.ReadUint16LengthPrefixed(&name) {
+	rest = packet
+	hasTag := rest.ReadUint16(&tag) && rest.ReadUint16LengthPrefixed(&name)
+	if !hasTag || tag != tagDissectorName {
 		return "", nil, false
 	}
 	suffix, ours := strings.CutPrefix(strings.TrimRight(string(name), "\x00"), protocolPrefix)
@@ -131,13 +134,15 @@ func parse(r record, o *Origin) (e trace.Event, ours bool) {
 	}
 	if writer, ok := number(tagWriter); ok {
 		count, _ := number(tagCount)
-		o.Source, o.Count = Source{Writer: writer}, int(count)
+		o.Source = Source{Writer: writer}
+		o.Count = int(count)
 	}
 	if size, ok := number(tagSize); ok {
 		o.Snapped = int64(len(data)) < int64(size)
 	}
 	if direction, ok := number(tagDirection); ok {
-		o.Directed, e.Out = true, direction == directionSent
+		o.Directed = true
+		e.Out = direction == directionSent
 	}
 	return e, true
 }
@@ -148,12 +153,14 @@ type options map[uint16][]byte
 // splitOptions also returns what follows the option that ends the list, and whether there is one.
 func splitOptions(s cryptobyte.String, order binary.ByteOrder) (found options, rest []byte, ended bool) {
 	found = options{}
-	for head, value := []byte(nil), []byte(nil); s.ReadBytes(&head, 4); {
-		code, size := order.Uint16(head), int(order.Uint16(head[2:]))
+	var head, value []byte
+	for s.ReadBytes(&head, 4) {
+		code := order.Uint16(head)
+		size := int(order.Uint16(head[2:]))
 		if code == 0 {
 			return found, s, true
 		}
-		if !s.ReadBytes(&value, size) || !s.Skip(-size&3) {
+		if !s.ReadBytes(&value, size) || !s.Skip(padding(size)) {
 			break
 		}
 		found[code] = value

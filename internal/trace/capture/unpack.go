@@ -22,11 +22,15 @@ const (
 // ErrPacked is wrapped by errors about a file that has to be unpacked by another program.
 var ErrPacked = errors.New("unpack it first")
 
-// packings are known by their magic. Those with no open function are only named.
-var packings = []struct {
+// A packing is a compressed format, known by its magic. One with no open function is only named.
+type packing struct {
 	name, magic string
 	open        func(io.Reader) (io.Reader, error)
-}{
+}
+
+func (p *packing) refusal() error { return fmt.Errorf("it is packed with %s; %w", p.name, ErrPacked) }
+
+var packings = []packing{
 	{"gzip", "\x1f\x8b\x08", func(r io.Reader) (io.Reader, error) { return gzip.NewReader(r) }},
 	{"zstd", "\x28\xb5\x2f\xfd", func(r io.Reader) (io.Reader, error) {
 		// With no concurrency it starts no goroutine, and needs no Close.
@@ -39,30 +43,47 @@ var packings = []struct {
 	{"7z", "7z\xbc\xaf", nil},
 }
 
-// Unpack returns what r holds, without any gzip or zstd compression.
+// Unpack returns what r holds, without any gzip or zstd compression. It removes one layer only.
 func Unpack(r io.Reader) (*bufio.Reader, error) {
 	in := bufio.NewReader(r)
-	for again := false; ; again = true {
-		start, err := in.Peek(4)
-		if err != nil && !errors.Is(err, io.EOF) {
-			return nil, err
-		}
-		u := &unpacker{packed: counter{Reader: in}}
-		for _, p := range packings {
-			if !strings.HasPrefix(string(start), p.magic) {
-				continue
-			} else if p.open == nil || again {
-				return nil, fmt.Errorf("it is packed with %s; %w", p.name, ErrPacked)
-			}
-			if u.plain.Reader, err = p.open(&u.packed); err != nil {
-				return nil, u.explain(err)
-			}
-		}
-		if u.plain.Reader == nil {
-			return in, nil
-		}
-		in = bufio.NewReader(u)
+	outer, err := packingOf(in)
+	if err != nil {
+		return nil, err
 	}
+	if outer == nil {
+		return in, nil
+	}
+	if outer.open == nil {
+		return nil, outer.refusal()
+	}
+	u := &unpacker{packed: counter{Reader: in}}
+	u.plain.Reader, err = outer.open(&u.packed)
+	if err != nil {
+		return nil, u.explain(err)
+	}
+	plain := bufio.NewReader(u)
+	inner, err := packingOf(plain)
+	if err != nil {
+		return nil, err
+	}
+	if inner != nil {
+		return nil, inner.refusal()
+	}
+	return plain, nil
+}
+
+// packingOf returns nil if in does not begin like a compressed file.
+func packingOf(in *bufio.Reader) (*packing, error) {
+	start, err := in.Peek(4)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	for _, p := range packings {
+		if strings.HasPrefix(string(start), p.magic) {
+			return &p, nil
+		}
+	}
+	return nil, nil
 }
 
 type counter struct {
@@ -82,7 +103,8 @@ func (c *counter) Read(p []byte) (n int, err error) {
 type unpacker struct{ packed, plain counter }
 
 func (u *unpacker) Read(p []byte) (int, error) {
-	if u.plain.n > freeExpansion+maxExpansion*u.packed.n {
+	limit := freeExpansion + maxExpansion*u.packed.n
+	if u.plain.n > limit {
 		return 0, fmt.Errorf("it expands to more than %d times its size; if you trust it, %w", maxExpansion, ErrPacked)
 	}
 	n, err := u.plain.Read(p)

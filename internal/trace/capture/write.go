@@ -31,6 +31,7 @@ const (
 // The tags before a packet's data. They outlast filters, merges and pcap, as pcapng's options do not.
 // Wireshark has no private tags, so three of its own stand in.
 const (
+	tagEnd           = 0
 	tagDissectorName = 12
 	tagWriter        = 25 // "source port": random, and the same throughout a trace
 	tagSize          = 26 // "destination port": of the data
@@ -90,35 +91,63 @@ func NewWriter(f io.WriteCloser) *Writer {
 	w := &Writer{file: f, id: rand.Uint32() | 1}
 	w.ng, w.err = pcapgo.NewNgWriterInterface(f, pcapgo.NgInterface{Name: interfaceName, LinkType: exportedPDU, TimestampResolution: 9},
 		pcapgo.NgWriterOptions{SectionInfo: pcapgo.NgSectionInfo{Application: "nfcsec"}})
-	if w.err == nil {
-		w.err = w.ng.Flush()
-	}
+	w.flush()
 	return w
 }
 
-// Write is a Tap.
+// Write is a trace.Tap.
 func (w *Writer) Write(e trace.Event) {
-	name := []byte(protocolPrefix + e.Layer)
-	name = append(name, make([]byte, -len(name)&3)...)
-	packet := binary.BigEndian.AppendUint16([]byte{0, tagDissectorName}, uint16(len(name)))
-	packet = append(packet, name...)
-	flags, direction := pcapgo.NgEpbFlags{Direction: pcapgo.NgEpbFlagDirectionInbound}, uint32(directionReceived)
-	if e.Out {
-		flags.Direction, direction = pcapgo.NgEpbFlagDirectionOutbound, directionSent
-	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.packets++; e.Layer.Counted() {
+	if w.err != nil {
+		return
+	}
+	w.packets++
+	if e.Layer.Counted() {
 		w.count++
 	}
-	for _, tag := range [][2]uint32{{tagWriter, w.id}, {tagSize, uint32(len(e.Data))}, {tagCount, w.count}, {tagDirection, direction}} {
-		packet = binary.BigEndian.AppendUint32(append(packet, 0, byte(tag[0]), 0, 4), tag[1])
+	packet := w.packet(e)
+	info := gopacket.CaptureInfo{Timestamp: e.Time, CaptureLength: len(packet), Length: len(packet)}
+	flags := pcapgo.NgEpbFlags{Direction: pcapgo.NgEpbFlagDirectionInbound}
+	if e.Out {
+		flags.Direction = pcapgo.NgEpbFlagDirectionOutbound
 	}
-	packet = append(append(packet, 0, 0, 0, 0), e.Data...)
+	w.err = w.ng.WritePacketWithOptions(info, packet, pcapgo.NgPacketOptions{Flags: &flags})
+	w.flush()
+}
+
+// flush writes out what is buffered, unless a write has failed.
+func (w *Writer) flush() {
 	if w.err == nil {
-		info := gopacket.CaptureInfo{Timestamp: e.Time, CaptureLength: len(packet), Length: len(packet)}
-		w.err = cmp.Or(w.ng.WritePacketWithOptions(info, packet, pcapgo.NgPacketOptions{Flags: &flags}), w.ng.Flush())
+		w.err = w.ng.Flush()
 	}
+}
+
+// packet returns the tags and then the data of an event.
+func (w *Writer) packet(e trace.Event) []byte {
+	name := []byte(protocolPrefix + e.Layer)
+	name = append(name, make([]byte, padding(len(name)))...)
+	direction := uint32(directionReceived)
+	if e.Out {
+		direction = directionSent
+	}
+	b := appendTag(nil, tagDissectorName, name)
+	b = appendNumberTag(b, tagWriter, w.id)
+	b = appendNumberTag(b, tagSize, uint32(len(e.Data)))
+	b = appendNumberTag(b, tagCount, w.count)
+	b = appendNumberTag(b, tagDirection, direction)
+	b = appendTag(b, tagEnd, nil)
+	return append(b, e.Data...)
+}
+
+func appendTag(b []byte, tag uint16, value []byte) []byte {
+	b = binary.BigEndian.AppendUint16(b, tag)
+	b = binary.BigEndian.AppendUint16(b, uint16(len(value)))
+	return append(b, value...)
+}
+
+func appendNumberTag(b []byte, tag uint16, n uint32) []byte {
+	return appendTag(b, tag, binary.BigEndian.AppendUint32(nil, n))
 }
 
 // Close ends the trace with its number of packets, which shows that none was cut off.
@@ -127,9 +156,11 @@ func (w *Writer) Close() error {
 	defer w.mu.Unlock()
 	if w.err == nil {
 		end := pcapgo.NgInterfaceStatistics{LastUpdate: time.Now(), PacketsReceived: w.packets, PacketsDropped: pcapgo.NgNoValue64}
-		w.err = cmp.Or(w.ng.WriteInterfaceStats(0, end), w.ng.Flush())
+		w.err = w.ng.WriteInterfaceStats(0, end)
+		w.flush()
 	}
-	if err := cmp.Or(w.err, w.file.Close()); err != nil {
+	closeErr := w.file.Close()
+	if err := cmp.Or(w.err, closeErr); err != nil {
 		return fmt.Errorf("the trace is incomplete: %w", err)
 	}
 	return nil
