@@ -54,7 +54,8 @@ func (a *app) conform(ctx context.Context, o conformOptions) error {
 	if err != nil {
 		return usagef("--run: %v", err)
 	}
-	role, pids := cmp.Or(a.cfg.Role, link.Initiator), a.equippedPIDs()
+	role := cmp.Or(a.cfg.Role, link.Initiator)
+	pids := a.equippedPIDs()
 	if role == link.AutoRole {
 		return usagef("conform tests one role at a time; pass --role initiator or --role target")
 	}
@@ -64,7 +65,11 @@ func (a *app) conform(ctx context.Context, o conformOptions) error {
 		for _, service := range a.services() {
 			subject := conform.Subject{PID: pid, Service: service}
 			suite.Subjects = append(suite.Subjects, subject)
-			selected = append(selected, slices.DeleteFunc(conform.Cases(subject, role), func(c conform.Case) bool { return !suite.Selected(c.Name) })...)
+			for _, c := range conform.Cases(subject, role) {
+				if suite.Selected(c.Name) {
+					selected = append(selected, c)
+				}
+			}
 		}
 	}
 	switch {
@@ -96,8 +101,10 @@ func (a *app) conform(ctx context.Context, o conformOptions) error {
 	var results []conform.Result
 	counts := map[conform.Outcome]int{}
 	suite.Report = func(r conform.Result) {
-		results, counts[r.Outcome] = append(results, r), counts[r.Outcome]+1
-		if o.junit != "-" && (a.json || !a.quiet || r.Outcome == conform.Fail) {
+		results = append(results, r)
+		counts[r.Outcome]++
+		wanted := a.json || !a.quiet || r.Outcome == conform.Fail
+		if wanted && o.junit != "-" {
 			a.showCase(r)
 		}
 	}
@@ -110,7 +117,10 @@ func (a *app) conform(ctx context.Context, o conformOptions) error {
 	}
 	a.notice("%d passed, %d failed, %d skipped", counts[conform.Pass], counts[conform.Fail], counts[conform.Skip])
 	if o.junit != "" {
-		err = cmp.Or(err, a.writeJUnit(o.junit, results, err))
+		writeErr := a.writeJUnit(o.junit, results, err)
+		if err == nil {
+			err = writeErr
+		}
 	}
 	if err == nil && counts[conform.Fail] > 0 {
 		err = statusError(exitOther)

@@ -12,10 +12,14 @@ import (
 	"nfcsec/internal/text"
 )
 
+// maxOldReport is the size of the largest file that is recognised as an earlier report.
+const maxOldReport = 16 << 20
+
 // checkReport lets a report replace an earlier one, and no other file.
 func checkReport(path string) error {
 	if info, err := os.Stat(path); err == nil && info.Size() > 0 {
-		if old, _ := text.ReadBytes(path, 16<<20); !bytes.Contains(old, []byte("<testsuite")) {
+		old, _ := text.ReadBytes(path, maxOldReport)
+		if !bytes.Contains(old, []byte("<testsuite")) {
 			return usagef("%s exists and is not a JUnit report, so it is left alone", path)
 		}
 	}
@@ -55,21 +59,28 @@ func (a *app) writeJUnit(path string, results []conform.Result, stopped error) e
 			Out: fmt.Sprintf("%s (%s); sent %s; expected %s; saw %s", r.Clause, r.Basis, r.Sent, r.Expected, seen)}
 		switch r.Outcome {
 		case conform.Fail:
-			c.Failure, suite.Failures = &junitNote{fmt.Sprintf("expected %s; saw %s", r.Expected, seen)}, suite.Failures+1
+			c.Failure = &junitNote{fmt.Sprintf("expected %s; saw %s", r.Expected, seen)}
+			suite.Failures++
 		case conform.Skip:
-			c.Skipped, suite.Skipped = &junitNote{seen}, suite.Skipped+1
+			c.Skipped = &junitNote{seen}
+			suite.Skipped++
 		}
 		suite.Cases = append(suite.Cases, c)
 	}
 	if stopped != nil {
-		suite.Cases, suite.Errors = append(suite.Cases, junitCase{Name: "run", Class: "run", Seconds: "0", Error: &junitNote{text.Escape(stopped.Error())}}), 1
+		note := &junitNote{text.Escape(stopped.Error())}
+		suite.Cases = append(suite.Cases, junitCase{Name: "run", Class: "run", Seconds: "0", Error: note})
+		suite.Errors++
 	}
 	suite.Tests = len(suite.Cases)
 	body, err := xml.MarshalIndent(suite, "", "  ")
-	if body = slices.Concat([]byte(xml.Header), body, []byte("\n")); err == nil && path == "-" {
-		_, err = a.stdout.Write(body)
-	} else if err == nil {
-		err = safefile.Replace(path, body, 0o666)
+	if err != nil {
+		return err
 	}
-	return err
+	report := slices.Concat([]byte(xml.Header), body, []byte("\n"))
+	if path == "-" {
+		_, err = a.stdout.Write(report)
+		return err
+	}
+	return safefile.Replace(path, report, 0o666)
 }

@@ -41,7 +41,8 @@ func Cases(subject Subject, role link.Role) []Case {
 }
 
 func (b *builder) add(group, what string, c Case) {
-	c.Group, c.Name = group, strings.ToLower(fmt.Sprintf("%s/%v/%s", group, b.Subject, what))
+	c.Group = group
+	c.Name = strings.ToLower(fmt.Sprintf("%s/%v/%s", group, b.Subject, what))
 	b.cases = append(b.cases, c)
 }
 
@@ -103,13 +104,16 @@ func (b *builder) good() {
 	b.add("good", "handshake", Case{Clause: b.clause(b.own()[1]), Basis: Text, Sent: "a good handshake", Expected: "key confirmation",
 		run: func(t *trial) Verdict {
 			err := t.handshake()
-			if e, ok := errors.AsType[*sec.PeerError](err); ok && e.After == pdu.ActReq && t.role() == link.Initiator {
+			refused, byPeer := errors.AsType[*sec.PeerError](err)
+			actReqRefused := byPeer && refused.After == pdu.ActReq
+			if actReqRefused && t.role() == link.Initiator {
 				return Verdict{Skip, err.Error()}
-			} else if err != nil {
+			}
+			if err != nil {
 				return Verdict{Fail, err.Error()}
 			}
 			if t.role() == link.Target {
-				if p, seen := t.next(quiet); p != nil && p.Msg == pdu.Error {
+				if p, seen := t.next(silenceWait); p != nil && p.Msg == pdu.Error {
 					return Verdict{Fail, seen}
 				}
 			}
@@ -140,7 +144,10 @@ func (b *builder) reserved() {
 	}
 	if b.role == link.Initiator {
 		b.add("rfu", "act_req-pid", Case{Clause: "ECMA-385", Basis: Part1, Sent: "ACT_REQ with PID FF", Expected: refusal,
-			run: instead(pdu.ActReq, func(_ *trial, p pdu.PDU) []byte { p.PID = 0xff; return p.Marshal() })})
+			run: instead(pdu.ActReq, func(_ *trial, p pdu.PDU) []byte {
+				p.PID = 0xff
+				return p.Marshal()
+			})})
 	}
 }
 
@@ -149,11 +156,15 @@ func (b *builder) states() {
 	for _, due := range b.own() {
 		for _, msg := range []pdu.Msg{pdu.ActReq, pdu.ActRes, pdu.VfyReq, pdu.VfyRes, pdu.Enc, pdu.Tmn, pdu.Error} {
 			c := Case{Clause: "ECMA-385", Basis: Part1, Sent: fmt.Sprintf("%v in state %s", msg, names[due]), Expected: refusal}
+			dataInSSE := msg == pdu.Enc && b.Service != pdu.SCH
+			inOrder := msg == due && !dataInSSE
+			normalEnd := msg == pdu.Tmn && due == pdu.Enc
 			switch {
-			case msg == due && (msg != pdu.Enc || b.Service == pdu.SCH), msg == pdu.Tmn && due == pdu.Enc:
+			case inOrder || normalEnd:
 				continue
 			case msg == pdu.Tmn || msg == pdu.Error:
-				c.Expected, c.run = "no ERROR", func(t *trial) Verdict {
+				c.Expected = "no ERROR"
+				c.run = func(t *trial) Verdict {
 					if _, v := t.reach(due); v != nil {
 						return *v
 					}
@@ -205,8 +216,11 @@ func (b *builder) chaining() {
 				if info := t.conn.Info(); info.FrameSize != lr {
 					return Verdict{Skip, fmt.Sprintf("this reader and the peer meet at LR %d", info.FrameSize)}
 				}
-				if v := t.confirm(); v != nil && (t.Service == pdu.SCH || v.Outcome == Fail) {
-					return *v
+				if v := t.confirm(); v != nil {
+					// An SSE session has nothing left to test, so the peer may end it first.
+					if t.Service == pdu.SCH || v.Outcome == Fail {
+						return *v
+					}
 				}
 				if t.Service == pdu.SSE {
 					return Verdict{Pass, "key confirmation"}

@@ -1,7 +1,7 @@
 // Package conform tests another implementation of NFC-SEC, one fault at a time. It is this
 // project's own suite, and not ECMA-415.
 //
-// Package sec plays this end honestly. Faults are put in between it and the link.
+// Package sec runs this end correctly. Faults are injected between it and the link.
 package conform
 
 import (
@@ -85,34 +85,41 @@ type Suite struct {
 
 // Run fails only if the suite cannot go on; each case's own outcome goes to Report.
 func (s *Suite) Run(ctx context.Context) error {
-	subjects := slices.DeleteFunc(slices.Clone(s.Subjects), func(subject Subject) bool {
-		return !slices.ContainsFunc(Cases(subject, s.Endpoint.Settings().Role), func(c Case) bool { return s.Selected(c.Name) })
-	})
-	if s.Endpoint.Settings().Role == link.Target {
-		asked, err := s.overhear(ctx)
+	role := s.Endpoint.Settings().Role
+	var subjects []Subject
+	for _, subject := range s.Subjects {
+		if slices.ContainsFunc(Cases(subject, role), func(c Case) bool { return s.Selected(c.Name) }) {
+			subjects = append(subjects, subject)
+		}
+	}
+	if role == link.Target {
+		asked, err := s.askedSubject(ctx)
 		if err != nil {
 			return err
 		}
-		if subjects = slices.DeleteFunc(subjects, func(subject Subject) bool { return subject != asked }); len(subjects) == 0 {
+		subjects = slices.DeleteFunc(subjects, func(subject Subject) bool { return subject != asked })
+		if len(subjects) == 0 {
 			return fmt.Errorf("%w: it asks for %v, which is not selected or lacks credentials here", ErrNothingAccepted, asked)
 		}
 	}
 	accepted := map[pdu.PID]bool{}
 	for i, subject := range subjects {
-		cases := Cases(subject, s.Endpoint.Settings().Role)
+		cases := Cases(subject, role)
 		first, err := s.runCase(ctx, subject, cases[0])
 		if err != nil {
 			return err
 		}
 		if first.Outcome != Pass {
 			lastChance := !slices.ContainsFunc(subjects[i+1:], func(later Subject) bool { return later.PID == subject.PID })
-			if first.Outcome == Skip && lastChance && !accepted[subject.PID] && slices.Contains(s.Required, subject.PID) {
+			stillRequired := slices.Contains(s.Required, subject.PID) && !accepted[subject.PID]
+			if first.Outcome == Skip && lastChance && stillRequired {
 				first.Outcome = Fail
 			}
 			s.Report(first)
 			continue
 		}
-		if accepted[subject.PID] = true; s.Selected(first.Name) {
+		accepted[subject.PID] = true
+		if s.Selected(first.Name) {
 			s.Report(first)
 		}
 		for _, c := range cases[1:] {
@@ -132,11 +139,11 @@ func (s *Suite) Run(ctx context.Context) error {
 	return nil
 }
 
-// overhear learns what a Sender asks for.
-func (s *Suite) overhear(ctx context.Context) (Subject, error) {
+// askedSubject learns what a Sender asks for.
+func (s *Suite) askedSubject(ctx context.Context) (Subject, error) {
 	var asked Subject
 	result, err := s.runCase(ctx, asked, Case{run: func(t *trial) Verdict {
-		p, seen := t.next(patience)
+		p, seen := t.next(answerTimeout)
 		if p == nil || p.Msg != pdu.ActReq {
 			return Verdict{Fail, seen}
 		}
@@ -154,7 +161,8 @@ func (s *Suite) runCase(ctx context.Context, subject Subject, c Case) (Result, e
 	t := &trial{ctx: ctx, suite: s, Subject: subject, lr: c.lr}
 	start := time.Now()
 	var verdict Verdict
-	if t.connect(); t.err == nil {
+	t.connect()
+	if t.err == nil {
 		verdict = c.run(t)
 		t.finish()
 	}

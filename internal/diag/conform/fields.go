@@ -55,8 +55,10 @@ func (b *builder) lengths(msg pdu.Msg, slot pdu.Slot) {
 		b.add("length", fmt.Sprintf("%v-%v-%s", msg, field, how), Case{
 			Clause: b.clause(msg), Basis: basis, Sent: fmt.Sprintf("%v with %v one byte too %s", msg, field, how), Expected: refusal,
 			run: change(msg, field, func(_ *trial, f *pdu.Fields) {
-				if f[field] = append(slices.Clip(f[field]), 0); how == "short" {
-					f[field] = f[field][:len(f[field])-2]
+				if how == "short" {
+					f[field] = f[field][:len(f[field])-1]
+				} else {
+					f[field] = append(slices.Clip(f[field]), 0)
 				}
 			})})
 	}
@@ -76,50 +78,64 @@ func (b *builder) points(msg pdu.Msg, field pdu.Field) {
 			Clause: "ECMA-386 9.1.3, 10.4", Basis: Text, Sent: fmt.Sprintf("%v whose %v has %s", msg, field, c.sent), Expected: refusal,
 			run: change(msg, field, func(t *trial, f *pdu.Fields) {
 				c.edit(f[field])
-				t.resign(f)
+				t.signAgain(f)
 			})})
 	}
 }
 
 func (b *builder) alteration(msg pdu.Msg, field pdu.Field) {
-	group, at := "altered", 0
+	group := "altered"
+	inLastByte := false // the first byte of a Cert or Res is its type
 	switch field {
 	case pdu.TTP, pdu.SN, pdu.DataLen:
 		return // these have groups of their own
 	case pdu.SigA, pdu.SigB:
 		group = "signature"
 	case pdu.ResA, pdu.ResB, pdu.SigTTP:
-		group, at = "res", -1
+		group = "res"
+		inLastByte = true
 	case pdu.CertA, pdu.CertB:
-		at = -1
+		inLastByte = true
 	}
 	flip := func(t *trial, f *pdu.Fields) {
-		f[field][(at+len(f[field]))%len(f[field])] ^= 1 // a point becomes its negative
+		at := 0
+		if inLastByte {
+			at = len(f[field]) - 1
+		}
+		f[field][at] ^= 1 // a point becomes its negative
 		if group == "altered" {
-			t.resign(f)
+			t.signAgain(f)
 		}
 	}
 	c := Case{Clause: b.clause(msg), Basis: Text, Sent: fmt.Sprintf("%v with one bit of %v changed", msg, field), Expected: refusal}
 	// A Sender can tell at once that a certificate, a signature or a nonce of its own is wrong.
 	atOnce := field == pdu.SigB || field == pdu.CertB || field == pdu.NA || b.PID == pdu.PID4
-	if c.run = change(msg, field, flip); msg == pdu.ActReq || msg == pdu.ActRes && !atOnce {
-		c.Expected, c.run = "ERROR, by key confirmation at the latest", func(t *trial) Verdict { return t.neverConfirms(msg, flip) }
+	senderNoticesLater := msg == pdu.ActRes && !atOnce
+	if msg == pdu.ActReq || senderNoticesLater {
+		c.Expected = "ERROR, by key confirmation at the latest"
+		c.run = func(t *trial) Verdict { return t.neverConfirms(msg, flip) }
+	} else {
+		c.run = change(msg, field, flip)
 	}
 	b.add(group, fmt.Sprintf("%v-%v", msg, field), c)
 }
 
-// neverConfirms changes this end's first PDU, which the peer may be unable to notice yet, and plays
-// on. If this end notices first, it plays on with a PDU that only has the right form.
+// neverConfirms changes this end's first PDU, which the peer may be unable to notice yet, and
+// continues. If this end notices first, it continues with a PDU that only has the right form.
 func (t *trial) neverConfirms(first pdu.Msg, edit func(*trial, *pdu.Fields)) Verdict {
-	second, objected := map[link.Role]pdu.Msg{link.Initiator: pdu.VfyReq, link.Target: pdu.VfyRes}[t.role()], false
-	var honest pdu.PDU
+	second := pdu.VfyReq
+	if t.role() == link.Target {
+		second = pdu.VfyRes
+	}
+	failedHere := false
+	var unaltered pdu.PDU
 	t.intercept = func(p pdu.PDU) ([]byte, error) {
 		switch p.Msg {
 		case first:
-			honest = p
+			unaltered = p
 			return t.edited(p, func(f *pdu.Fields) { edit(t, f) }), nil
 		case pdu.Error:
-			objected = true
+			failedHere = true
 			return nil, nil
 		}
 		return p.Marshal(), nil
@@ -130,13 +146,13 @@ func (t *trial) neverConfirms(first pdu.Msg, edit func(*trial, *pdu.Fields)) Ver
 	switch {
 	case ok:
 		return Verdict{Pass, fmt.Sprintf("ERROR %.100q", refused.Text)}
-	case objected:
-		t.note(honest.Marshal()) // so that the filler has the values that this end intended
+	case failedHere:
+		t.note(unaltered.Marshal()) // so that the filler has the values that this end intended
 		return t.wantError(t.filler(second).Marshal())
 	case err != nil:
 		return Verdict{Fail, err.Error()}
 	}
-	p, seen := t.next(quiet)
+	p, seen := t.next(silenceWait)
 	if p == nil || p.Msg != pdu.Error {
 		return Verdict{Fail, "key confirmation"}
 	}

@@ -15,13 +15,17 @@ import (
 )
 
 const (
-	// patience is how long the peer has for an answer that is due.
-	patience = 3 * time.Second
-	// quiet is how long it must keep silent to show that it has no objection.
-	quiet = 150 * time.Millisecond
-	// maxChatter bounds the ENCs of the peer's own that are passed over.
-	maxChatter = 64
+	// answerTimeout is how long the peer has for an answer that is due.
+	answerTimeout = 3 * time.Second
+	// silenceWait is how long it must keep silent to show that it accepts a PDU.
+	silenceWait = 150 * time.Millisecond
+	// maxPeerENCs limits how many of the peer's own ENCs are skipped.
+	maxPeerENCs = 64
 )
+
+// framingRefusal is in the ERROR with which nfcsec refuses data that lacks its framing.
+// It is text on the wire, as released versions send it, and no message to this end's user.
+const framingRefusal = "--raw"
 
 // errHeld stops package sec where a case takes over.
 var errHeld = errors.New("held back")
@@ -38,7 +42,7 @@ type trial struct {
 	session *sec.Session
 	viaTTP  bool
 	seen    pdu.Fields // the handshake's fields so far, from both ends
-	over    bool       // either end has said ERROR or TMN
+	ended   bool       // either end has said ERROR or TMN
 
 	// intercept, if set, is given each PDU from package sec, and returns what to send in its place, if anything.
 	intercept func(pdu.PDU) ([]byte, error)
@@ -50,14 +54,17 @@ func (t *trial) connect() {
 	opts := t.suite.Endpoint.Settings().Link
 	opts.FrameSize = cmp.Or(t.lr, opts.FrameSize)
 	t.conn, t.err = t.suite.Endpoint.Connect(t.ctx, opts, t.suite.Request.Timeout)
-	t.session, t.viaTTP, t.seen, t.over = nil, false, pdu.Fields{}, false
+	t.session = nil
+	t.viaTTP = false
+	t.seen = pdu.Fields{}
+	t.ended = false
 }
 
 func (t *trial) finish() {
 	if t.conn == nil {
 		return
 	}
-	if !t.over {
+	if !t.ended {
 		_ = t.send(t.bare(pdu.Tmn).Marshal())
 	}
 	t.conn.Close()
@@ -71,7 +78,9 @@ func (t *trial) layout(msg pdu.Msg) pdu.Layout { return pdu.LayoutOf(t.PID, msg,
 // note follows the session, whichever end a PDU is from.
 func (t *trial) note(raw []byte) {
 	p, err := pdu.Parse(raw)
-	t.over = t.over || p.Msg == pdu.Error || p.Msg == pdu.Tmn
+	if p.Msg == pdu.Error || p.Msg == pdu.Tmn {
+		t.ended = true
+	}
 	if err != nil {
 		return
 	}
@@ -87,20 +96,23 @@ func (t *trial) note(raw []byte) {
 }
 
 func (t *trial) send(raw []byte) error {
-	ctx, cancel := context.WithTimeout(t.ctx, 2*patience)
+	ctx, cancel := context.WithTimeout(t.ctx, 2*answerTimeout)
 	defer cancel()
 	t.suite.Request.Sec.Tap.Sent(trace.PDU, raw)
 	t.note(raw)
 	return t.conn.Send(ctx, raw)
 }
 
-func (t *trial) Send(_ context.Context, raw []byte) (err error) {
-	if p, _ := pdu.Parse(raw); t.intercept != nil {
-		if raw, err = t.intercept(p); err != nil || raw == nil {
-			return err
-		}
+func (t *trial) Send(_ context.Context, raw []byte) error {
+	if t.intercept == nil {
+		return t.send(raw)
 	}
-	return t.send(raw)
+	p, _ := pdu.Parse(raw)
+	replacement, err := t.intercept(p)
+	if err != nil || replacement == nil {
+		return err
+	}
+	return t.send(replacement)
 }
 
 func (t *trial) Receive(ctx context.Context) ([]byte, error) {
@@ -143,15 +155,16 @@ func (t *trial) next(wait time.Duration) (*pdu.PDU, string) {
 
 // reaction is next, past any data that the peer sends of its own accord.
 func (t *trial) reaction(wait time.Duration) (p *pdu.PDU, seen string) {
-	for range maxChatter {
-		if p, seen = t.next(wait); p == nil || p.Msg != pdu.Enc {
+	for range maxPeerENCs {
+		p, seen = t.next(wait)
+		if p == nil || p.Msg != pdu.Enc {
 			break
 		}
 	}
 	return p, seen
 }
 
-func judge(ok bool, seen string) Verdict {
+func passIf(ok bool, seen string) Verdict {
 	if ok {
 		return Verdict{Pass, seen}
 	}
@@ -161,34 +174,43 @@ func judge(ok bool, seen string) Verdict {
 // wantError sends a PDU that must be refused.
 func (t *trial) wantError(raw []byte) Verdict {
 	_ = t.send(raw)
-	p, seen := t.reaction(patience)
-	return judge(p != nil && p.Msg == pdu.Error, seen)
+	p, seen := t.reaction(answerTimeout)
+	return passIf(p != nil && p.Msg == pdu.Error, seen)
 }
 
 // wantNoError sends PDUs that must not be refused.
 func (t *trial) wantNoError(raws ...[]byte) Verdict {
 	for _, raw := range raws {
-		if err := t.send(raw); err != nil && !t.over && !t.conn.Pending() {
+		err := t.send(raw)
+		if err == nil {
+			continue
+		}
+		// A peer that has ended the session, or has answered, may be gone without any fault.
+		if !t.ended && !t.conn.Pending() {
 			return Verdict{Fail, err.Error()}
 		}
 	}
-	p, seen := t.reaction(quiet)
-	if p != nil && bytes.Contains(p.Payload, []byte("--raw")) {
-		return Verdict{Skip, seen} // nfcsec itself, expecting its own framing
+	p, seen := t.reaction(silenceWait)
+	if p != nil && bytes.Contains(p.Payload, []byte(framingRefusal)) {
+		return Verdict{Skip, seen}
 	}
-	return judge(p == nil || p.Msg != pdu.Error, seen)
+	return passIf(p == nil || p.Msg != pdu.Error, seen)
 }
 
 // handshake lets package sec run, through any intercept.
 func (t *trial) handshake() (err error) {
-	cfg, info := t.suite.Request.Sec, t.conn.Info()
-	cfg.PIDs, cfg.Service, cfg.Tap = []pdu.PID{t.PID}, t.Service, nil
-	ctx, cancel := context.WithTimeout(t.ctx, 2*patience+sec.TTPWait)
+	cfg := t.suite.Request.Sec
+	cfg.PIDs = []pdu.PID{t.PID}
+	cfg.Service = t.Service
+	cfg.Tap = nil // the trial traces what is really sent
+	ctx, cancel := context.WithTimeout(t.ctx, 2*answerTimeout+sec.TTPWait)
 	defer cancel()
 	h, err := sec.Prepare(cfg, t.role())
-	if err == nil {
-		t.session, err = h.Run(ctx, t, info.LocalID, info.PeerID)
+	if err != nil {
+		return err
 	}
+	info := t.conn.Info()
+	t.session, err = h.Run(ctx, t, info.LocalID, info.PeerID)
 	return err
 }
 
@@ -213,17 +235,27 @@ func (t *trial) confirm() *Verdict {
 	if err := t.handshake(); err != nil {
 		return &Verdict{Fail, "the handshake failed: " + err.Error()}
 	}
-	for range maxChatter {
-		if t.role() == link.Initiator && !t.conn.Pending() || t.role() == link.Target && !t.await(quiet) {
+	for range maxPeerENCs {
+		if !t.peerSendsFirst() {
 			return nil
 		}
-		if _, err := t.session.Receive(t.ctx); errors.Is(err, sec.ErrTerminated) {
+		_, err := t.session.Receive(t.ctx)
+		if errors.Is(err, sec.ErrTerminated) {
 			return &Verdict{Skip, "the peer ended the session first"}
-		} else if err != nil {
+		}
+		if err != nil {
 			return &Verdict{Fail, "after the handshake: " + err.Error()}
 		}
 	}
 	return &Verdict{Skip, "the peer keeps sending"}
+}
+
+// peerSendsFirst reports whether a PDU has come. Only a Sender is given time to send one.
+func (t *trial) peerSendsFirst() bool {
+	if t.role() == link.Target {
+		return t.await(silenceWait)
+	}
+	return t.conn.Pending()
 }
 
 // seal returns this end's next ENC, unsent.
@@ -238,7 +270,7 @@ func (t *trial) seal(data []byte) []byte {
 	return raw
 }
 
-// reach runs the session honestly up to where this end would send msg, and returns that PDU.
+// reach runs the session correctly up to where this end would send msg, and returns that PDU.
 func (t *trial) reach(msg pdu.Msg) (pdu.PDU, *Verdict) {
 	if msg != pdu.Enc {
 		held, err := t.hold(msg, t.handshake)
@@ -283,15 +315,16 @@ func (t *trial) edited(p pdu.PDU, edit func(*pdu.Fields)) []byte {
 	return p.Marshal()
 }
 
-// resign makes this end's signature cover what the fields now hold, so that a later check is reached.
-func (t *trial) resign(f *pdu.Fields) {
-	info, key := t.conn.Info(), t.suite.Request.Sec.Certs
+// signAgain makes this end's signature cover what the fields now hold, so that a later check is reached.
+func (t *trial) signAgain(f *pdu.Fields) {
+	info := t.conn.Info()
+	certs := t.suite.Request.Sec.Certs
 	switch {
 	case f[pdu.SigA] != nil:
 		idA, idB := sec.EntityIDs(t.PID, info.LocalID, info.PeerID)
-		f[pdu.SigA], _ = sec.Sign(key.Key, idA, idB, f[pdu.NA], f[pdu.NB], f[pdu.QA])
+		f[pdu.SigA], _ = sec.Sign(certs.Key, idA, idB, f[pdu.NA], f[pdu.NB], f[pdu.QA])
 	case f[pdu.SigB] != nil:
 		idA, idB := sec.EntityIDs(t.PID, info.PeerID, info.LocalID)
-		f[pdu.SigB], _ = sec.Sign(key.Key, idB, idA, f[pdu.TTP], f[pdu.NB], f[pdu.NA], f[pdu.QB])
+		f[pdu.SigB], _ = sec.Sign(certs.Key, idB, idA, f[pdu.TTP], f[pdu.NB], f[pdu.NA], f[pdu.QB])
 	}
 }

@@ -31,10 +31,14 @@ func (b *builder) results() {
 			run: change(pdu.VfyReq, pdu.ResA, func(t *trial, f *pdu.Fields) {
 				question := t.seen
 				c.edit(&question)
-				var answer *pdu.Fields
-				if answer, t.err = t.suite.Request.Sec.Certs.TTP.Ask(t.ctx, &question); t.err == nil {
-					f[pdu.ResA], f[pdu.ResB], f[pdu.SigTTP] = answer[pdu.ResA], answer[pdu.ResB], answer[pdu.SigTTP]
+				answer, err := t.suite.Request.Sec.Certs.TTP.Ask(t.ctx, &question)
+				if err != nil {
+					t.err = err
+					return
 				}
+				f[pdu.ResA] = answer[pdu.ResA]
+				f[pdu.ResB] = answer[pdu.ResB]
+				f[pdu.SigTTP] = answer[pdu.SigTTP]
 			})})
 	}
 }
@@ -50,16 +54,19 @@ func (b *builder) policies() {
 	first := b.own()[0]
 	for _, value := range []pdu.Policy{pdu.Require, pdu.Never, pdu.Any} {
 		c := Case{Clause: "ECMA-410 8.3.2", Basis: Text, Sent: fmt.Sprintf("%v with the TTP field %d (%v)", first, value, value)}
-		c.Expected, c.run = "the answer that table 1 gives for the peer's policy", func(t *trial) Verdict { return t.offerPolicy(value) }
 		if b.role == link.Target {
-			c.Expected, c.run = "VFY_REQ if table 1 allows it, and else ERROR", func(t *trial) Verdict { return t.decidePolicy(value) }
+			c.Expected = "VFY_REQ if table 1 allows it, and else ERROR"
+			c.run = func(t *trial) Verdict { return t.decidePolicy(value) }
+		} else {
+			c.Expected = "the answer that table 1 gives for the peer's policy"
+			c.run = func(t *trial) Verdict { return t.offerPolicy(value) }
 		}
 		b.add("policy", value.String(), c)
 	}
 	b.add("policy", "reserved", Case{Clause: "ECMA-410 8.3.1", Basis: Text, Sent: fmt.Sprintf("%v with the TTP field 3", first), Expected: refusal,
 		run: change(first, pdu.TTP, func(t *trial, f *pdu.Fields) {
 			f[pdu.TTP][0] = 3
-			t.resign(f)
+			t.signAgain(f)
 		})})
 }
 
@@ -73,7 +80,8 @@ func (t *trial) offerPolicy(value pdu.Policy) Verdict {
 	for len(answers) < 3 {
 		if len(answers) > 0 {
 			t.finish()
-			if t.connect(); t.err != nil {
+			t.connect()
+			if t.err != nil {
 				return Verdict{}
 			}
 		}
@@ -82,7 +90,7 @@ func (t *trial) offerPolicy(value pdu.Policy) Verdict {
 			return *v
 		}
 		_ = t.send(t.edited(p, func(f *pdu.Fields) { f[pdu.TTP][0] = byte(len(answers)) }))
-		res, answer := t.next(patience)
+		res, answer := t.next(answerTimeout)
 		if res != nil && res.Msg == pdu.Error {
 			answer = refusal
 		} else if res != nil && res.Msg == pdu.ActRes && len(res.Payload) > 0 {
@@ -93,7 +101,7 @@ func (t *trial) offerPolicy(value pdu.Policy) Verdict {
 	t.suite.policies[t.Subject] = answers
 	for policy, want := range table1 {
 		if slices.Equal(answers[:2], want[:2]) {
-			return judge(answers[value] == want[value], fmt.Sprintf("%s, from a peer whose policy is %v", answers[value], policy))
+			return passIf(answers[value] == want[value], fmt.Sprintf("%s, from a peer whose policy is %v", answers[value], policy))
 		}
 	}
 	return Verdict{Fail, fmt.Sprintf("%q for require, never and any, which fits no policy", answers)}
@@ -107,12 +115,13 @@ func (t *trial) decidePolicy(result pdu.Policy) Verdict {
 	asked := pdu.Policy(t.seen[pdu.TTP][0])
 	_ = t.send(t.edited(p, func(f *pdu.Fields) {
 		f[pdu.TTP][0] = byte(result)
-		t.resign(f)
+		t.signAgain(f)
 	}))
 	want := pdu.Error
-	if result != pdu.Any && (asked == pdu.Any || asked == result) {
+	allowed := asked == pdu.Any || asked == result
+	if result != pdu.Any && allowed {
 		want = pdu.VfyReq
 	}
-	answer, seen := t.next(patience + sec.TTPWait)
-	return judge(answer != nil && answer.Msg == want, fmt.Sprintf("%s, from a peer whose policy is %v", seen, asked))
+	answer, seen := t.next(answerTimeout + sec.TTPWait)
+	return passIf(answer != nil && answer.Msg == want, fmt.Sprintf("%s, from a peer whose policy is %v", seen, asked))
 }
