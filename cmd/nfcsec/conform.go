@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/diag/conform"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -113,7 +114,7 @@ func (a *app) conform(ctx context.Context, o conformOptions) error {
 		return err
 	}
 	if errors.Is(err, session.ErrNoPeer) {
-		err = explainedError{err, diagnosis{exitNoPeer, "no_peer", "the peer must come back after each case; if it is nfcsec, give it --keep-listening"}}
+		err = explain.As(explain.PeerDidNotReturn, err)
 	}
 	a.notice("%d passed, %d failed, %d skipped", counts[conform.Pass], counts[conform.Fail], counts[conform.Skip])
 	if o.junit != "" {
@@ -123,7 +124,7 @@ func (a *app) conform(ctx context.Context, o conformOptions) error {
 		}
 	}
 	if err == nil && counts[conform.Fail] > 0 {
-		err = statusError(exitOther)
+		err = statusError(explain.ExitOther)
 	}
 	return err
 }

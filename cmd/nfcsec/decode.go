@@ -15,6 +15,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/config"
 	"nfcsec/internal/diag/decode"
 	"nfcsec/internal/safefile"
@@ -125,7 +126,7 @@ func (a *app) decode(ctx context.Context, args []string, frames bool) error {
 	case errors.Is(err, capture.ErrFile):
 		return err
 	case errors.Is(err, capture.ErrPacked):
-		return explainedError{fmt.Errorf("%s: %w", name, err), diagnosis{exitUsage, "usage", "decode reads pcapng and pcap, plain or with gzip or zstd; - reads a pipe"}}
+		return explain.As(explain.NotATrace, fmt.Errorf("%s: %w", name, err))
 	case err != nil:
 		return usagef("%s: %v", name, safefile.Cause(err))
 	}
@@ -146,7 +147,7 @@ func (a *app) decode(ctx context.Context, args []string, frames bool) error {
 		Number  int    `json:"number"`
 		Problem string `json:"first_problem"`
 	}{first.Number, first.Problem}, row(), row(fmt.Sprintf("first problem, at %d: %s", first.Number, first.Problem)))
-	return statusError(exitOther)
+	return statusError(explain.ExitOther)
 }
 
 // sequenceDiagram prints entries, with the time since the one before.

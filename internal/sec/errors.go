@@ -88,7 +88,7 @@ type StartVarError struct {
 }
 
 func (e *StartVarError) Error() string {
-	return fmt.Sprintf("the tag of the ENC with SN %d does not verify, but would under --startvar %s", e.SN, e.Mode)
+	return fmt.Sprintf("the tag of the ENC with SN %d does not verify, but would under StartVar mode %s", e.SN, e.Mode)
 }
 
 // Unwrap returns the failed check of the tag.

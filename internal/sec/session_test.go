@@ -94,13 +94,13 @@ func TestSSECarriesNoData(t *testing.T) {
 	}
 }
 
-func TestStartVarMismatchNamesTheFlag(t *testing.T) {
-	for fixed, flag := range map[bool]string{true: "--startvar fixed", false: "--startvar sequence"} {
+func TestStartVarMismatchNamesThePeersMode(t *testing.T) {
+	for fixed, mode := range map[bool]string{true: "StartVar mode fixed", false: "StartVar mode sequence"} {
 		p := newPair("pid2-sch")
 		p.b.cfg.FixedStartVar, p.a.cfg.FixedStartVar = fixed, !fixed
 		_ = p.run(t).b.session.Send(t.Context(), []byte("x"))
 		data, err := p.a.session.Receive(t.Context())
-		if wantCheck(t, err, sec.CheckStartVar, flag); data != nil {
+		if wantCheck(t, err, sec.CheckStartVar, mode); data != nil {
 			t.Errorf("delivered %q", data)
 		}
 	}
