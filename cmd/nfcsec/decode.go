@@ -214,8 +214,8 @@ func (diagram *sequenceDiagram) show(e decode.Entry) {
 	diagram.write(diagram.isResult, out)
 }
 
-// liveLadder is the tap behind -v. It has no keys, so it shows nothing that a listener could not see.
-func (a *app) liveLadder() trace.Tap {
+// liveDiagram is the tap behind -v. It has no keys, so it shows nothing that a listener could not see.
+func (a *app) liveDiagram() trace.Tap {
 	var mu sync.Mutex
 	decoder := new(decode.Decoder)
 	diagram := &sequenceDiagram{console: a.console}

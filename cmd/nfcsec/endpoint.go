@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/config"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pause"
@@ -42,7 +43,7 @@ func (a *app) tap() (trace.Tap, error) {
 		taps = append(taps, w.Write)
 	}
 	if a.verbose {
-		taps = append(taps, a.liveLadder())
+		taps = append(taps, a.liveDiagram())
 	}
 	if taps == nil {
 		return nil, nil
@@ -87,7 +88,7 @@ func (a *app) peerEndpoint(ctx context.Context, defaultRole link.Role, service p
 func (a *app) noteOtherRole(info reader.Info, wanted link.Role) {
 	a.notice("%q cannot be the %s, so it takes the other role", info.Name, wanted)
 	if info.LockedTarget {
-		a.notice("%s", strings.Join(hintLines(a.limitFix(info)), "; "))
+		a.notice("%s", strings.Join(hintLines(explain.LimitHint(info, a.hintContext())), "; "))
 	}
 }
 
@@ -133,7 +134,7 @@ func (a *app) prepareSession(ctx context.Context, role link.Role, service pdu.Se
 		Link:   link.Options{MaxRate: c.Bitrate, FrameSize: c.FrameSize, Carriage: c.Carriage, Timeout: c.Timeout, Tap: security.Tap},
 		Observer: session.Observer{
 			NotPeer:     func(what error) { a.notice("%v; still waiting", what) },
-			FellBack:    a.steppedDown,
+			FellBack:    a.noteFallback,
 			Interrupted: func(why error) { a.notice("%v; waiting for the next touch", why) },
 		},
 	}
@@ -189,7 +190,7 @@ func (a *app) serve(ctx context.Context, e endpoint, keepListening bool, once fu
 	e.request.Timeout = 0
 	lastFault := "" // of the reader, which is reported once for as long as it lasts
 	for ctx.Err() == nil {
-		err := a.explainTrust(once(e))
+		err := once(e)
 		a.endProgress()
 		switch {
 		case a.stdoutErr != nil:

@@ -7,9 +7,9 @@ import (
 	"nfcsec/internal/session"
 )
 
-// steppedDown tells the user of a fallback to other link settings, and names the flags that would
+// noteFallback tells the user of a fallback to other link settings, and names the flags that would
 // start with them.
-func (a *app) steppedDown(to, first session.LinkParams) {
+func (a *app) noteFallback(to, first session.LinkParams) {
 	var changes, flags []string
 	if to.Route != first.Route {
 		changes = append(changes, fmt.Sprintf("the %s route", to.Route))

@@ -23,7 +23,7 @@ type Sources struct {
 // Without CAs, only the TTP can validate a peer.
 func (v Verifier) Certs(id *Identity, policy pdu.Policy, hasCAs bool) *sec.Certs {
 	certs := &sec.Certs{Cert: id.Cert, Key: id.Key, Policy: policy, TTPCert: v.TTP}
-	certs.Vouched = v.validator(ValidatedByTTP)
+	certs.CheckBeforeTTP = v.validator(ValidatedByTTP)
 	if hasCAs {
 		certs.Validate = v.validator(AsPeer)
 		certs.Explain = v.validator(ForOthers)

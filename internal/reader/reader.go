@@ -124,9 +124,9 @@ func (d *Device) prepare(ctx context.Context, route Route) error {
 	return d.claim(ctx)
 }
 
-// FeelsField reports, between two attempts, whether another reader is polling within reach. A reader
+// DetectsField reports, between two attempts, whether another reader is polling within reach. A reader
 // that cannot tell says no.
-func (d *Device) FeelsField(ctx context.Context) bool {
+func (d *Device) DetectsField(ctx context.Context) bool {
 	return d.detectsField != nil && d.detectsField(ctx)
 }
 

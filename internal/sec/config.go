@@ -47,8 +47,8 @@ type Certs struct {
 	// Paired, if set, replaces Validate and any TTP. It returns the name under which this end
 	// knows the peer's key. No CA has signed such a certificate, so the name in it proves nothing.
 	Paired func(ctx context.Context, peer *x509.Certificate) (name string, err error)
-	// Vouched, if set, must accept the peer's certificate when the TTP validates it.
-	Vouched Validator
+	// CheckBeforeTTP, if set, must accept the peer's certificate when the TTP validates it.
+	CheckBeforeTTP Validator
 	// Explain, if set, looks for the reason why the TTP rejected either end's certificate.
 	Explain Validator
 

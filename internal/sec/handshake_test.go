@@ -296,7 +296,7 @@ func TestValidationUsesTheInjectedClockAndAnEndMayAlwaysObject(t *testing.T) {
 		if name == "pid3-sse" {
 			p.b.cfg.Certs.Validate = refuse
 		} else {
-			p.b.cfg.Certs.Vouched = refuse
+			p.b.cfg.Certs.CheckBeforeTTP = refuse
 		}
 		wantCheck(t, p.run(t).b.err, sec.CheckCertificate, refusal.Error())
 	}

@@ -175,8 +175,8 @@ func (m *pid3) checkPeerCert(ctx context.Context, x *exchange, der []byte) error
 		x.pairedAs, err = m.certs.Paired(ctx, cert)
 	case !x.viaTTP:
 		err = m.certs.Validate(ctx, cert, x.cfg.Now())
-	case m.certs.Vouched != nil:
-		err = m.certs.Vouched(ctx, cert, x.cfg.Now())
+	case m.certs.CheckBeforeTTP != nil:
+		err = m.certs.CheckBeforeTTP(ctx, cert, x.cfg.Now())
 	}
 	if err != nil {
 		return CheckCertificate.errorf("the peer's certificate: %w", err)

@@ -112,7 +112,7 @@ func (e *Endpoint) shouldSwapRoles(ctx context.Context, failure error) bool {
 		return true
 	}
 	// An end leaves its own role only for a reader that is polling too.
-	return errors.Is(failure, link.ErrNobody) && e.device.FeelsField(ctx)
+	return errors.Is(failure, link.ErrNobody) && e.device.DetectsField(ctx)
 }
 
 func (e *Endpoint) noteFailedAttempt(w *wait, role link.Role, err error) {
