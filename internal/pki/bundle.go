@@ -4,7 +4,6 @@ package pki
 
 import (
 	"bytes"
-	"cmp"
 	"crypto"
 	"crypto/x509"
 	"encoding/asn1"
@@ -70,10 +69,14 @@ func Load(path string, ask Passphrase) (*Bundle, error) {
 // certificates themselves are encrypted, as in PKCS#12.
 func loadCerts(path string, ask Passphrase) (*Bundle, error) {
 	b, err := Load(path, nil)
-	if err == nil && b.locked && len(b.Certs) == 0 && ask != nil {
+	if err != nil {
+		return nil, err
+	}
+	certsEncrypted := b.locked && len(b.Certs) == 0
+	if certsEncrypted && ask != nil {
 		return Load(path, ask)
 	}
-	return b, err
+	return b, nil
 }
 
 // Lacks is the error for a file that does not hold what was expected.
@@ -101,11 +104,11 @@ var (
 )
 
 func (b *Bundle) add(data []byte) error {
-	content, notText := text.Decode(data)
-	var first asn1.RawValue
-	if _, err := asn1.Unmarshal(data, &first); notText != nil && err == nil && data[0] == derSequence {
-		return b.addAll(data)
-	} else if notText != nil {
+	content, err := text.Decode(data)
+	if err != nil {
+		if beginsAsSequence(data) && fits(data, new(asn1.RawValue)) {
+			return b.addAll(data)
+		}
 		content = string(data) // the text around the blocks may be in any code page
 	}
 	if err := foreignFormat(data); err != nil {
@@ -114,7 +117,7 @@ func (b *Bundle) add(data []byte) error {
 	if begins := pemBegin.FindAllStringSubmatchIndex(content, -1); begins != nil {
 		return b.addBlocks(content, begins)
 	}
-	if der, err := unbase64(content); err == nil && len(der) > 0 && der[0] == derSequence {
+	if der, err := unbase64(content); err == nil && beginsAsSequence(der) {
 		return b.addAll(der)
 	}
 	return ErrFormat
@@ -123,32 +126,64 @@ func (b *Bundle) add(data []byte) error {
 // addBlocks finds PEM blocks itself: encoding/pem silently skips one that is indented, on one line,
 // damaged or cut off.
 func (b *Bundle) addBlocks(content string, begins [][]int) error {
-	line, counted := 1, 0
+	line := 1
+	previous := 0 // where the block before this one began
 	for i, at := range begins {
-		label, rest, last := strings.ToUpper(content[at[2]:at[3]]), content[at[1]:], i == len(begins)-1
-		if !last {
-			rest = content[at[1]:begins[i+1][1]]
+		block := pemBlock{label: strings.ToUpper(content[at[2]:at[3]]), last: i == len(begins)-1}
+		if block.last {
+			block.rest = content[at[1]:]
+		} else {
+			block.rest = content[at[1]:begins[i+1][1]]
 		}
-		before, certs, unusable := content[counted:at[0]], len(b.Certs), len(b.Unusable)
-		line, counted = line+strings.Count(before, "\n"), at[0]
-		err, end := errors.New("it is cut off"), pemEnd.FindStringIndex(rest)
-		if end != nil {
-			err = b.addPEM(label, rest[:end[0]])
+		before := content[previous:at[0]]
+		previous = at[0]
+		line += strings.Count(before, "\n")
+		block.line = line
+		block.distrusted = p11Distrust.MatchString(before)
+		if err := b.addBlock(block); err != nil {
+			return err
 		}
+	}
+	return nil
+}
+
+type pemBlock struct {
+	label      string
+	rest       string // from after its BEGIN line to the end of the next one
+	line       int
+	last       bool
+	distrusted bool
+}
+
+// locate adds the block's place in its file to an error.
+func (p pemBlock) locate(err error) error {
+	return fmt.Errorf("the %s at line %d: %w", p.label, p.line, err)
+}
+
+// addBlock fails for a damaged block, except that a damaged certificate is only listed as unusable.
+func (b *Bundle) addBlock(block pemBlock) error {
+	certsBefore := len(b.Certs)
+	unusableBefore := len(b.Unusable)
+	end := pemEnd.FindStringIndex(block.rest)
+	var err error
+	if end == nil {
+		err = errors.New("it is cut off")
+	} else {
+		err = b.addPEM(block.label, block.rest[:end[0]])
+	}
+	if err != nil {
 		// A file that ends in mid-block may be half written, so nothing in it is taken.
-		if err != nil && strings.HasSuffix(label, "CERTIFICATE") && (end != nil || !last) {
-			b.Unusable, err = append(b.Unusable, Unusable{Err: err}), nil
+		halfWritten := end == nil && block.last
+		if halfWritten || !strings.HasSuffix(block.label, "CERTIFICATE") {
+			return block.locate(err)
 		}
-		placed := func(err error) error { return fmt.Errorf("the %s at line %d: %w", label, line, err) }
-		if err != nil {
-			return placed(err)
-		}
-		for i := unusable; i < len(b.Unusable); i++ {
-			b.Unusable[i].Err = placed(b.Unusable[i].Err)
-		}
-		if p11Distrust.MatchString(before) {
-			b.Rejected = append(b.Rejected, b.Certs[certs:]...)
-		}
+		b.Unusable = append(b.Unusable, Unusable{Err: err})
+	}
+	for i := unusableBefore; i < len(b.Unusable); i++ {
+		b.Unusable[i].Err = block.locate(b.Unusable[i].Err)
+	}
+	if block.distrusted {
+		b.Rejected = append(b.Rejected, b.Certs[certsBefore:]...)
 	}
 	return nil
 }
@@ -157,7 +192,8 @@ func (b *Bundle) addBlocks(content string, begins [][]int) error {
 var escapedBreaks = strings.NewReplacer(`\n`, "", `\r`, "")
 
 func unbase64(s string) ([]byte, error) {
-	return base64.StdEncoding.DecodeString(escapedBreaks.Replace(strings.Join(strings.Fields(s), "")))
+	unspaced := strings.Join(strings.Fields(s), "")
+	return base64.StdEncoding.DecodeString(escapedBreaks.Replace(unspaced))
 }
 
 func (b *Bundle) addPEM(label, body string) error {
@@ -188,23 +224,34 @@ func (b *Bundle) addPEM(label, body string) error {
 
 const derSequence = 0x30
 
+func beginsAsSequence(data []byte) bool { return len(data) > 0 && data[0] == derSequence }
+
 // addAll takes DER objects that follow each other, as "cat" leaves them, and ignores padding after the last.
 func (b *Bundle) addAll(data []byte) error {
-	for afterCert := false; ; {
+	afterCert := false
+	for {
 		var der asn1.RawValue
 		rest, err := asn1.Unmarshal(data, &der)
 		if err != nil {
-			return cmp.Or(foreignFormat(data), errors.New("its content is damaged"))
+			if foreign := foreignFormat(data); foreign != nil {
+				return foreign
+			}
+			return errors.New("its content is damaged")
 		}
-		certs := len(b.Certs)
-		if marks, ok := parseTrustMarks(der.FullBytes); !ok {
-			err = b.addDER(der.FullBytes)
-		} else if afterCert && marks.reject() {
-			b.Rejected = append(b.Rejected, b.Certs[certs-1])
+		certsBefore := len(b.Certs)
+		marks, isMarks := parseTrustMarks(der.FullBytes)
+		if !isMarks {
+			if err := b.addDER(der.FullBytes); err != nil {
+				return err
+			}
+		} else if afterCert && marks.rejectsAuthentication() {
+			b.Rejected = append(b.Rejected, b.Certs[certsBefore-1])
 		}
-		if data, afterCert = rest, len(b.Certs) > certs; err != nil || len(data) == 0 || data[0] != derSequence {
-			return err
+		if !beginsAsSequence(rest) {
+			return nil
 		}
+		afterCert = len(b.Certs) > certsBefore
+		data = rest
 	}
 }
 
@@ -294,11 +341,17 @@ func parseTrustMarks(der []byte) (m trustMarks, ok bool) {
 	return m, err == nil && bytes.Equal(again, der)
 }
 
-// reject reports whether authentication is among the uses ruled out, or missing from those allowed.
-func (m trustMarks) reject() bool {
+// rejectsAuthentication reports whether authentication is among the uses ruled out, or missing from those allowed.
+func (m trustMarks) rejectsAuthentication() bool {
+	const (
+		anyUse     = "2.5.29.37.0"
+		serverAuth = "1.3.6.1.5.5.7.3.1"
+		clientAuth = "1.3.6.1.5.5.7.3.2"
+	)
 	authenticates := func(use asn1.ObjectIdentifier) bool {
-		const anyUse, server, client = "2.5.29.37.0", "1.3.6.1.5.5.7.3.1", "1.3.6.1.5.5.7.3.2"
-		return slices.Contains([]string{anyUse, server, client}, use.String())
+		return slices.Contains([]string{anyUse, serverAuth, clientAuth}, use.String())
 	}
-	return slices.ContainsFunc(m.Rejected, authenticates) || m.Trusted != nil && !slices.ContainsFunc(m.Trusted, authenticates)
+	ruledOut := slices.ContainsFunc(m.Rejected, authenticates)
+	onlyOtherUses := m.Trusted != nil && !slices.ContainsFunc(m.Trusted, authenticates)
+	return ruledOut || onlyOtherUses
 }

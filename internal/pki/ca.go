@@ -30,6 +30,8 @@ const (
 	caFormat   = "nfcsec-ca 1"
 )
 
+const maxFormatFile = 100
+
 // backdate lets a device whose clock is a little behind accept a new certificate.
 const backdate = time.Hour
 
@@ -71,15 +73,20 @@ func (id *Identity) Issue(r Request) (*Identity, error) {
 	return sign(id, r, template)
 }
 
+// sign completes the template from the request, and has ca sign it. Without a ca it is self-signed.
 func sign(ca *Identity, r Request, template *x509.Certificate) (id *Identity, err error) {
-	if id = new(Identity); r.Key == nil {
-		if id.Key, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader); err != nil {
+	id = new(Identity)
+	if r.Key == nil {
+		id.Key, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+		if err != nil {
 			return nil, err
 		}
 		r.Key = &id.Key.PublicKey
 	}
-	template.SerialNumber, template.Subject = new(big.Int).SetBytes(shortRandom()), pkix.Name{CommonName: r.Name}
-	template.NotBefore, template.NotAfter = r.From, r.To
+	template.SerialNumber = new(big.Int).SetBytes(shortRandom())
+	template.Subject = pkix.Name{CommonName: r.Name}
+	template.NotBefore = r.From
+	template.NotAfter = r.To
 	if ca == nil {
 		ca = &Identity{Cert: template, Key: id.Key}
 	}
@@ -87,7 +94,8 @@ func sign(ca *Identity, r Request, template *x509.Certificate) (id *Identity, er
 	if err != nil {
 		return nil, err
 	}
-	if id.Cert, err = x509.ParseCertificate(der); err != nil {
+	id.Cert, err = x509.ParseCertificate(der)
+	if err != nil {
 		return nil, err
 	}
 	return id, checkFit(id.Cert)
@@ -120,15 +128,7 @@ type NewFile struct {
 // CreateAll writes every file or none, and overwrites nothing.
 func CreateAll(files ...NewFile) error {
 	for i, f := range files {
-		perm := fs.FileMode(0o644)
-		if f.Secret {
-			perm = 0o600
-		}
-		err := os.MkdirAll(filepath.Dir(f.Path), 0o755)
-		if err == nil {
-			err = safefile.Create(f.Path, f.Data, perm)
-		}
-		if err != nil {
+		if err := f.create(); err != nil {
 			for _, written := range files[:i] {
 				os.Remove(written.Path)
 			}
@@ -136,6 +136,16 @@ func CreateAll(files ...NewFile) error {
 		}
 	}
 	return nil
+}
+
+func (f NewFile) create() error {
+	if err := os.MkdirAll(filepath.Dir(f.Path), 0o755); err != nil {
+		return err
+	}
+	if f.Secret {
+		return safefile.Create(f.Path, f.Data, 0o600)
+	}
+	return safefile.Create(f.Path, f.Data, 0o644)
 }
 
 // CA is a folder with a CA's key, its CRL and a copy of each certificate that it issued.
@@ -156,14 +166,16 @@ func CreateCA(dir string, r Request, now, crlEnd time.Time) (*CA, error) {
 		return nil, err
 	}
 	return ca, CreateAll(
-		NewFile{ca.Path(caKeyFile), root.KeyPEM(), true}, NewFile{ca.Path(CAFile), root.CertPEM(), false},
-		NewFile{ca.Path(CRLFile), crl, false}, NewFile{ca.Path(formatFile), []byte(caFormat + "\n"), false},
+		NewFile{Path: ca.KeyPath(), Data: root.KeyPEM(), Secret: true},
+		NewFile{Path: ca.Path(CAFile), Data: root.CertPEM()},
+		NewFile{Path: ca.Path(CRLFile), Data: crl},
+		NewFile{Path: ca.Path(formatFile), Data: []byte(caFormat + "\n")},
 	)
 }
 
 func OpenCA(dir string, ask Passphrase) (*CA, error) {
 	ca := &CA{Dir: dir}
-	format, err := text.ReadFile(ca.Path(formatFile), 100)
+	format, err := text.ReadFile(ca.Path(formatFile), maxFormatFile)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, fileError(dir, "%w", ErrNotCAFolder)

@@ -55,29 +55,31 @@ func (b *Bundle) addPKCS7(container contentInfo) error {
 }
 
 func (b *Bundle) unlock(decrypt func(passphrase string) error) error {
-	if b.locked = true; b.ask == nil {
+	b.locked = true
+	if b.ask == nil {
 		return nil
 	}
 	passphrase, err := b.ask(b.path)
 	if err != nil {
 		return err
 	}
+	err = decrypt(passphrase)
 	// Windows's echo, and some editors, add a space.
-	if err = decrypt(passphrase); err != nil && passphrase != strings.TrimSpace(passphrase) {
-		return decrypt(strings.TrimSpace(passphrase))
+	if trimmed := strings.TrimSpace(passphrase); err != nil && trimmed != passphrase {
+		return decrypt(trimmed)
 	}
 	return err
 }
 
-// survive is deferred around the libraries, which pass a damaged IV or length on to crypto/cipher.
-func survive(err *error) {
+// recoverDamaged is deferred around the libraries, which pass a damaged IV or length on to crypto/cipher.
+func recoverDamaged(err *error) {
 	if recover() != nil {
 		*err = errPassphrase
 	}
 }
 
 func (b *Bundle) addLegacyKey(dekInfo string, data []byte, passphrase string) (err error) {
-	defer survive(&err)
+	defer recoverDamaged(&err)
 	block := &pem.Block{Headers: map[string]string{"DEK-Info": dekInfo}, Bytes: data}
 	der, err := x509.DecryptPEMBlock(block, []byte(passphrase)) //nolint:staticcheck // "openssl ec" still writes these
 	switch {
@@ -99,7 +101,7 @@ type encryptedKey struct {
 }
 
 func (b *Bundle) addEncryptedKey(der []byte, passphrase string) (err error) {
-	defer survive(&err)
+	defer recoverDamaged(&err)
 	key, err := pkcs8.ParsePKCS8PrivateKey(der, []byte(passphrase))
 	switch {
 	case err == nil:
@@ -114,11 +116,13 @@ func (b *Bundle) addEncryptedKey(der []byte, passphrase string) (err error) {
 // addPKCS12 tries each shape that the library knows: a key with its chain, a Java trust store, and
 // two parts that hold anything.
 func (b *Bundle) addPKCS12(der []byte, passphrase string) (err error) {
-	defer survive(&err)
+	defer recoverDamaged(&err)
 	key, leaf, chain, err := pkcs12.DecodeChain(der, passphrase)
 	switch {
 	case err == nil:
-		b.Keys, b.Certs = append(b.Keys, key), append(append(b.Certs, leaf), chain...)
+		b.Keys = append(b.Keys, key)
+		b.Certs = append(b.Certs, leaf)
+		b.Certs = append(b.Certs, chain...)
 		return nil
 	case errors.Is(err, pkcs12.ErrIncorrectPassword), errors.Is(err, pkcs12.ErrDecryption):
 		return errPassphrase
@@ -144,7 +148,7 @@ func (b *Bundle) addPKCS12(der []byte, passphrase string) (err error) {
 }
 
 // withEmptyPart repacks a PKCS#12 file of one part, as "openssl pkcs12 -export -nokeys" writes it,
-// into the two that the library insists on. It returns nil if it cannot.
+// into the two that the library requires. It returns nil if it cannot.
 func withEmptyPart(der []byte, passphrase string) []byte {
 	type data struct {
 		Type    asn1.ObjectIdentifier
@@ -165,10 +169,12 @@ func withEmptyPart(der []byte, passphrase string) []byte {
 	if !fits(der, &file) || !fits(file.Parts.Content, &parts) {
 		return nil
 	}
-	file.Parts.Content = encode(append(parts, encode(data{oidData, []byte{derSequence, 0}}))).FullBytes
+	emptyPart := encode(data{Type: oidData, Content: []byte{derSequence, 0}})
+	file.Parts.Content = encode(append(parts, emptyPart)).FullBytes
 
 	// The new MAC protects nothing, so it is the one that the standard library can make (RFC 9579).
-	salt, sha := make([]byte, 16), pkix.AlgorithmIdentifier{Algorithm: oidHMACSHA256}
+	salt := make([]byte, 16)
+	sha := pkix.AlgorithmIdentifier{Algorithm: oidHMACSHA256}
 	key, _ := pbkdf2.Key(sha256.New, passphrase, salt, 1, sha256.Size)
 	mac := hmac.New(sha256.New, key)
 	mac.Write(file.Parts.Content)

@@ -74,12 +74,19 @@ func parseCRL(der []byte) (*CRL, error) {
 		reasons: map[string]asn1.Enumerated{}, der: der, list: list,
 	}
 	for _, ext := range tbs.Extensions {
-		c.Unsupported = cmp.Or(c.Unsupported, c.readExtension(ext))
+		c.noteUnsupported(c.readExtension(ext))
 	}
 	for _, entry := range tbs.RevokedCertificates {
-		c.Unsupported = cmp.Or(c.Unsupported, c.readEntry(entry))
+		c.noteUnsupported(c.readEntry(entry))
 	}
 	return c, nil
+}
+
+// noteUnsupported keeps the first reason why the CRL cannot be relied on.
+func (c *CRL) noteUnsupported(reason error) {
+	if c.Unsupported == nil {
+		c.Unsupported = reason
+	}
 }
 
 var errIndirect = errors.New("is an indirect CRL, which speaks for other CAs")
@@ -121,17 +128,21 @@ func (c *CRL) readEntry(entry pkix.RevokedCertificate) (err error) {
 	serial := entry.SerialNumber.Text(16)
 	var reason asn1.Enumerated
 	for _, ext := range entry.Extensions {
-		switch id := ext.Id.String(); {
-		case id == extEntryIssuer:
+		id := ext.Id.String()
+		if id == extReason && fits(ext.Value, &reason) {
+			continue
+		}
+		if id == extEntryIssuer {
 			err = errIndirect
-		case id != extReason || !fits(ext.Value, &reason):
-			err = cmp.Or(err, checkUnknown(ext))
+		} else if err == nil {
+			err = checkUnknown(ext)
 		}
 	}
 	if reason == reasonHold || reason == reasonRelease {
 		c.reasons[serial] = reason
 	}
-	if reason != reasonRelease || !c.Delta() {
+	released := reason == reasonRelease && c.Delta()
+	if !released {
 		c.Revoked[serial] = entry.RevocationTime
 	}
 	return err
@@ -167,12 +178,14 @@ func (c *CRL) Scope() (limits []string) {
 // checkSigner fails unless ca may sign CRLs, and signed this one.
 func (c *CRL) checkSigner(ca *x509.Certificate) error {
 	err := ca.CheckCRLSignature(c.list) //nolint:staticcheck // see CRL
-	if weak, ok := errors.AsType[x509.InsecureAlgorithmError](err); ok || errors.Is(err, x509.ErrUnsupportedAlgorithm) {
+	weak, isWeak := errors.AsType[x509.InsecureAlgorithmError](err)
+	if isWeak || errors.Is(err, x509.ErrUnsupportedAlgorithm) {
 		return fmt.Errorf(`is signed with %s; have it signed again, as with "openssl ca -gencrl -md sha256"`, schemeName(x509.SignatureAlgorithm(weak), c.der))
-	} else if err != nil {
+	}
+	if err != nil {
 		return ErrNoCRLSigner
 	}
-	if ca.KeyUsage != 0 && ca.KeyUsage&x509.KeyUsageCRLSign == 0 {
+	if !allowsUsage(ca, x509.KeyUsageCRLSign) {
 		return errors.New("is signed by a CA whose key usage lacks cRLSign")
 	}
 	return nil
@@ -180,9 +193,27 @@ func (c *CRL) checkSigner(ca *x509.Certificate) error {
 
 // covers reports whether a certificate of the CRL's CA is within its scope.
 func (c *CRL) covers(cert *x509.Certificate) bool {
-	if c.scope.OnlyCAs && !cert.IsCA || c.scope.OnlyDevices && cert.IsCA {
+	if c.scope.OnlyCAs && !cert.IsCA {
 		return false
 	}
+	if c.scope.OnlyDevices && cert.IsCA {
+		return false
+	}
+	if c.scope.Point.Full == nil {
+		return true
+	}
+	for _, named := range distributionPoints(cert) {
+		for _, own := range c.scope.Point.Full {
+			if own.Tag == named.Tag && bytes.Equal(own.Bytes, named.Bytes) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// distributionPoints returns the names under which a certificate's own CA publishes CRLs that cover it for every reason.
+func distributionPoints(cert *x509.Certificate) []asn1.RawValue {
 	var points []struct {
 		Name    pointName      `asn1:"optional,tag:0"`
 		Reasons asn1.BitString `asn1:"optional,tag:1"`
@@ -196,52 +227,69 @@ func (c *CRL) covers(cert *x509.Certificate) bool {
 			names = append(names, point.Name.Full...)
 		}
 	}
-	return c.scope.Point.Full == nil || slices.ContainsFunc(c.scope.Point.Full, func(a asn1.RawValue) bool {
-		return slices.ContainsFunc(names, func(b asn1.RawValue) bool { return a.Tag == b.Tag && bytes.Equal(a.Bytes, b.Bytes) })
-	})
+	return names
 }
 
 func extension(cert *x509.Certificate, id string) []byte {
-	if i := slices.IndexFunc(cert.Extensions, func(e pkix.Extension) bool { return e.Id.String() == id }); i >= 0 {
-		return cert.Extensions[i].Value
+	for _, ext := range cert.Extensions {
+		if ext.Id.String() == id {
+			return ext.Value
+		}
 	}
 	return nil
 }
 
+func (c *CRL) sameScope(other *CRL) bool { return bytes.Equal(c.scope.Raw, other.scope.Raw) }
+
 // updates reports whether c is a delta with the scope of old, and later than it.
 func (c *CRL) updates(old *CRL) bool {
-	return c.Delta() && bytes.Equal(c.scope.Raw, old.scope.Raw) && (c.number == nil || old.number == nil || c.number.Cmp(old.number) > 0)
+	if !c.Delta() || !c.sameScope(old) {
+		return false
+	}
+	unnumbered := c.number == nil || old.number == nil
+	return unnumbered || c.number.Cmp(old.number) > 0
 }
 
 // completes reports whether the delta c and the CRL full leave no gap between them.
 func (c *CRL) completes(full *CRL) bool {
-	return !full.Delta() && bytes.Equal(c.scope.Raw, full.scope.Raw) && full.number != nil && full.number.Cmp(c.base) >= 0
+	if full.Delta() || !c.sameScope(full) {
+		return false
+	}
+	return full.number != nil && full.number.Cmp(c.base) >= 0
 }
 
 // crlSet is the CRLs of one CA.
 type crlSet []*CRL
 
-// check fails with ErrRevoked if any of them lists the certificate. A listing is the CA's signed
-// word, so neither age nor scope undoes it; only a later delta can lift a hold.
+// check fails with ErrRevoked if any of the CRLs lists the certificate. The CA has signed that
+// entry, so it counts whatever the CRL's age or scope; only a later delta can release a hold.
 func (s crlSet) check(cert *x509.Certificate) error {
 	serial := cert.SerialNumber.Text(16)
 	for _, crl := range s {
 		when, listed := crl.Revoked[serial]
-		lifts := func(d *CRL) bool {
-			return d.reasons[serial] == reasonRelease && d.number != nil && crl.number != nil && d.updates(crl)
-		}
-		if listed && (crl.reasons[serial] != reasonHold || !slices.ContainsFunc(s, lifts)) {
+		if listed && !s.releasesHold(crl, serial) {
 			return fmt.Errorf("%w: %q, on %s", ErrRevoked, cert.Subject, Stamp(when))
 		}
 	}
 	return nil
 }
 
+// releasesHold reports whether crl only put a certificate on hold, and a later delta has released it.
+func (s crlSet) releasesHold(crl *CRL, serial string) bool {
+	if crl.reasons[serial] != reasonHold || crl.number == nil {
+		return false
+	}
+	return slices.ContainsFunc(s, func(delta *CRL) bool {
+		later := delta.number != nil && delta.updates(crl)
+		return later && delta.reasons[serial] == reasonRelease
+	})
+}
+
 // never stands for the end of a CRL that names none.
 var never = time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC)
 
-// lasts returns how long a full CRL and its deltas stay current, or zero if the deltas need a later one.
-func (s crlSet) lasts(full *CRL) time.Time {
+// currentUntil returns when a full CRL or its deltas expire, or zero if the deltas need a later one.
+func (s crlSet) currentUntil(full *CRL) time.Time {
 	var deltas time.Time
 	for _, d := range s {
 		if !d.updates(full) {
@@ -263,7 +311,7 @@ func (s crlSet) coverage(cert *x509.Certificate, now time.Time) (until time.Time
 	}
 	for _, crl := range s {
 		if !crl.Delta() && crl.covers(cert) {
-			until = latest(until, s.lasts(crl))
+			until = latest(until, s.currentUntil(crl))
 		}
 	}
 	switch {

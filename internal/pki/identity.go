@@ -62,15 +62,20 @@ func checkFit(cert *x509.Certificate) error {
 // LoadIdentity reads a key and picks its certificate from a file that may hold a chain in any
 // order. If one path is empty, the other file has both.
 func LoadIdentity(certPath, keyPath string, ask Passphrase) (*Identity, error) {
-	certPath, keyPath = cmp.Or(certPath, keyPath), cmp.Or(keyPath, certPath)
+	certPath = cmp.Or(certPath, keyPath)
+	keyPath = cmp.Or(keyPath, certPath)
 	keys, err := Load(keyPath, ask)
+	if err != nil {
+		return nil, err
+	}
 	certs := keys
-	if err == nil && certPath != keyPath {
+	if certPath != keyPath {
 		certs, err = Load(certPath, ask)
+		if err != nil {
+			return nil, err
+		}
 	}
 	switch {
-	case err != nil:
-		return nil, err
 	case len(certs.Certs) == 0:
 		return nil, certs.lacks(ErrNoCertificate)
 	case len(keys.Keys) == 0:
@@ -105,16 +110,20 @@ func leaves(certs []*x509.Certificate) []*x509.Certificate {
 	if len(certs) < 2 {
 		return certs
 	}
-	all, parents := newIndex(certs), map[*x509.Certificate]bool{}
+	all := newIndex(certs)
+	isParent := map[*x509.Certificate]bool{}
 	for _, child := range certs {
 		for _, parent := range all.issuers(child) {
-			parents[parent] = parents[parent] || !parent.Equal(child)
+			if !parent.Equal(child) {
+				isParent[parent] = true
+			}
 		}
 	}
-	if found := slices.DeleteFunc(slices.Clone(certs), func(c *x509.Certificate) bool { return parents[c] }); len(found) > 0 {
-		return found
+	found := slices.DeleteFunc(slices.Clone(certs), func(c *x509.Certificate) bool { return isParent[c] })
+	if len(found) == 0 {
+		return certs
 	}
-	return certs
+	return found
 }
 
 // LoadCert reads one P-256 certificate, which may come with its chain and key.
@@ -123,14 +132,19 @@ func LoadCert(path string, ask Passphrase) (*x509.Certificate, error) {
 	if err != nil {
 		return nil, err
 	}
-	switch found := leaves(b.Certs); {
-	case len(found) == 0, len(b.Unusable) > 0 && found[0].IsCA:
+	found := leaves(b.Certs)
+	if len(found) == 0 {
 		return nil, b.Lacks("certificate")
-	case len(found) > 1:
-		return nil, fileError(path, "it must hold one certificate besides its CAs, and holds %d", len(found))
-	case checkFit(found[0]) != nil:
-		return nil, fileError(path, "%w", checkFit(found[0]))
-	default:
-		return found[0], nil
 	}
+	// If only a CA could be read, the certificate that was meant is the unusable one.
+	if found[0].IsCA && len(b.Unusable) > 0 {
+		return nil, b.Lacks("certificate")
+	}
+	if len(found) > 1 {
+		return nil, fileError(path, "it must hold one certificate besides its CAs, and holds %d", len(found))
+	}
+	if err := checkFit(found[0]); err != nil {
+		return nil, fileError(path, "%w", err)
+	}
+	return found[0], nil
 }

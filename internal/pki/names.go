@@ -58,8 +58,12 @@ func qualified(name string) bool {
 	return strings.ContainsAny(name, ".@:") && !strings.Contains(name, " ")
 }
 
-func allowed[T any](permitted, excluded []T, holds func(T) bool) bool {
-	return (len(permitted) == 0 || slices.ContainsFunc(permitted, holds)) && !slices.ContainsFunc(excluded, holds)
+// allowed reports whether a name matches no excluded constraint, and a permitted one if there are any.
+func allowed[T any](permitted, excluded []T, matches func(T) bool) bool {
+	if slices.ContainsFunc(excluded, matches) {
+		return false
+	}
+	return len(permitted) == 0 || slices.ContainsFunc(permitted, matches)
 }
 
 // permits holds a name to the CA's constraints on the kind of name that it reads as, wherever in the
@@ -67,9 +71,12 @@ func allowed[T any](permitted, excluded []T, holds func(T) bool) bool {
 func permits(ca *x509.Certificate, name string) bool {
 	name = fold(name)
 	under := func(host string) func(string) bool {
-		return func(limit string) bool {
-			host, limit := strings.TrimRight(host, "."), fold(limit)
-			return limit == "" || limit == name || limit == host || strings.HasSuffix(host, "."+strings.TrimPrefix(limit, "."))
+		host = strings.TrimRight(host, ".")
+		return func(constraint string) bool {
+			constraint = fold(constraint)
+			exact := constraint == name || constraint == host
+			subdomain := strings.HasSuffix(host, "."+strings.TrimPrefix(constraint, "."))
+			return constraint == "" || exact || subdomain
 		}
 	}
 	if ip := net.ParseIP(name); ip != nil {
@@ -84,9 +91,15 @@ func permits(ca *x509.Certificate, name string) bool {
 	return allowed(ca.PermittedDNSDomains, ca.ExcludedDNSDomains, under(name))
 }
 
+const extNameConstraints = "2.5.29.30"
+
+// The tags of general names (RFC 5280, 4.2.1.6).
 const (
-	extNameConstraints = "2.5.29.30"
-	directoryName      = 4 // its tag among general names
+	mailboxName   = 1
+	hostName      = 2
+	directoryName = 4
+	uriName       = 6
+	addressName   = 7
 )
 
 // subtrees returns a CA's constraints on subjects, and whether it has some on a kind of name that
@@ -100,17 +113,16 @@ func subtrees(ca *x509.Certificate) (permitted, excluded []pkix.RDNSequence, oth
 	others = !fits(extension(ca, extNameConstraints), &constraints)
 	subjects := func(trees []subtree) (names []pkix.RDNSequence) {
 		for _, tree := range trees {
-			switch tree.Base.Tag {
-			case directoryName:
+			if tree.Base.Tag == directoryName {
 				names = append(names, parseName(tree.Base.Bytes))
-			case 1, 2, 6, 7: // a mailbox, a host, a URI, an IP address
-			default:
+			} else if !slices.Contains([]int{mailboxName, hostName, uriName, addressName}, tree.Base.Tag) {
 				others = true
 			}
 		}
 		return names
 	}
-	permitted, excluded = subjects(constraints.Permitted), subjects(constraints.Excluded)
+	permitted = subjects(constraints.Permitted)
+	excluded = subjects(constraints.Excluded)
 	return permitted, excluded, others
 }
 
@@ -128,10 +140,14 @@ func checkConstraints(ca *x509.Certificate, below []*x509.Certificate, names []s
 	permitted, excluded, _ := subtrees(ca)
 	for i, cert := range below {
 		subject := parseName(cert.RawSubject)
-		exempt := len(subject) == 0 || i > 0 && selfIssued(cert)
-		if !exempt && !allowed(permitted, excluded, func(start pkix.RDNSequence) bool {
+		selfIssuedCA := i > 0 && selfIssued(cert)
+		if len(subject) == 0 || selfIssuedCA {
+			continue
+		}
+		beginsWith := func(start pkix.RDNSequence) bool {
 			return len(start) <= len(subject) && foldName(start) == foldName(subject[:len(start)])
-		}) {
+		}
+		if !allowed(permitted, excluded, beginsWith) {
 			return refuse(cert.Subject.String())
 		}
 	}

@@ -30,12 +30,13 @@ func (v Verdict) askOCSP(ctx context.Context, now time.Time) error {
 		return fmt.Errorf("%w: %q names no responder", ErrOCSP, cert.Subject)
 	}
 	res, err := fetchOCSP(ctx, cert, v.Chain[1])
-	if err == nil {
-		err = checkOCSP(res, v.Chain[1], now)
+	if err != nil {
+		return fmt.Errorf("%w: %q: %w", ErrOCSP, cert.OCSPServer[0], err)
+	}
+	if err := checkOCSP(res, v.Chain[1], now); err != nil {
+		return fmt.Errorf("%w: %q: %w", ErrOCSP, cert.OCSPServer[0], err)
 	}
 	switch {
-	case err != nil:
-		return fmt.Errorf("%w: %q: %w", ErrOCSP, cert.OCSPServer[0], err)
 	case res.Status == ocsp.Revoked:
 		return fmt.Errorf("%w: %q, on %s, says OCSP", ErrRevoked, cert.Subject, Stamp(res.RevokedAt))
 	case res.Status != ocsp.Good:
@@ -55,7 +56,8 @@ func fetchOCSP(ctx context.Context, cert, issuer *x509.Certificate) (*ocsp.Respo
 	}
 	req.Header.Set("Content-Type", "application/ocsp-request")
 	req.Close = true
-	client := http.Client{Timeout: ocspWait, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+	noRedirects := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	client := http.Client{Timeout: ocspWait, CheckRedirect: noRedirects}
 	res, err := client.Do(req)
 	if err != nil {
 		return nil, err
@@ -68,7 +70,7 @@ func fetchOCSP(ctx context.Context, cert, issuer *x509.Certificate) (*ocsp.Respo
 	if err != nil {
 		return nil, err
 	}
-	// With an issuer the library insists that it signed any certificate in the answer, which an
+	// With an issuer the library requires that it signed any certificate in the answer, which an
 	// intermediate CA that answers for itself did not.
 	parsed, err := ocsp.ParseResponseForCert(answer, cert, nil)
 	if err == nil && parsed.Certificate != nil && parsed.Certificate.Equal(issuer) {
@@ -77,7 +79,7 @@ func fetchOCSP(ctx context.Context, cert, issuer *x509.Certificate) (*ocsp.Respo
 	return ocsp.ParseResponseForCert(answer, cert, issuer)
 }
 
-// checkOCSP adds what the library leaves out: without it, any device could vouch for any other.
+// checkOCSP adds what the library leaves out: without it, any device could sign answers about any other.
 func checkOCSP(res *ocsp.Response, issuer *x509.Certificate, now time.Time) error {
 	if signer := res.Certificate; signer != nil && !signer.Equal(issuer) {
 		if !slices.Contains(signer.ExtKeyUsage, x509.ExtKeyUsageOCSPSigning) || CheckDates(signer, now) != nil {
@@ -88,7 +90,9 @@ func checkOCSP(res *ocsp.Response, issuer *x509.Certificate, now time.Time) erro
 	if end.IsZero() {
 		end = res.ThisUpdate.Add(ocspMaxAge)
 	}
-	if now.Add(clockSkew).Before(res.ThisUpdate) || now.Add(-clockSkew).After(end) {
+	tooEarly := now.Add(clockSkew).Before(res.ThisUpdate)
+	tooLate := now.Add(-clockSkew).After(end)
+	if tooEarly || tooLate {
 		return fmt.Errorf("its answer holds from %s to %s, and this clock says %s", Stamp(res.ThisUpdate), Stamp(end), Stamp(now))
 	}
 	return nil

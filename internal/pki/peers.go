@@ -2,7 +2,6 @@ package pki
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/ecdsa"
 	"crypto/elliptic"
@@ -55,16 +54,22 @@ type Peer struct {
 
 // NewPeer fails for a name that could hide or pass for something else where it is shown.
 func NewPeer(name string, key *ecdsa.PublicKey) (Peer, error) {
+	if err := CheckPeerName(name); err != nil {
+		return Peer{}, err
+	}
 	der, err := x509.MarshalPKIXPublicKey(key)
-	return Peer{Name: name, Key: der}, cmp.Or(CheckPeerName(name), err)
+	return Peer{Name: name, Key: der}, err
 }
 
 // CheckPeerName fails for a name that no paired device may have.
 func CheckPeerName(name string) error {
-	if _, err := precis.Nickname.CompareKey(name); err != nil && CheckPlainName(name) == nil {
+	if err := CheckPlainName(name); err != nil {
+		return err
+	}
+	if _, err := precis.Nickname.CompareKey(name); err != nil {
 		return settingsError("%+q cannot be a name: it has a character that may not show", name)
 	}
-	return CheckPlainName(name)
+	return nil
 }
 
 // Fingerprint is the SHA-256 of the key.
@@ -73,14 +78,14 @@ func (p Peer) Fingerprint() []byte {
 	return sum[:]
 }
 
-// is compares as for nicknames (RFC 8266), so that case, spacing and Unicode form make no second name.
-func (p Peer) is(name string) bool { return precis.Nickname.Compare(p.Name, name) }
+// hasName compares as for nicknames (RFC 8266), so that case, spacing and Unicode form make no second name.
+func (p Peer) hasName(name string) bool { return precis.Nickname.Compare(p.Name, name) }
 
 // A ConflictError is a device that has a paired one's name or key, and not both.
 type ConflictError struct{ Known, New Peer }
 
 func (e *ConflictError) Error() string {
-	if e.Known.is(e.New.Name) {
+	if e.Known.hasName(e.New.Name) {
 		return fmt.Sprintf("%q is paired already, with another key", e.Known.Name)
 	}
 	return fmt.Sprintf("the device that calls itself %q is paired already, as %q", e.New.Name, e.Known.Name)
@@ -106,7 +111,7 @@ func (d Device) Self() Peer {
 
 // Find returns the peer of that name.
 func (d Device) Find(name string) (Peer, error) {
-	i := slices.IndexFunc(d.Peers, func(p Peer) bool { return p.is(name) })
+	i := slices.IndexFunc(d.Peers, func(p Peer) bool { return p.hasName(name) })
 	if i < 0 {
 		return Peer{}, fmt.Errorf("%w is called %q", ErrNoSuchPeer, name)
 	}
@@ -119,7 +124,9 @@ func (d Device) Admit(peer Peer) error {
 		return ErrOwnKey
 	}
 	for _, known := range d.Peers {
-		if known.is(peer.Name) != bytes.Equal(known.Key, peer.Key) {
+		sameName := known.hasName(peer.Name)
+		sameKey := bytes.Equal(known.Key, peer.Key)
+		if sameName != sameKey {
 			return &ConflictError{Known: known, New: peer}
 		}
 	}
@@ -147,7 +154,8 @@ func (s Store) Load() (d Device, err error) {
 	content, err := text.ReadFile(s.Path(), maxPeersFile)
 	if errors.Is(err, fs.ErrNotExist) {
 		return d, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return d, fmt.Errorf("%w: %w", ErrPeersFile, err)
 	}
 	var stored storedDevice
@@ -156,7 +164,9 @@ func (s Store) Load() (d Device, err error) {
 	syntax, notJSON := errors.AsType[*json.SyntaxError](err)
 	switch {
 	case notJSON: // its own message could quote the key
-		return d, damaged(fmt.Sprintf("it is not the JSON that nfcsec wrote: see line %d", 1+strings.Count(content[:min(int(syntax.Offset), len(content))], "\n")))
+		offset := min(int(syntax.Offset), len(content))
+		line := 1 + strings.Count(content[:offset], "\n")
+		return d, damaged(fmt.Sprintf("it is not the JSON that nfcsec wrote: see line %d", line))
 	case stored.Version > peersVersion:
 		return d, damaged(fmt.Sprintf("it has version %d, and this release reads version %d; upgrade nfcsec", stored.Version, peersVersion))
 	case err != nil || stored.Version < 1:
@@ -177,34 +187,57 @@ func (s Store) update(ctx context.Context, change func(*Device) error) (d Device
 	if _, err := s.Load(); err != nil {
 		return d, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, lockWait)
-	defer cancel()
-	lock := flock.New(filepath.Join(s.Dir, "paired.lock"))
-	if err = os.MkdirAll(s.Dir, 0o700); err == nil {
-		_, err = lock.TryLockContext(ctx, 20*time.Millisecond)
-	}
-	if errors.Is(err, context.DeadlineExceeded) {
-		return d, fmt.Errorf("%w: another program has held %s for %v", ErrPeersFile, lock.Path(), lockWait)
-	} else if err != nil {
-		return d, fmt.Errorf("%w: cannot write in %s: %w", ErrPeersFile, s.Dir, safefile.Cause(err))
-	}
-	defer lock.Close()
-
-	if d, err = s.Load(); err == nil && d.Key == nil {
-		d, err = NewDevice()
-	}
-	if err == nil {
-		err = change(&d)
-	}
+	lock, err := s.lock(ctx)
 	if err != nil {
 		return d, err
 	}
-	key, _ := x509.MarshalPKCS8PrivateKey(d.Key) // these types always encode
-	content, _ := json.MarshalIndent(storedDevice{peersVersion, key, append([]Peer{}, d.Peers...)}, "", "  ")
-	if len(content) >= maxPeersFile {
-		return d, fmt.Errorf("%w: %s is full at %d devices; forget some", ErrPeersFile, s.Path(), len(d.Peers)-1)
+	defer lock.Close()
+
+	d, err = s.Load()
+	if err != nil {
+		return d, err
 	}
-	return d, safefile.Replace(s.Path(), append(content, '\n'), 0o600)
+	if d.Key == nil {
+		d, err = NewDevice()
+		if err != nil {
+			return d, err
+		}
+	}
+	if err := change(&d); err != nil {
+		return d, err
+	}
+	return d, s.save(d)
+}
+
+// lock makes the folder if need be, and waits until no other writer holds it.
+func (s Store) lock(ctx context.Context) (*flock.Flock, error) {
+	cannotWrite := func(err error) error {
+		return fmt.Errorf("%w: cannot write in %s: %w", ErrPeersFile, s.Dir, safefile.Cause(err))
+	}
+	if err := os.MkdirAll(s.Dir, 0o700); err != nil {
+		return nil, cannotWrite(err)
+	}
+	ctx, cancel := context.WithTimeout(ctx, lockWait)
+	defer cancel()
+	lock := flock.New(filepath.Join(s.Dir, "paired.lock"))
+	_, err := lock.TryLockContext(ctx, 20*time.Millisecond)
+	if errors.Is(err, context.DeadlineExceeded) {
+		return nil, fmt.Errorf("%w: another program has held %s for %v", ErrPeersFile, lock.Path(), lockWait)
+	}
+	if err != nil {
+		return nil, cannotWrite(err)
+	}
+	return lock, nil
+}
+
+func (s Store) save(d Device) error {
+	key, _ := x509.MarshalPKCS8PrivateKey(d.Key) // these types always encode
+	peers := append([]Peer{}, d.Peers...)        // so that none is written as [], and not as null
+	content, _ := json.MarshalIndent(storedDevice{Version: peersVersion, Key: key, Peers: peers}, "", "  ")
+	if len(content) >= maxPeersFile {
+		return fmt.Errorf("%w: %s is full at %d devices; forget some", ErrPeersFile, s.Path(), len(d.Peers)-1)
+	}
+	return safefile.Replace(s.Path(), append(content, '\n'), 0o600)
 }
 
 // Prepare makes the key if there is none. It writes in any case, so that a folder in which the
@@ -241,7 +274,7 @@ func (s Store) Forget(ctx context.Context, names ...string) (gone []Peer, err er
 			}
 			gone = append(gone, peer)
 		}
-		d.Peers = slices.DeleteFunc(d.Peers, func(p Peer) bool { return slices.ContainsFunc(names, p.is) })
+		d.Peers = slices.DeleteFunc(d.Peers, func(p Peer) bool { return slices.ContainsFunc(names, p.hasName) })
 		return nil
 	})
 	return gone, err

@@ -45,6 +45,13 @@ func LoadPassphrase(path string) (string, error) {
 
 // Exposed reports whether other users can read a file. On Windows it cannot tell.
 func Exposed(path string) bool {
+	if runtime.GOOS == "windows" {
+		return false
+	}
 	info, err := os.Stat(path)
-	return err == nil && runtime.GOOS != "windows" && info.Mode().IsRegular() && info.Mode()&0o044 != 0
+	if err != nil || !info.Mode().IsRegular() {
+		return false
+	}
+	const groupOrOthersRead = 0o044
+	return info.Mode()&groupOrOthersRead != 0
 }

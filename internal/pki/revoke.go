@@ -14,16 +14,17 @@ import (
 	"nfcsec/internal/safefile"
 )
 
-// Find returns, for each word, the certificate in that file, or else all that the CA issued under
+// Find returns, for each argument, the certificate in that file, or else all that the CA issued under
 // that name or serial number.
-func (ca *CA) Find(words ...string) (found []*x509.Certificate, err error) {
+func (ca *CA) Find(args ...string) (found []*x509.Certificate, err error) {
 	records := sync.OnceValues(ca.records)
-	for _, what := range words {
+	for _, what := range args {
 		if info, err := os.Stat(what); err == nil && info.Mode().IsRegular() {
 			cert, err := LoadCert(what, nil)
 			if err != nil {
 				return nil, err
-			} else if cert.Equal(ca.Cert) || !issued(ca.Cert, cert) {
+			}
+			if cert.Equal(ca.Cert) || !issued(ca.Cert, cert) {
 				return nil, fileError(what, "the CA in %s did not issue it", ca.Dir)
 			}
 			found = append(found, cert)
@@ -69,14 +70,16 @@ func (ca *CA) Revoke(certs []*x509.Certificate, now, next time.Time) (int, error
 	path := ca.Path(CRLFile)
 	// Two writers at once would lose a revocation.
 	lock := path + ".lock"
-	if err := safefile.Create(lock, nil, 0o644); errors.Is(err, fs.ErrExist) {
+	err := safefile.Create(lock, nil, 0o644)
+	if errors.Is(err, fs.ErrExist) {
 		return 0, fileError(lock, "another revocation is under way; if none is, remove this file")
-	} else if err != nil {
+	}
+	if err != nil {
 		return 0, err
 	}
 	defer os.Remove(lock)
 
-	// A list that cannot be read must not be replaced: that would forgive everything on it.
+	// A list that cannot be read must not be replaced: that would undo every revocation on it.
 	b, err := Load(path, nil)
 	if err != nil {
 		return 0, err
@@ -84,17 +87,24 @@ func (ca *CA) Revoke(certs []*x509.Certificate, now, next time.Time) (int, error
 	if len(b.CRLs) != 1 || b.CRLs[0].checkSigner(ca.Cert) != nil {
 		return 0, fileError(path, "it is not this CA's CRL; restore it from a copy")
 	}
-	old, err := x509.ParseRevocationList(b.CRLs[0].der)
-	if err != nil || old.Number == nil || b.CRLs[0].Scope() != nil || b.CRLs[0].Unsupported != nil {
+	current := b.CRLs[0]
+	old, err := x509.ParseRevocationList(current.der)
+	numbered := err == nil && old.Number != nil
+	ordinary := current.Scope() == nil && current.Unsupported == nil
+	if !numbered || !ordinary {
 		return 0, fileError(path, "it was not written by nfcsec; restore it from a copy")
 	}
-	entries, listed := old.RevokedCertificateEntries, b.CRLs[0].Revoked
+	entries := old.RevokedCertificateEntries
 	for _, cert := range certs {
-		if _, ok := listed[cert.SerialNumber.Text(16)]; !ok {
-			entries, listed[cert.SerialNumber.Text(16)] = append(entries, x509.RevocationListEntry{SerialNumber: cert.SerialNumber, RevocationTime: now}), now
+		serial := cert.SerialNumber.Text(16)
+		if _, listed := current.Revoked[serial]; listed {
+			continue
 		}
+		current.Revoked[serial] = now
+		entries = append(entries, x509.RevocationListEntry{SerialNumber: cert.SerialNumber, RevocationTime: now})
 	}
-	crl, err := ca.NewCRL(old.Number.Add(old.Number, big.NewInt(1)), entries, now, next)
+	number := new(big.Int).Add(old.Number, big.NewInt(1))
+	crl, err := ca.NewCRL(number, entries, now, next)
 	if err != nil {
 		return 0, err
 	}

@@ -38,21 +38,27 @@ func issued(parent, child *x509.Certificate) bool {
 		return false
 	}
 	err := parent.CheckSignature(child.SignatureAlgorithm, child.RawTBSCertificate, child.Signature)
-	if _, weak := errors.AsType[x509.InsecureAlgorithmError](err); weak || errors.Is(err, x509.ErrUnsupportedAlgorithm) {
-		return child.AuthorityKeyId == nil || parent.SubjectKeyId == nil || bytes.Equal(child.AuthorityKeyId, parent.SubjectKeyId)
+	_, weak := errors.AsType[x509.InsecureAlgorithmError](err)
+	if weak || errors.Is(err, x509.ErrUnsupportedAlgorithm) {
+		noKeyID := child.AuthorityKeyId == nil || parent.SubjectKeyId == nil
+		return noKeyID || bytes.Equal(child.AuthorityKeyId, parent.SubjectKeyId)
 	}
 	return err == nil
 }
 
 // index finds certificates by subject and key ID, so that many cost no more each than few.
-type index map[[2]string][]*x509.Certificate
+type index map[indexKey][]*x509.Certificate
+
+// An indexKey without a key ID finds all the certificates of that name.
+type indexKey struct{ name, keyID string }
 
 func newIndex(certs []*x509.Certificate) index {
 	x := index{}
 	for _, c := range certs {
 		name := nameKey(c.RawSubject)
 		for _, keyID := range slices.Compact([]string{"", string(c.SubjectKeyId)}) {
-			x[[2]string{name, keyID}] = append(x[[2]string{name, keyID}], c)
+			key := indexKey{name, keyID}
+			x[key] = append(x[key], c)
 		}
 	}
 	return x
@@ -61,7 +67,7 @@ func newIndex(certs []*x509.Certificate) index {
 // find returns those of a name that fit. The key ID is only a hint, as not all CAs keep to it.
 func (x index) find(name string, keyID []byte, fit func(*x509.Certificate) bool) (found []*x509.Certificate) {
 	for _, hint := range slices.Compact([]string{string(keyID), ""}) {
-		for _, c := range x[[2]string{name, hint}] {
+		for _, c := range x[indexKey{name, hint}] {
 			if fit(c) {
 				found = append(found, c)
 			}
@@ -87,9 +93,12 @@ func newTrust(b *Bundle) *Trust {
 		roots: x509.NewCertPool(), intermediates: x509.NewCertPool(), known: newIndex(b.Certs),
 		rejected: map[string]bool{}, crls: map[string]crlSet{}, skipped: map[string]error{},
 	}
-	anchored := slices.ContainsFunc(b.Certs, selfSigned)
+	hasRoot := slices.ContainsFunc(b.Certs, selfSigned)
 	for _, u := range b.Unusable {
-		t.skipped[u.subject], anchored = u.Err, anchored || u.subject == u.issuer
+		t.skipped[u.subject] = u.Err
+		if u.subject == u.issuer {
+			hasRoot = true
+		}
 	}
 	for _, ca := range b.Rejected {
 		t.rejected[holder(ca)] = true
@@ -103,13 +112,20 @@ func newTrust(b *Bundle) *Trust {
 				return id.String() == extNameConstraints
 			})
 		}
-		if t.CAs = append(t.CAs, ca); selfSigned(ca) || !anchored && t.known.issuers(ca) == nil && t.skipped[nameKey(ca.RawIssuer)] == nil {
+		t.CAs = append(t.CAs, ca)
+		topmost := !hasRoot && !t.knowsIssuerOf(ca)
+		if topmost || selfSigned(ca) {
 			t.roots.AddCert(ca)
 		} else {
 			t.intermediates.AddCert(ca)
 		}
 	}
 	return t
+}
+
+// knowsIssuerOf reports whether the files hold a certificate's issuer, usable or not.
+func (t *Trust) knowsIssuerOf(cert *x509.Certificate) bool {
+	return t.known.issuers(cert) != nil || t.skipped[nameKey(cert.RawIssuer)] != nil
 }
 
 // LoadTrust reads CAs, and CRLs that those CAs have signed.
@@ -132,7 +148,9 @@ func LoadTrust(caPaths, crlPaths []string, ask Passphrase) (*Trust, error) {
 		if len(b.CRLs) > 0 && !slices.Contains(crlPaths, path) {
 			warnings = append(warnings, fmt.Errorf("%s %w", path, ErrUnusedCRL))
 		}
-		all.Certs, all.Rejected, all.Unusable = append(all.Certs, b.Certs...), append(all.Rejected, b.Rejected...), append(all.Unusable, b.Unusable...)
+		all.Certs = append(all.Certs, b.Certs...)
+		all.Rejected = append(all.Rejected, b.Rejected...)
+		all.Unusable = append(all.Unusable, b.Unusable...)
 	}
 	t := newTrust(&all)
 	t.Warnings = warnings
@@ -157,16 +175,18 @@ func loadCAs(path string, ask Passphrase) (*Bundle, error) {
 	if err != nil {
 		return nil, err
 	}
-	b.Certs = slices.DeleteFunc(b.Certs, func(c *x509.Certificate) bool {
+	var cas []*x509.Certificate
+	for _, c := range b.Certs {
 		if !c.IsCA && !selfSigned(c) {
-			return true
+			continue
 		}
-		err := checkCAKey(c)
-		if err != nil {
+		if err := checkCAKey(c); err != nil {
 			b.Unusable = append(b.Unusable, unusable(c.RawSubject, c.RawIssuer, err))
+			continue
 		}
-		return err != nil
-	})
+		cas = append(cas, c)
+	}
+	b.Certs = cas
 	if len(b.Certs)+len(b.Rejected) == 0 {
 		return nil, b.Lacks("CA certificate")
 	}
@@ -179,11 +199,13 @@ func (t *Trust) addCRLs(path string) error {
 		return err
 	}
 	// A damaged block may have been a CRL, whatever its label.
-	if b.Unusable = slices.DeleteFunc(b.Unusable, func(u Unusable) bool { return u.subject != "" }); len(b.CRLs) == 0 || len(b.Unusable) > 0 {
+	b.Unusable = slices.DeleteFunc(b.Unusable, func(u Unusable) bool { return u.subject != "" })
+	if len(b.CRLs) == 0 || len(b.Unusable) > 0 {
 		return b.Lacks("CRL")
 	}
 	for _, crl := range b.CRLs {
-		name, why := foldName(crl.list.TBSCertList.Issuer), ErrNoCRLSigner
+		name := foldName(crl.list.TBSCertList.Issuer)
+		why := ErrNoCRLSigner
 		signers := t.known.find(name, crl.keyID, func(ca *x509.Certificate) bool {
 			err := crl.checkSigner(ca)
 			if err != nil && !errors.Is(err, ErrNoCRLSigner) {
@@ -191,15 +213,18 @@ func (t *Trust) addCRLs(path string) error {
 			}
 			return err == nil
 		})
+		caSkipped := t.skipped[name] != nil && t.known[indexKey{name: name}] == nil
 		switch {
-		case signers == nil && t.skipped[name] != nil && t.known[[2]string{name}] == nil:
+		case signers == nil && caSkipped:
 			t.Warnings = append(t.Warnings, fmt.Errorf("%s: skipping the CRL of %q along with that CA", path, crl.Issuer))
 		case signers == nil:
 			return fileError(path, "the CRL of %q %w", crl.Issuer, why)
 		case crl.Unsupported != nil:
 			return fileError(path, "the CRL of %q %w; nfcsec needs the CA's ordinary CRL", crl.Issuer, crl.Unsupported)
 		default:
-			t.CRLs, t.crls[holder(signers[0])] = append(t.CRLs, crl), append(t.crls[holder(signers[0])], crl)
+			signer := holder(signers[0])
+			t.CRLs = append(t.CRLs, crl)
+			t.crls[signer] = append(t.crls[signer], crl)
 		}
 	}
 	return nil

@@ -82,18 +82,32 @@ var curveNames = map[string]string{
 	"1.3.36.3.3.2.8.1.1.7": "brainpoolP256r1", "1.3.36.3.3.2.8.1.1.11": "brainpoolP384r1", "1.3.36.3.3.2.8.1.1.13": "brainpoolP512r1",
 }
 
-// oddity names what keeps an elliptic-curve key from being read, if it can tell.
-func (k publicKeyInfo) oddity() error {
+// The algorithms that get a message of their own.
+const (
+	algECKey           = "1.2.840.10045.2.1"
+	algRSAPSS          = "1.2.840.113549.1.1.10"
+	algDSA             = "1.2.840.10040.4.1"
+	algEd448           = "1.3.101.113"
+	algRSAWithSHA224   = "1.2.840.113549.1.1.14"
+	algECDSAWithSHA224 = "1.2.840.10045.4.3.1"
+)
+
+// checkEncoding says what keeps an elliptic-curve key from being read, if it can tell.
+func (k publicKeyInfo) checkEncoding() error {
 	const certifyAgain = `convert the private key with "openssl ec -in KEY %s -out NEW.key", and have it certified again`
-	var curve asn1.ObjectIdentifier
-	switch {
-	case k.Algorithm.Algorithm.String() != "1.2.840.10045.2.1":
+	if k.Algorithm.Algorithm.String() != algECKey {
 		return nil
-	case !fits(k.Algorithm.Parameters.FullBytes, &curve):
+	}
+	var curve asn1.ObjectIdentifier
+	if !fits(k.Algorithm.Parameters.FullBytes, &curve) {
 		return fmt.Errorf("its key has explicit curve parameters; "+certifyAgain, "-param_enc named_curve")
-	case curveNames[curve.String()] == "P-192" || !strings.HasPrefix(curveNames[curve.String()], "P-"):
-		return fmt.Errorf("its key is on the curve %s, which nfcsec lacks; it needs a new key, on P-256", cmp.Or(curveNames[curve.String()], curve.String()))
-	case !bytes.HasPrefix(k.Key.Bytes, []byte{4}):
+	}
+	name := cmp.Or(curveNames[curve.String()], curve.String())
+	if !slices.Contains([]string{"P-224", "P-256", "P-384", "P-521"}, name) {
+		return fmt.Errorf("its key is on the curve %s, which nfcsec lacks; it needs a new key, on P-256", name)
+	}
+	const uncompressed = 4
+	if !bytes.HasPrefix(k.Key.Bytes, []byte{uncompressed}) {
 		return fmt.Errorf("its key is a compressed or hybrid point; "+certifyAgain, "-conv_form uncompressed")
 	}
 	return nil
@@ -108,11 +122,18 @@ func describeUnusable(der []byte, why error) (Unusable, bool) {
 	if serial := c.Body.Serial.Bytes; len(serial) > 0 && serial[0] >= 0x80 {
 		why = errors.New("its serial number is negative, which RFC 5280 forbids; have it issued again")
 	}
-	return unusable(c.Body.Subject.FullBytes, c.Body.Issuer.FullBytes, cmp.Or(c.Body.Key.oddity(), why)), true
+	if err := c.Body.Key.checkEncoding(); err != nil {
+		why = err
+	}
+	return unusable(c.Body.Subject.FullBytes, c.Body.Issuer.FullBytes, why), true
 }
 
 func unusable(subject, issuer []byte, why error) Unusable {
-	return Unusable{fmt.Errorf("%q: %w", parseName(subject), why), nameKey(subject), nameKey(issuer)}
+	return Unusable{
+		Err:     fmt.Errorf("%q: %w", parseName(subject), why),
+		subject: nameKey(subject),
+		issuer:  nameKey(issuer),
+	}
 }
 
 // whyNoKey explains a private key that does not parse.
@@ -135,8 +156,16 @@ func checkCAKey(ca *x509.Certificate) error {
 	}
 	var key publicKeyInfo
 	fits(ca.RawSubjectPublicKeyInfo, &key)
-	kind := map[string]string{"1.2.840.113549.1.1.10": "RSA-PSS", "1.2.840.10040.4.1": "DSA", "1.3.101.113": "Ed448"}[key.Algorithm.Algorithm.String()]
-	return fmt.Errorf("its key is %s, and a CA needs ECDSA, Ed25519, or plain RSA of 1024 bits or more", cmp.Or(kind, KeyType(ca.PublicKey)))
+	kind := KeyType(ca.PublicKey)
+	switch key.Algorithm.Algorithm.String() {
+	case algRSAPSS:
+		kind = "RSA-PSS"
+	case algDSA:
+		kind = "DSA"
+	case algEd448:
+		kind = "Ed448"
+	}
+	return fmt.Errorf("its key is %s, and a CA needs ECDSA, Ed25519, or plain RSA of 1024 bits or more", kind)
 }
 
 // schemeName names the algorithm of a signed certificate, CRL or request that Go cannot verify, or will not.
@@ -149,9 +178,9 @@ func schemeName(known x509.SignatureAlgorithm, der []byte) string {
 	switch oid := signed.Scheme.Algorithm.String(); {
 	case known != x509.UnknownSignatureAlgorithm:
 		return strings.Replace(known.String(), "SHA1", "SHA-1", 1)
-	case oid == "1.2.840.113549.1.1.10":
+	case oid == algRSAPSS:
 		return "RSA-PSS with a salt that is not as long as its hash, or a hash that is not SHA-256, -384 or -512"
-	case oid == "1.2.840.113549.1.1.14", oid == "1.2.840.10045.4.3.1":
+	case oid == algRSAWithSHA224, oid == algECDSAWithSHA224:
 		return "SHA-224"
 	default:
 		return "the algorithm " + oid

@@ -2,7 +2,6 @@ package pki
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/x509"
 	"errors"
@@ -54,7 +53,7 @@ func (v Verifier) Explain(err error) error {
 	return v.Reword(err)
 }
 
-// Basis is the ground on which a certificate asks to be trusted.
+// Basis says in which role a certificate is verified, and so by which rules.
 type Basis int
 
 const (
@@ -70,7 +69,7 @@ const (
 	AsPaired
 )
 
-// Verdict is a decision in favour.
+// Verdict describes a certificate that is trusted.
 type Verdict struct {
 	Chain []*x509.Certificate // from the certificate up to its anchor, if the basis calls for one
 	// Until is when the first of the certificates and CRLs that it rests on expires.
@@ -164,7 +163,7 @@ func (v Verifier) pairedPeer(cert *x509.Certificate) (Peer, error) {
 		return Peer{}, fmt.Errorf("%w: no paired device has its key, %x", ErrNotPaired, Peer{Key: key}.Fingerprint())
 	}
 	peer := self.Peers[i]
-	if v.Name != "" && !peer.is(v.Name) {
+	if v.Name != "" && !peer.hasName(v.Name) {
 		return Peer{}, fmt.Errorf("%w: it is %q, not %q", ErrWrongPeer, peer.Name, v.Name)
 	}
 	return peer, nil
@@ -179,33 +178,44 @@ func CheckDates(cert *x509.Certificate, now time.Time) error {
 	return nil
 }
 
+// allowsUsage reports whether a certificate lists a key usage, or lists none and so allows all.
+func allowsUsage(cert *x509.Certificate, usage x509.KeyUsage) bool {
+	return cert.KeyUsage == 0 || cert.KeyUsage&usage != 0
+}
+
 // checkUsage fails with ErrUsage unless a certificate may authenticate a device.
 func checkUsage(cert *x509.Certificate) error {
 	if err := checkP256(cert.PublicKey); err != nil {
 		return fmt.Errorf("%w: %w", ErrUsage, err)
 	}
-	if cert.KeyUsage != 0 && cert.KeyUsage&x509.KeyUsageDigitalSignature == 0 {
+	if !allowsUsage(cert, x509.KeyUsageDigitalSignature) {
 		return fmt.Errorf("%w: %q may not make digital signatures", ErrUsage, cert.Subject)
 	}
 	authenticates := func(u x509.ExtKeyUsage) bool {
 		return u == x509.ExtKeyUsageAny || u == x509.ExtKeyUsageClientAuth || u == x509.ExtKeyUsageServerAuth
 	}
-	if len(cert.ExtKeyUsage)+len(cert.UnknownExtKeyUsage) > 0 && !slices.ContainsFunc(cert.ExtKeyUsage, authenticates) {
+	listsPurposes := len(cert.ExtKeyUsage)+len(cert.UnknownExtKeyUsage) > 0
+	if listsPurposes && !slices.ContainsFunc(cert.ExtKeyUsage, authenticates) {
 		return fmt.Errorf("%w: %q is limited to purposes other than authentication", ErrUsage, cert.Subject)
 	}
 	return nil
 }
 
-// checkTop returns what the files hold against the top of a path, or against its having issued the rest.
+// checkTop fails if the last certificate of a path is marked as rejected, has revoked the one
+// before it, or has name constraints that the rest break.
 func (t *Trust) checkTop(path []*x509.Certificate, names []string) error {
-	top, below := path[len(path)-1], path[:len(path)-1]
-	switch {
-	case t.rejected[holder(top)]:
+	top := path[len(path)-1]
+	below := path[:len(path)-1]
+	if t.rejected[holder(top)] {
 		return &RejectedError{Subject: top.Subject}
-	case len(below) == 0:
+	}
+	if len(below) == 0 {
 		return nil
 	}
-	return cmp.Or(t.crls[holder(top)].check(below[len(below)-1]), checkConstraints(top, below, names))
+	if err := t.crls[holder(top)].check(below[len(below)-1]); err != nil {
+		return err
+	}
+	return checkConstraints(top, below, names)
 }
 
 // maxPath bounds the search among CAs that have signed each other.
@@ -216,16 +226,19 @@ func (t *Trust) parents(path []*x509.Certificate) []*x509.Certificate {
 	if len(path) >= maxPath {
 		return nil
 	}
-	return slices.DeleteFunc(t.known.issuers(path[len(path)-1]), func(ca *x509.Certificate) bool { return slices.ContainsFunc(path, ca.Equal) })
+	inPath := func(ca *x509.Certificate) bool { return slices.ContainsFunc(path, ca.Equal) }
+	return slices.DeleteFunc(t.known.issuers(path[len(path)-1]), inPath)
 }
 
-// checkKnownFaults fails if every way up from a path leads through a rejection, a revocation or a broken constraint.
+// checkKnownFaults fails if every continuation of a path has a rejection, a revocation or a broken constraint.
 func (t *Trust) checkKnownFaults(path []*x509.Certificate, names []string) (err error) {
 	if err := t.checkTop(path, names); err != nil {
 		return err
 	}
 	for _, ca := range t.parents(path) {
-		if err = t.checkKnownFaults(append(slices.Clip(path), ca), names); err == nil {
+		longer := append(slices.Clip(path), ca)
+		err = t.checkKnownFaults(longer, names)
+		if err == nil {
 			break
 		}
 	}
@@ -234,7 +247,10 @@ func (t *Trust) checkKnownFaults(path []*x509.Certificate, names []string) (err 
 
 // validate looks for a chain to an anchor in which everything holds.
 func (t *Trust) validate(cert *x509.Certificate, names []string, now time.Time) (v Verdict, err error) {
-	if err := cmp.Or(CheckDates(cert, now), checkUsage(cert)); err != nil {
+	if err := CheckDates(cert, now); err != nil {
+		return v, err
+	}
+	if err := checkUsage(cert); err != nil {
 		return v, err
 	}
 	chains, err := cert.Verify(x509.VerifyOptions{
@@ -244,7 +260,8 @@ func (t *Trust) validate(cert *x509.Certificate, names []string, now time.Time) 
 		return v, t.explain(cert, now, err)
 	}
 	for _, chain := range chains {
-		if v, err = t.checkChain(chain, names, now); err == nil {
+		v, err = t.checkChain(chain, names, now)
+		if err == nil {
 			break
 		}
 	}
@@ -254,8 +271,11 @@ func (t *Trust) validate(cert *x509.Certificate, names []string, now time.Time) 
 func (t *Trust) checkChain(chain []*x509.Certificate, names []string, now time.Time) (Verdict, error) {
 	v := Verdict{Chain: chain, Until: chain[0].NotAfter}
 	for i, issuer := range chain[1:] {
+		if err := t.checkTop(chain[:i+2], names); err != nil {
+			return Verdict{}, err
+		}
 		covered, err := t.crls[holder(issuer)].coverage(chain[i], now)
-		if err = cmp.Or(t.checkTop(chain[:i+2], names), err); err != nil {
+		if err != nil {
 			return Verdict{}, err
 		}
 		v.Until = earliest(v.Until, issuer.NotAfter, covered)
@@ -268,24 +288,48 @@ func (t *Trust) explain(cert *x509.Certificate, now time.Time, err error) error 
 	if e, ok := errors.AsType[x509.CertificateInvalidError](err); ok && e.Reason != x509.Expired {
 		return fmt.Errorf("%w: %w", ErrConstraint, err)
 	}
-	for path := []*x509.Certificate{cert}; ; {
-		top, parents := path[len(path)-1], t.parents(path)
-		switch {
-		case CheckDates(top, now) != nil:
-			return CheckDates(top, now)
-		case len(top.UnhandledCriticalExtensions) > 0:
-			return fmt.Errorf("%w: %q has the critical extension %v, which nfcsec cannot check", ErrUnsupported, top.Subject, top.UnhandledCriticalExtensions[0])
-		case top != cert && top.KeyUsage != 0 && top.KeyUsage&x509.KeyUsageCertSign == 0, top != cert && top.Version >= 3 && !top.IsCA:
-			return fmt.Errorf("%w: %q may not sign certificates", ErrConstraint, top.Subject)
-		case top.BasicConstraintsValid && top.MaxPathLen >= 0 && len(path)-2 > top.MaxPathLen:
-			return fmt.Errorf("%w: %q allows only %d CAs below it", ErrConstraint, top.Subject, top.MaxPathLen)
-		case parents == nil && t.skipped[nameKey(top.RawIssuer)] != nil:
-			return fmt.Errorf("%w: the CA of %q was skipped: %w", ErrUnsupported, top.Subject, t.skipped[nameKey(top.RawIssuer)])
-		case !selfIssued(top) && checkScheme(top) != nil:
-			return checkScheme(top)
-		case parents == nil:
+	byExpiry := func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }
+	path := []*x509.Certificate{cert}
+	for {
+		if err := checkPlaceInPath(path, now); err != nil {
+			return err
+		}
+		top := path[len(path)-1]
+		parents := t.parents(path)
+		if why := t.skipped[nameKey(top.RawIssuer)]; why != nil && parents == nil {
+			return fmt.Errorf("%w: the CA of %q was skipped: %w", ErrUnsupported, top.Subject, why)
+		}
+		if !selfIssued(top) {
+			if err := checkScheme(top); err != nil {
+				return err
+			}
+		}
+		if parents == nil {
 			return fmt.Errorf("%w: %q names the issuer %q, and no chain from a trusted CA signs it", ErrUnknownCA, cert.Subject, cert.Issuer)
 		}
-		path = append(path, slices.MaxFunc(parents, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }))
+		path = append(path, slices.MaxFunc(parents, byExpiry))
 	}
+}
+
+// checkPlaceInPath fails if the dates or extensions of a path's last certificate do not let it stand there.
+func checkPlaceInPath(path []*x509.Certificate, now time.Time) error {
+	top := path[len(path)-1]
+	if err := CheckDates(top, now); err != nil {
+		return err
+	}
+	if len(top.UnhandledCriticalExtensions) > 0 {
+		return fmt.Errorf("%w: %q has the critical extension %v, which nfcsec cannot check", ErrUnsupported, top.Subject, top.UnhandledCriticalExtensions[0])
+	}
+	isIssuer := len(path) > 1
+	canBeCA := top.IsCA || top.Version < 3 // earlier versions have no extension to say so
+	maySign := canBeCA && allowsUsage(top, x509.KeyUsageCertSign)
+	if isIssuer && !maySign {
+		return fmt.Errorf("%w: %q may not sign certificates", ErrConstraint, top.Subject)
+	}
+	limitsDepth := top.BasicConstraintsValid && top.MaxPathLen >= 0
+	casBelow := len(path) - 2
+	if limitsDepth && casBelow > top.MaxPathLen {
+		return fmt.Errorf("%w: %q allows only %d CAs below it", ErrConstraint, top.Subject, top.MaxPathLen)
+	}
+	return nil
 }

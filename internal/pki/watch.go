@@ -24,7 +24,7 @@ type Watcher struct {
 	trust   *Trust
 	seen    []fs.FileInfo // nil for a file that is missing, or a pipe
 	checked time.Time
-	// failure is that of the last load, which is tried again: the cure may be a mere chown.
+	// failure is that of the last load, which is tried again: a chown may fix it without changing the file.
 	failure error
 	tried   time.Time
 }
@@ -32,9 +32,11 @@ type Watcher struct {
 // Watch reads the files. reloaded is told of each later change, and given the Trust then in force.
 // A passphrase is asked for only now, and never in the middle of a handshake.
 func Watch(caPaths, crlPaths []string, ask Passphrase, reloaded func(*Trust, error)) (*Watcher, error) {
-	w, known := &Watcher{caPaths: caPaths, crlPaths: crlPaths, reloaded: reloaded}, map[string]string{}
+	w := &Watcher{caPaths: caPaths, crlPaths: crlPaths, reloaded: reloaded}
+	known := map[string]string{}
 	w.ask = func(path string) (passphrase string, err error) {
-		if w.trust == nil && ask != nil {
+		firstLoad := w.trust == nil
+		if firstLoad && ask != nil {
 			known[path], err = ask(path)
 		}
 		return known[path], err
@@ -64,7 +66,9 @@ func unchanged(a, b fs.FileInfo) bool {
 func (w *Watcher) load() error {
 	w.seen = w.stat()
 	trust, err := LoadTrust(w.caPaths, w.crlPaths, w.ask)
-	if w.failure, w.tried = err, time.Now(); err == nil {
+	w.failure = err
+	w.tried = time.Now()
+	if err == nil {
 		w.trust = trust
 	}
 	return err
@@ -77,10 +81,16 @@ func (w *Watcher) Current() *Trust {
 	if time.Since(w.checked) < staleAfter {
 		return w.trust
 	}
-	if w.checked = time.Now(); !slices.EqualFunc(w.seen, w.stat(), unchanged) {
+	w.checked = time.Now()
+	changed := !slices.EqualFunc(w.seen, w.stat(), unchanged)
+	retryDue := w.failure != nil && time.Since(w.tried) >= retryAfter
+	if changed {
 		w.reload()
-	} else if w.failure != nil && time.Since(w.tried) >= retryAfter && w.load() == nil {
-		w.reloaded(w.trust, nil)
+	} else if retryDue {
+		// The failure has been reported, so only a success is news.
+		if err := w.load(); err == nil {
+			w.reloaded(w.trust, nil)
+		}
 	}
 	return w.trust
 }

@@ -56,7 +56,8 @@ type channel interface {
 // Run pairs a device under a name, in a new SCH session of PID 02. A caller must not run it again
 // unless its user asks: each run is one more guess at the code for a device in the middle.
 func Run(ctx context.Context, s *sec.Session, self pki.Device, name string) (Result, error) {
-	r, err := (&exchange{channel: s, role: s.Role, fingerprint: s.Fingerprint[:], self: self}).run(ctx, name)
+	x := &exchange{channel: s, role: s.Role, fingerprint: s.Fingerprint[:], self: self}
+	r, err := x.run(ctx, name)
 	if err != nil {
 		s.Abort(ctx, "pairing refused")
 	}
@@ -68,8 +69,8 @@ type exchange struct {
 	role        link.Role
 	fingerprint []byte
 	self        pki.Device
-	// said is the messages that the code covers, which have both offers and the versions.
-	said [][]byte
+	// transcript is the messages that the code covers, which have both offers and the versions.
+	transcript [][]byte
 }
 
 func (x *exchange) run(ctx context.Context, name string) (Result, error) {
@@ -85,70 +86,79 @@ func (x *exchange) run(ctx context.Context, name string) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	return Result{Peer: peer, Code: code(x.fingerprint, x.said)}, nil
+	return Result{Peer: peer, Code: code(x.fingerprint, x.transcript)}, nil
 }
 
 func (x *exchange) asInitiator(ctx context.Context, offer []byte) (peer pki.Peer, err error) {
-	answer, err := x.turn(ctx, hello(commitment(x.fingerprint, offer)))
+	answer, err := x.roundTrip(ctx, hello(commitment(x.fingerprint, offer)))
 	if err != nil {
 		return peer, err
 	}
 	chosen, theirs, err := parseHello(answer)
 	if err != nil {
 		return peer, err
-	} else if chosen != version {
+	}
+	if chosen != version {
 		return peer, fmt.Errorf("%w: the peer chose version %d, which was not offered", ErrProtocol, chosen)
 	}
-	if peer, err = x.admit(theirs); err != nil {
+	peer, err = x.admit(theirs)
+	if err != nil {
 		return peer, err
 	}
-	x.said = append(x.said, offer)
+	x.transcript = append(x.transcript, offer)
 	if err := x.Send(ctx, offer); err != nil {
 		return peer, err
 	}
 	last, err := x.Receive(ctx)
-	if err == nil && string(last) != accepted {
-		err = fmt.Errorf("%w: the peer's last message is malformed", ErrProtocol)
+	if err != nil {
+		return peer, err
 	}
-	return peer, err
+	if string(last) != accepted {
+		return peer, fmt.Errorf("%w: the peer's last message is malformed", ErrProtocol)
+	}
+	return peer, nil
 }
 
 func (x *exchange) asTarget(ctx context.Context, offer []byte) (peer pki.Peer, err error) {
-	first, err := x.hear(ctx)
+	first, err := x.receiveRecorded(ctx)
 	if err != nil {
 		return peer, err
 	}
 	highest, committed, err := parseHello(first)
 	if err != nil {
 		return peer, err
-	} else if len(committed) < sha256.Size || len(committed) > sha256.Size && highest == version { // a later version may add to it
+	}
+	tooShort := len(committed) < sha256.Size
+	tooLong := len(committed) > sha256.Size && highest == version // a later version may add to it
+	if tooShort || tooLong {
 		return peer, fmt.Errorf("%w: the peer's commitment is malformed", ErrProtocol)
 	}
-	theirs, err := x.turn(ctx, hello(offer))
+	theirs, err := x.roundTrip(ctx, hello(offer))
 	if err != nil {
 		return peer, err
 	}
 	if !bytes.HasPrefix(committed, commitment(x.fingerprint, theirs)) {
 		return peer, fmt.Errorf("%w: the peer's offer is not the one that it committed to", ErrProtocol)
 	}
-	if peer, err = x.admit(theirs); err != nil {
+	peer, err = x.admit(theirs)
+	if err != nil {
 		return peer, err
 	}
 	return peer, x.Send(ctx, []byte(accepted))
 }
 
-// turn sends a message and returns the answer, and has the code cover both.
-func (x *exchange) turn(ctx context.Context, message []byte) ([]byte, error) {
-	x.said = append(x.said, message)
+// roundTrip sends a message and returns the answer, and has the code cover both.
+func (x *exchange) roundTrip(ctx context.Context, message []byte) ([]byte, error) {
+	x.transcript = append(x.transcript, message)
 	if err := x.Send(ctx, message); err != nil {
 		return nil, err
 	}
-	return x.hear(ctx)
+	return x.receiveRecorded(ctx)
 }
 
-func (x *exchange) hear(ctx context.Context) ([]byte, error) {
+func (x *exchange) receiveRecorded(ctx context.Context) ([]byte, error) {
 	message, err := x.Receive(ctx)
-	x.said = append(x.said, message)
+	x.transcript = append(x.transcript, message)
 	return message, err
 }
 
@@ -179,16 +189,19 @@ func (x *exchange) newOffer(name string) ([]byte, error) {
 // admit reads the peer's offer. A conflict is found now, so that the other end does not store this one in vain.
 func (x *exchange) admit(offer []byte) (peer pki.Peer, err error) {
 	var nonce, point, sig []byte
-	name := cryptobyte.String(offer)
-	if !name.ReadBytes(&nonce, nonceSize) || !name.ReadBytes(&point, keySize) || !name.ReadBytes(&sig, pdu.SigSize) {
+	rest := cryptobyte.String(offer)
+	if !rest.ReadBytes(&nonce, nonceSize) || !rest.ReadBytes(&point, keySize) || !rest.ReadBytes(&sig, pdu.SigSize) {
 		return peer, fmt.Errorf("%w: the peer's offer is cut off", ErrProtocol)
 	}
+	name := []byte(rest)
+	signed := x.signed(x.role.Peer(), nonce, point, name)
 	key, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), point)
-	if err != nil || !sec.Verify(&x509.Certificate{PublicKey: key}, sig, x.signed(x.role.Peer(), nonce, point, name)) {
+	if err != nil || !sec.Verify(&x509.Certificate{PublicKey: key}, sig, signed) {
 		return peer, fmt.Errorf("%w: the peer did not prove that it holds its key", ErrProtocol)
 	}
-	if peer, err = pki.NewPeer(string(name), key); err != nil {
-		return peer, fmt.Errorf("%w: the peer calls itself %+.64q, which cannot be a name", ErrProtocol, []byte(name))
+	peer, err = pki.NewPeer(string(name), key)
+	if err != nil {
+		return peer, fmt.Errorf("%w: the peer calls itself %+.64q, which cannot be a name", ErrProtocol, name)
 	}
 	return peer, x.self.Admit(peer)
 }
@@ -197,8 +210,8 @@ func commitment(fingerprint, offer []byte) []byte {
 	return digest("nfcsec pairing commitment", fingerprint, offer)
 }
 
-func code(fingerprint []byte, said [][]byte) string {
-	sum := digest("nfcsec pairing code", append([][]byte{fingerprint}, said...)...)
+func code(fingerprint []byte, transcript [][]byte) string {
+	sum := digest("nfcsec pairing code", append([][]byte{fingerprint}, transcript...)...)
 	return fmt.Sprintf("%06d", binary.BigEndian.Uint64(sum)%1_000_000)
 }
 
@@ -206,7 +219,8 @@ func code(fingerprint []byte, said [][]byte) string {
 func digest(label string, parts ...[]byte) []byte {
 	all := []byte(label)
 	for _, part := range parts {
-		all = append(binary.BigEndian.AppendUint32(all, uint32(len(part))), part...)
+		all = binary.BigEndian.AppendUint32(all, uint32(len(part)))
+		all = append(all, part...)
 	}
 	sum := sha256.Sum256(all)
 	return sum[:]
