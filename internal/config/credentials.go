@@ -63,23 +63,27 @@ var issuedSettings = []setting{
 		func(c *Config, v string) { c.TTPPolicy = policies[v] }, "require", "never", "any"),
 
 	{key: "listen", fallback: "127.0.0.1:5111", usage: "the TTP's UDP `address`; :5111 is every address",
-		apply: func(c *Config, v string) error { c.Listen = withPort(v); return nil }},
+		apply: func(c *Config, v string) error {
+			c.Listen = withPort(v)
+			return nil
+		}},
 }
 
 // preferPairing lets a choice of paired devices beat the credentials and PIDs of weaker sources, as
-// one value beats another. The reverse never happens: that would be a way to fall back.
+// one value beats another. The reverse never happens: it could let in a device that is not paired.
 func preferPairing(values map[string]Value) {
-	rank := func(key string) int {
-		return slices.Index([]Source{FromDefault, FromFile, FromProfile, FromVariable, FromFlag}, values[key].Source)
-	}
+	weakestFirst := []Source{FromDefault, FromFile, FromProfile, FromVariable, FromFlag}
+	rank := func(key string) int { return slices.Index(weakestFirst, values[key].Source) }
 	chosen := "peer"
 	if rank("paired") > rank("peer") {
-		chosen, values["peer"] = "paired", lookup("peer").unset()
+		chosen = "paired"
+		values["peer"] = lookup("peer").unset()
 		if on, _ := ParseBool(strings.Join(values["paired"].Texts, "")); !on {
 			return
 		}
 	}
-	for _, s := range append(slices.Clip(issuedSettings), *lookup("pid")) {
+	competing := append(slices.Clip(issuedSettings), *lookup("pid"))
+	for _, s := range competing {
 		if rank(s.key) < rank(chosen) {
 			values[s.key] = s.unset()
 		}
@@ -88,10 +92,14 @@ func preferPairing(values map[string]Value) {
 
 // completeCredentials fills in the defaults that depend on the machine or on other settings.
 func (c *Config) completeCredentials() {
-	if c.PolicyGiven = c.Source("ttp-policy") != FromDefault; !c.PolicyGiven && c.TTPCert == "" {
+	c.PolicyGiven = c.Source("ttp-policy") != FromDefault
+	if !c.PolicyGiven && c.TTPCert == "" {
 		c.TTPPolicy = pdu.Never
 	}
-	if dir, err := os.UserConfigDir(); c.PeersDir == "" && err == nil {
+	if c.PeersDir != "" {
+		return
+	}
+	if dir, err := os.UserConfigDir(); err == nil {
 		c.PeersDir = filepath.Join(dir, "nfcsec")
 	}
 }
@@ -106,7 +114,9 @@ func withPort(address string) string {
 
 func addTTP(c *Config, value string) error {
 	address := withPort(value)
-	if host, port, err := net.SplitHostPort(address); err != nil || host == "" || strings.ContainsAny(host, "/ ") || !validPort(port) {
+	host, port, err := net.SplitHostPort(address)
+	validHost := host != "" && !strings.ContainsAny(host, "/ ")
+	if err != nil || !validHost || !validPort(port) {
 		return errors.New("it must be HOST or HOST:PORT")
 	}
 	c.TTPs = append(c.TTPs, address)

@@ -25,18 +25,22 @@ const (
 
 // defaultFile returns the settings file in the user's configuration folder, if there is one.
 func defaultFile() (string, error) {
-	var found []string
-	if dir, err := os.UserConfigDir(); err == nil {
-		for _, name := range []string{"config.yaml", "config.yml", "config.toml"} {
-			if _, err := os.Stat(filepath.Join(dir, "nfcsec", name)); err == nil {
-				found = append(found, filepath.Join(dir, "nfcsec", name))
-			}
+	dir, err := os.UserConfigDir()
+	if err != nil {
+		return "", nil //nolint:nilerr // a user without that folder has no settings file
+	}
+	var found string
+	for _, name := range []string{"config.yaml", "config.yml", "config.toml"} {
+		candidate := filepath.Join(dir, "nfcsec", name)
+		if _, err := os.Stat(candidate); err != nil {
+			continue
 		}
+		if found != "" {
+			return "", fmt.Errorf("there are two settings files, %s and %s; keep one", found, candidate)
+		}
+		found = candidate
 	}
-	if len(found) > 1 {
-		return "", fmt.Errorf("there are two settings files, %s and %s; keep one", found[0], found[1])
-	}
-	return strings.Join(found, ""), nil
+	return found, nil
 }
 
 // section is the settings at the top of the file, or in one profile.
@@ -51,12 +55,15 @@ func (c *Config) readFile(name, profile string) (_ section, err error) {
 	}()
 	if name == "" {
 		name, err = defaultFile()
+		if err != nil {
+			return nil, err
+		}
 	}
 	if name == "" {
-		if err == nil && profile != "" {
-			err = fmt.Errorf("there is no settings file to take profile %q from; name one with --config", profile)
+		if profile != "" {
+			return nil, fmt.Errorf("there is no settings file to take profile %q from; name one with --config", profile)
 		}
-		return nil, err
+		return nil, nil
 	}
 	c.File = name
 	v, err := parseFile(name)
@@ -66,9 +73,13 @@ func (c *Config) readFile(name, profile string) (_ section, err error) {
 	if version := v.GetString("version"); version != "" && version != fileVersion {
 		return nil, fmt.Errorf("%s has version %q, and this release reads version %s; upgrade nfcsec", name, version, fileVersion)
 	}
+	c.Profile = strings.ToLower(cmp.Or(profile, v.GetString("profile")))
 	top, profiles, err := readSections(v, name)
-	if c.Profile = strings.ToLower(cmp.Or(profile, v.GetString("profile"))); err != nil || c.Profile == "" {
-		return top, err
+	if err != nil {
+		return nil, err
+	}
+	if c.Profile == "" {
+		return top, nil
 	}
 	chosen, ok := profiles[c.Profile]
 	if !ok {
@@ -83,21 +94,33 @@ const nesting = "\x00"
 
 var looksLikeTOML = regexp.MustCompile(`(?m)^\s*(\[[\w."-]+\]|[\w-]+\s*=)`)
 
+// fileFormat goes by the file's extension, or if that is not a known one, by its content.
+func fileFormat(name, content string) string {
+	switch strings.ToLower(filepath.Ext(name)) {
+	case ".toml":
+		return "toml"
+	case ".yaml", ".yml":
+		return "yaml"
+	}
+	if looksLikeTOML.MatchString(content) {
+		return "toml"
+	}
+	return "yaml"
+}
+
 func parseFile(name string) (*viper.Viper, error) {
 	content, err := text.ReadFile(name, maxFile)
 	if err != nil {
 		return nil, err
 	}
-	format := "yaml"
-	if ext := strings.ToLower(filepath.Ext(name)); ext == ".toml" || ext != ".yaml" && ext != ".yml" && looksLikeTOML.MatchString(content) {
-		format = "toml"
-	}
+	format := fileFormat(name, content)
 	codecs := viper.NewCodecRegistry()
 	_ = codecs.RegisterCodec("yaml", asTyped{}) // it cannot fail
 	v := viper.NewWithOptions(viper.KeyDelimiter(nesting), viper.WithDecoderRegistry(codecs))
 	v.SetConfigType(format)
 	// Text that is pasted from a web page is often spaced with no-break spaces.
-	if err := v.ReadConfig(strings.NewReader(strings.ReplaceAll(content, "\u00a0", " "))); err != nil {
+	content = strings.ReplaceAll(content, "\u00a0", " ")
+	if err := v.ReadConfig(strings.NewReader(content)); err != nil {
 		cause := cmp.Or(errors.Unwrap(err), err).Error()
 		if e, ok := errors.AsType[*toml.DecodeError](err); ok {
 			line, _ := e.Position()
@@ -113,17 +136,23 @@ func parseFile(name string) (*viper.Viper, error) {
 
 // readSections checks every profile, so that a mistake shows before the day that it is needed.
 func readSections(v *viper.Viper, name string) (top section, profiles map[string]section, err error) {
-	top, profiles = section{}, map[string]section{}
+	top = section{}
+	profiles = map[string]section{}
 	for profile := range v.GetStringMap("profiles") {
 		profiles[profile] = section{}
 	}
 	for _, full := range slices.Sorted(slices.Values(v.AllKeys())) {
-		parts, into, value := strings.Split(full, nesting), top, Value{Source: FromFile, Where: name}
-		if full == "version" || full == "profile" || parts[0] == "profiles" && len(parts) <= 2 && v.Get(full) == nil {
+		parts := strings.Split(full, nesting)
+		underProfiles := parts[0] == "profiles"
+		emptyProfile := underProfiles && len(parts) <= 2 && v.Get(full) == nil
+		if full == "version" || full == "profile" || emptyProfile {
 			continue
 		}
-		if parts[0] == "profiles" && len(parts) > 2 {
-			into, value = profiles[parts[1]], Value{Source: FromProfile, Where: fmt.Sprintf("%s, profile %s", name, parts[1])}
+		into := top
+		value := Value{Source: FromFile, Where: name}
+		if underProfiles && len(parts) > 2 {
+			into = profiles[parts[1]]
+			value = Value{Source: FromProfile, Where: fmt.Sprintf("%s, profile %s", name, parts[1])}
 			parts = parts[2:]
 		}
 		s := lookup(normalize(parts[0]))
@@ -137,7 +166,8 @@ func readSections(v *viper.Viper, name string) (top section, profiles map[string
 		case into[s.key].Source != "":
 			return nil, nil, fmt.Errorf("%s: %s is set twice", value.Where, s.key)
 		}
-		if value.Texts, err = s.fileTexts(v, full, filepath.Dir(name)); err != nil {
+		value.Texts, err = s.fileTexts(v, full, filepath.Dir(name))
+		if err != nil {
 			return nil, nil, fmt.Errorf("%s: %w", value.Where, err)
 		}
 		if err := s.set(new(Config), value); err != nil {
@@ -167,23 +197,30 @@ func unknownKey(where string, parts []string) error {
 func (s *setting) fileTexts(v *viper.Viper, key, dir string) ([]string, error) {
 	one, err := cast.ToStringE(v.Get(key))
 	texts := []string{one}
-	if err != nil && (s.shape == list || s.shape == paths) {
+	if err != nil && s.shape.repeats() {
 		texts, err = cast.ToStringSliceE(v.Get(key))
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s takes one plain value", s.key)
 	}
 	texts = slices.DeleteFunc(texts, func(t string) bool { return strings.TrimSpace(t) == "" })
-	for i, t := range texts {
-		if t = strings.TrimSpace(t); (s.shape == path || s.shape == paths) && t != "-" && !filepath.IsAbs(t) {
-			base := dir
-			if rest, ok := strings.CutPrefix(filepath.ToSlash(t), "~/"); ok {
-				base, _ = os.UserHomeDir()
-				t = rest
-			}
-			t = filepath.Join(base, t)
+	for i := range texts {
+		texts[i] = strings.TrimSpace(texts[i])
+		if s.shape == path || s.shape == paths {
+			texts[i] = resolvePath(texts[i], dir)
 		}
-		texts[i] = t
 	}
 	return texts, nil
+}
+
+// resolvePath takes a relative path from dir, and one that begins with ~/ from the user's home.
+func resolvePath(name, dir string) string {
+	if name == "-" || filepath.IsAbs(name) {
+		return name
+	}
+	if rest, ok := strings.CutPrefix(filepath.ToSlash(name), "~/"); ok {
+		home, _ := os.UserHomeDir()
+		return filepath.Join(home, rest)
+	}
+	return filepath.Join(dir, name)
 }

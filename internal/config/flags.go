@@ -13,7 +13,7 @@ type flagValue struct {
 }
 
 func (v *flagValue) Set(text string) error {
-	if v.setting.shape != list && v.setting.shape != paths {
+	if !v.setting.shape.repeats() {
 		v.texts = nil
 	}
 	v.texts = append(v.texts, text)
@@ -38,14 +38,13 @@ func AddFlags(cmd *cobra.Command, keys ...string) {
 			flags = cmd.PersistentFlags()
 		}
 		flag := flags.VarPF(&flagValue{setting: s}, s.key, s.short, s.usage)
-		switch {
-		case s.shape == toggle:
+		if s.shape == toggle {
 			flag.NoOptDefVal = "true"
-		case s.choices != nil:
+			continue
+		}
+		flag.DefValue = s.fallback
+		if s.choices != nil {
 			_ = cmd.RegisterFlagCompletionFunc(key, cobra.FixedCompletions(s.choices, cobra.ShellCompDirectiveNoFileComp))
-			fallthrough
-		default:
-			flag.DefValue = s.fallback
 		}
 	}
 }

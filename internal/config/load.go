@@ -22,36 +22,19 @@ func variable(key string) string {
 // Load reads the settings for a command whose flags are parsed. environ is as from os.Environ.
 // Even with an error it returns what it could read, so that the error can be shown as asked.
 func Load(cmd *cobra.Command, environ []string) (*Config, error) {
-	env := map[string]string{}
-	for _, pair := range environ {
-		if name, value, _ := strings.Cut(pair, "="); strings.HasPrefix(name, envPrefix) && strings.TrimSpace(value) != "" {
-			env[name] = strings.TrimSpace(value)
-		}
-	}
+	env := ownVariables(environ)
 	global := func(key string) string {
 		value, _ := cmd.Flags().GetString(key)
 		return cmp.Or(value, env[variable(key)])
 	}
 	c := &Config{Warnings: misspeltVariables(env)}
-	stored, err := c.readFile(global("config"), global("profile"))
+	stored, firstErr := c.readFile(global("config"), global("profile"))
 	values := map[string]Value{}
 	for _, s := range settings {
-		v, isStored := stored[s.key]
-		if !isStored || len(v.Texts) == 0 { // a profile can unset a key by leaving it empty
-			v = s.unset()
+		values[s.key] = s.strongestValue(cmd, env, stored)
+		if values[s.key].Source == FromFlag {
+			c.Flags = append(c.Flags, s.key)
 		}
-		if text, ok := env[variable(s.key)]; ok {
-			v = Value{Texts: []string{text}, Source: FromVariable, Where: variable(s.key)}
-			if s.shape == paths {
-				v.Texts = filepath.SplitList(text)
-			}
-		}
-		if flag := cmd.Flags().Lookup(s.key); flag != nil && flag.Changed {
-			if given, isSetting := flag.Value.(*flagValue); isSetting {
-				v, c.Flags = Value{Texts: given.texts, Source: FromFlag, Where: "--" + s.key}, append(c.Flags, s.key)
-			}
-		}
-		values[s.key] = v
 	}
 	if cmd.Flags().Lookup("peer") != nil {
 		preferPairing(values)
@@ -60,10 +43,47 @@ func Load(cmd *cobra.Command, environ []string) (*Config, error) {
 		v := values[s.key]
 		v.Key = s.key
 		c.Values = append(c.Values, v)
-		err = cmp.Or(err, s.set(c, v))
+		err := s.set(c, v)
+		if firstErr == nil {
+			firstErr = err
+		}
 	}
 	c.completeCredentials()
-	return c, err
+	return c, firstErr
+}
+
+// ownVariables returns the NFCSEC_* variables that are not blank.
+func ownVariables(environ []string) map[string]string {
+	env := map[string]string{}
+	for _, pair := range environ {
+		name, value, _ := strings.Cut(pair, "=")
+		value = strings.TrimSpace(value)
+		if strings.HasPrefix(name, envPrefix) && value != "" {
+			env[name] = value
+		}
+	}
+	return env
+}
+
+// strongestValue returns the setting's flag, or else its variable, its stored value or its default.
+func (s *setting) strongestValue(cmd *cobra.Command, env map[string]string, stored section) Value {
+	if flag := cmd.Flags().Lookup(s.key); flag != nil && flag.Changed {
+		// A command may have a flag of its own under a setting's name.
+		if given, isSetting := flag.Value.(*flagValue); isSetting {
+			return Value{Texts: given.texts, Source: FromFlag, Where: "--" + s.key}
+		}
+	}
+	if text, ok := env[variable(s.key)]; ok {
+		texts := []string{text}
+		if s.shape == paths {
+			texts = filepath.SplitList(text)
+		}
+		return Value{Texts: texts, Source: FromVariable, Where: variable(s.key)}
+	}
+	if v := stored[s.key]; len(v.Texts) > 0 { // a profile can unset a key by leaving it empty
+		return v
+	}
+	return s.unset()
 }
 
 func (s *setting) unset() Value { return Value{Texts: strings.Fields(s.fallback), Source: FromDefault} }
@@ -74,7 +94,8 @@ func (s *setting) set(c *Config, v Value) error {
 		texts = strings.FieldsFunc(strings.Join(texts, ","), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 	}
 	// An empty flag is most likely an unset shell variable, and must not quietly drop a credential.
-	if v.Source == FromFlag && (len(texts) == 0 || slices.Contains(texts, "")) {
+	empty := len(texts) == 0 || slices.Contains(texts, "")
+	if empty && v.Source == FromFlag {
 		return fmt.Errorf("%w: %s is empty; give it a value or leave it out", ErrInvalid, v.Where)
 	}
 	for _, text := range texts {
@@ -92,7 +113,9 @@ func (s *setting) set(c *Config, v Value) error {
 func misspeltVariables(env map[string]string) (warnings []string) {
 	known := append(Keys(), "config", "profile")
 	for _, name := range slices.Sorted(maps.Keys(env)) {
-		if suggestion := Closest(normalize(name[len(envPrefix):]), known); suggestion != "" && variable(suggestion) != name {
+		key := normalize(strings.TrimPrefix(name, envPrefix))
+		suggestion := Closest(key, known)
+		if suggestion != "" && variable(suggestion) != name {
 			warnings = append(warnings, fmt.Sprintf("%s is not a setting; did you mean %s?", name, variable(suggestion)))
 		}
 	}
@@ -114,7 +137,8 @@ func Closest(word string, known []string) (suggestion string) {
 			distance = min(distance, 2)
 		}
 		if distance < best {
-			best, suggestion = distance, k
+			best = distance
+			suggestion = k
 		}
 	}
 	return suggestion

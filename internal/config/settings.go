@@ -26,6 +26,11 @@ const (
 	paths
 )
 
+// repeats reports whether a setting takes several values.
+func (s shape) repeats() bool { return s == list || s == paths }
+
+var services = map[string]pdu.Service{"sse": pdu.SSE, "sch": pdu.SCH}
+
 type setting struct {
 	key, short string
 	shape      shape
@@ -39,7 +44,8 @@ type setting struct {
 
 func choice(key, fallback, usage string, apply func(c *Config, value string), choices ...string) setting {
 	return setting{key: key, fallback: fallback, usage: usage, choices: choices, apply: func(c *Config, value string) error {
-		if value = strings.ToLower(value); !slices.Contains(choices, value) {
+		value = strings.ToLower(value)
+		if !slices.Contains(choices, value) {
 			return fmt.Errorf("it must be one of %s", strings.Join(choices, ", "))
 		}
 		apply(c, value)
@@ -80,7 +86,7 @@ var sessionSettings = []setting{
 	choice("route", "auto", "the `route` through the reader: auto, raw, firmware, transparent or apdu",
 		func(c *Config, v string) { c.Route = reader.Route(strings.TrimPrefix(v, "auto")) }, "auto", "raw", "firmware", "transparent", "apdu"),
 	choice("bitrate", "424", "the highest `rate` to use, in kbit/s: 106, 212 or 424",
-		func(c *Config, v string) { n, _ := strconv.Atoi(v); c.Bitrate = link.Rate(n) }, "106", "212", "424"),
+		setBitrate, "106", "212", "424"),
 	choice("frame-size", "254", "the longest frame to use, in `bytes`: 64, 128, 192 or 254; the reader may need less",
 		func(c *Config, v string) { c.FrameSize, _ = strconv.Atoi(v) }, "64", "128", "192", "254"),
 	choice("carriage", "auto", "the `kind` of DEP PDU that carries NFC-SEC: auto, protected or information",
@@ -88,7 +94,7 @@ var sessionSettings = []setting{
 	{key: "timeout", fallback: "60s", apply: setTimeout, usage: "the `time` to wait for a peer, and for a silent one; 0 is for ever"},
 
 	choice("service", "sse", "the `service`: sse for a shared secret, or sch for a secure channel",
-		func(c *Config, v string) { c.Service = map[string]pdu.Service{"sse": pdu.SSE, "sch": pdu.SCH}[v] }, "sse", "sch"),
+		func(c *Config, v string) { c.Service = services[v] }, "sse", "sch"),
 	{key: "pid", shape: list, apply: addPID, choices: []string{"1", "2", "3", "4"},
 		usage: "the Initiator's PID, or those that a Target accepts: `N[,N]` (default: 4 with a PSK, 3 with a certificate, else 2)"},
 	choice("startvar", "sequence", "the `rule` for GCM nonces: sequence, or the unsafe fixed",
@@ -138,7 +144,8 @@ var looksLikePort = regexp.MustCompile(`^(/dev/|COM\d+$)`)
 
 func setReader(c *Config, value string) error {
 	if address, ok := strings.CutPrefix(value, reader.UDPPrefix); ok || value == "udp" {
-		if host, port, err := net.SplitHostPort(address); err != nil || host == "" || !validPort(port) {
+		host, port, err := net.SplitHostPort(address)
+		if err != nil || host == "" || !validPort(port) {
 			return errors.New("the simulated air is written udp:HOST:PORT, such as udp:127.0.0.1:54321")
 		}
 	}
@@ -149,12 +156,18 @@ func setReader(c *Config, value string) error {
 	return nil
 }
 
+func setBitrate(c *Config, value string) {
+	n, _ := strconv.Atoi(value) // it is one of the choices
+	c.Bitrate = link.Rate(n)
+}
+
 func setTimeout(c *Config, value string) (err error) {
 	value = strings.ToLower(strings.ReplaceAll(value, " ", ""))
 	if _, err := strconv.ParseFloat(value, 64); err == nil {
 		value += "s"
 	}
-	if c.Timeout, err = time.ParseDuration(value); err != nil || c.Timeout < 0 {
+	c.Timeout, err = time.ParseDuration(value)
+	if err != nil || c.Timeout < 0 {
 		return errors.New("it must be a time such as 30s or 2m, or 0 for no limit")
 	}
 	return nil

@@ -18,7 +18,10 @@ type Transfers struct {
 
 var transferSettings = []setting{
 	{key: "out", shape: path, fallback: ".", usage: "the `folder` for received files, or - for standard output",
-		apply: func(c *Config, v string) error { c.Out = v; return nil }},
+		apply: func(c *Config, v string) error {
+			c.Out = v
+			return nil
+		}},
 	{key: "max-size", fallback: "1GiB", apply: setMaxSize, usage: "the `size` past which a transfer is refused, such as 20MB; 0 is no limit"},
 	onOff("overwrite", "", "replace files that exist", func(c *Config) *bool { return &c.Overwrite }),
 	onOff("keep-times", "", "give files and folders the sender's modification times", func(c *Config) *bool { return &c.KeepTimes }),
@@ -28,15 +31,24 @@ var transferSettings = []setting{
 var sizePattern = regexp.MustCompile(`^([0-9]+(?:\.[0-9]+)?) *(?:([kmgt])(i?))?b?$`)
 
 func setMaxSize(c *Config, value string) error {
-	m := sizePattern.FindStringSubmatch(strings.ToLower(value))
-	if m == nil {
+	match := sizePattern.FindStringSubmatch(strings.ToLower(value))
+	if match == nil {
 		return errors.New("it must be a size such as 5000, 20MB or 1.5GiB")
 	}
-	size, _ := strconv.ParseFloat(m[1], 64)
-	if m[2] != "" {
-		size *= math.Pow(map[string]float64{"": 1000, "i": 1024}[m[3]], float64(1+strings.Index("kmgt", m[2])))
+	number := match[1]
+	prefix := match[2]
+	base := 1000.0
+	if match[3] == "i" {
+		base = 1024
 	}
-	if size > 1<<60 || m[2] == "" && strings.Contains(m[1], ".") {
+	size, _ := strconv.ParseFloat(number, 64)
+	if prefix != "" {
+		exponent := 1 + strings.Index("kmgt", prefix)
+		size *= math.Pow(base, float64(exponent))
+	}
+	tooLarge := size > 1<<60
+	partOfAByte := prefix == "" && strings.Contains(number, ".")
+	if tooLarge || partOfAByte {
 		return errors.New("it must be a whole number of bytes, below an exabyte")
 	}
 	c.MaxSize = int64(math.Ceil(size))

@@ -37,16 +37,22 @@ func write(path string, data []byte, perm fs.FileMode, replace bool) (err error)
 		return err
 	}
 	defer os.Remove(f.Name())
-	if _, err = f.Write(data); err == nil {
-		err = f.Sync()
-	}
-	if closeErr := f.Close(); err == nil {
-		err = closeErr
-	}
-	if err != nil {
+	if err := writeAndClose(f, data); err != nil {
 		return err
 	}
 	return Publish(root, temp, filepath.Base(path), replace)
+}
+
+func writeAndClose(f *os.File, data []byte) error {
+	if _, err := f.Write(data); err != nil {
+		f.Close()
+		return err
+	}
+	if err := f.Sync(); err != nil {
+		f.Close()
+		return err
+	}
+	return f.Close()
 }
 
 // Publish renames the synced file temp to name. Unless replace is set, it fails with fs.ErrExist
@@ -64,7 +70,7 @@ func move(root *os.Root, temp, name string, replace bool) error {
 		return root.Rename(temp, name)
 	}
 	// Unlike a rename, a link fails if the name is taken.
-	if root.Link(temp, name) == nil {
+	if err := root.Link(temp, name); err == nil {
 		return root.Remove(temp)
 	}
 	if _, err := root.Lstat(name); err == nil {

@@ -19,7 +19,8 @@ func escape(s, keep string) string {
 	for s != "" {
 		r, n := utf8.DecodeRuneInString(s)
 		invalid := r == utf8.RuneError && n == 1
-		if !invalid && (unicode.IsGraphic(r) || strings.ContainsRune(keep, r)) {
+		harmless := unicode.IsGraphic(r) || strings.ContainsRune(keep, r)
+		if harmless && !invalid {
 			b.WriteString(s[:n])
 		} else {
 			quoted := strconv.QuoteToASCII(s[:n])

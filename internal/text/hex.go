@@ -14,7 +14,8 @@ var ErrHex = errors.New("not hexadecimal")
 // Hex reads bytes in any usual spelling: either case, 0x or \x prefixes, and groups
 // separated by white space, colons, commas or hyphens.
 func Hex(s string) ([]byte, error) {
-	groups := strings.FieldsFunc(strings.ReplaceAll(strings.ToLower(s), `\x`, " 0x"), func(r rune) bool {
+	s = strings.ReplaceAll(strings.ToLower(s), `\x`, " 0x")
+	groups := strings.FieldsFunc(s, func(r rune) bool {
 		return unicode.IsSpace(r) || strings.ContainsRune(":,-\u200b", r)
 	})
 	var out []byte

@@ -38,12 +38,12 @@ func ReadAll(r io.Reader, limit int64) ([]byte, error) {
 func ReadBytes(path string, limit int64) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
-		return nil, named(path, err)
+		return nil, withPath(path, err)
 	}
 	defer f.Close()
 	b, err := ReadAll(f, limit)
 	if err != nil {
-		return nil, named(path, err)
+		return nil, withPath(path, err)
 	}
 	return b, nil
 }
@@ -56,16 +56,17 @@ func ReadFile(path string, limit int64) (string, error) {
 	}
 	s, err := Decode(b)
 	if err != nil {
-		return "", named(path, err)
+		return "", withPath(path, err)
 	}
 	return s, nil
 }
 
-func named(path string, err error) error {
+func withPath(path string, err error) error {
 	return fmt.Errorf("%s: %w", path, safefile.Cause(err))
 }
 
-var tidy = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff", "")
+// plainLineEnds makes every line end an LF, and drops byte-order marks.
+var plainLineEnds = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff", "")
 
 // Decode turns UTF-8, UTF-16 or UTF-32 into UTF-8 with LF line ends and no byte-order marks.
 // It never guesses a code page.
@@ -76,12 +77,13 @@ func Decode(b []byte) (string, error) { return DecodeCommented(b) }
 func DecodeCommented(b []byte, marks ...string) (string, error) {
 	if enc := wideEncoding(b); enc != nil {
 		var err error
-		if b, err = enc.NewDecoder().Bytes(b); err != nil || bytes.ContainsRune(b, utf8.RuneError) {
+		b, err = enc.NewDecoder().Bytes(b)
+		if err != nil || bytes.ContainsRune(b, utf8.RuneError) {
 			return "", ErrEncoding
 		}
 	}
 	// DOS tools end a file with Ctrl-Z.
-	s := tidy.Replace(strings.TrimSuffix(string(b), "\x1a"))
+	s := plainLineEnds.Replace(strings.TrimSuffix(string(b), "\x1a"))
 	n := 0
 	for line := range strings.Lines(s) {
 		n++
@@ -99,14 +101,16 @@ func wideEncoding(b []byte) encoding.Encoding {
 	has := func(mark string) bool { return bytes.HasPrefix(b, []byte(mark)) }
 	// Without a mark, UTF-16 shows in the zero half of a first ASCII character.
 	even := len(b) >= 2 && len(b)%2 == 0
+	looksLittleEndian := even && b[0] != 0 && b[1] == 0
+	looksBigEndian := even && b[0] == 0 && b[1] != 0
 	switch {
 	case has("\xff\xfe\x00\x00"):
 		return utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)
 	case has("\x00\x00\xfe\xff"):
 		return utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)
-	case has("\xff\xfe"), even && b[0] != 0 && b[1] == 0:
+	case has("\xff\xfe"), looksLittleEndian:
 		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
-	case has("\xfe\xff"), even && b[0] == 0 && b[1] != 0:
+	case has("\xfe\xff"), looksBigEndian:
 		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
 	}
 	return nil
@@ -122,7 +126,8 @@ type Line struct {
 func Lines(s string) (lines []Line) {
 	for i, line := range strings.Split(s, "\n") {
 		line, _, _ = strings.Cut(line, "#")
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			lines = append(lines, Line{Number: i + 1, Text: line})
 		}
 	}

@@ -33,6 +33,7 @@ const (
 	maxWait   = time.Second
 	// maxReplicas is how many of a name's addresses are tried.
 	maxReplicas = 4
+	maxPacket   = 1 << 16 // no UDP datagram is longer
 )
 
 var (
@@ -85,7 +86,9 @@ func (c *Client) Check(ctx context.Context, pinned, cert *x509.Certificate) (val
 		return false, err
 	}
 	valid, der := f.Res(pdu.ResA)
-	if !sec.Verify(pinned, f[pdu.SigTTP], f[pdu.NA], f[pdu.NB], f[pdu.ResA], f[pdu.ResB]) || !bytes.Equal(der, cert.Raw) {
+	signed := sec.Verify(pinned, f[pdu.SigTTP], f[pdu.NA], f[pdu.NB], f[pdu.ResA], f[pdu.ResB])
+	aboutThisCert := bytes.Equal(der, cert.Raw)
+	if !signed || !aboutThisCert {
 		return false, ErrForged
 	}
 	return valid, nil
@@ -129,13 +132,19 @@ func (c *Client) Ask(ctx context.Context, request *pdu.Fields) (*pdu.Fields, err
 			host, port, _ := net.SplitHostPort(address)
 			var ips []string
 			ips, unresolved[i] = net.DefaultResolver.LookupHost(limited, host)
-			for n, ip := range ips[:min(len(ips), maxReplicas)] {
+			ips = ips[:min(len(ips), maxReplicas)]
+			for n, ip := range ips {
 				attempts.Go(func() {
 					_ = pause.For(limited, time.Duration(n)*stagger)
-					if f := c.exchange(limited, net.JoinHostPort(ip, port), request); f != nil {
-						first.Do(func() { answer, answered = f, i })
-						cancel()
+					fields := c.exchange(limited, net.JoinHostPort(ip, port), request)
+					if fields == nil {
+						return
 					}
+					first.Do(func() {
+						answer = fields
+						answered = i
+					})
+					cancel()
 				})
 			}
 		})
@@ -147,8 +156,11 @@ func (c *Client) Ask(ctx context.Context, request *pdu.Fields) (*pdu.Fields, err
 		return answer, nil
 	case ctx.Err() != nil:
 		return nil, ctx.Err()
-	case cmp.Or(unresolved...) != nil:
-		return nil, fmt.Errorf("%w: %v", ErrSilent, cmp.Or(unresolved...)) //nolint:errorlint // only its text matters
+	}
+	for _, err := range unresolved {
+		if err != nil {
+			return nil, fmt.Errorf("%w: %v", ErrSilent, err) //nolint:errorlint // only its text matters
+		}
 	}
 	return nil, fmt.Errorf("%w at %s within %v", ErrSilent, strings.Join(c.Addresses, ", "), wait)
 }
@@ -160,9 +172,10 @@ func (c *Client) exchange(ctx context.Context, address string, request *pdu.Fiel
 		return nil
 	}
 	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	stop := context.AfterFunc(ctx, func() { conn.Close() })
+	defer stop()
 	var asked [256]bool
-	buffer := make([]byte, 1<<16)
+	buffer := make([]byte, maxPacket)
 	for wait := firstWait; ctx.Err() == nil; wait = min(2*wait, maxWait) {
 		req := pdu.TAEP{Code: pdu.TAEPRequest, Identifier: c.nextIdentifier(), Fields: request}
 		packet := req.Marshal()
@@ -176,8 +189,11 @@ func (c *Client) exchange(ctx context.Context, address string, request *pdu.Fiel
 				break
 			}
 			res, err := pdu.ParseTAEP(buffer[:n])
-			if err == nil && res.Code == pdu.TAEPResponse && asked[res.Identifier] &&
-				bytes.Equal(res.Fields[pdu.NA], request[pdu.NA]) && bytes.Equal(res.Fields[pdu.NB], request[pdu.NB]) {
+			if err != nil || res.Code != pdu.TAEPResponse {
+				continue
+			}
+			sameNonces := bytes.Equal(res.Fields[pdu.NA], request[pdu.NA]) && bytes.Equal(res.Fields[pdu.NB], request[pdu.NB])
+			if asked[res.Identifier] && sameNonces {
 				c.Tap.Received(trace.TAEP, buffer[:n])
 				return res.Fields
 			}

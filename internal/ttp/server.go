@@ -70,11 +70,12 @@ func (s *Server) logWarnings(trust *pki.Trust) {
 	}
 }
 
-// maySign is false while the server's own certificate does not hold. Silence sends clients on to
+// maySign is false while the server's own certificate is invalid. Silence sends clients on to
 // another TTP, where a verdict would blame their certificates.
 func (s *Server) maySign(ctx context.Context, now time.Time) bool {
 	err := s.verdicts.verdict(ctx, s.cert.Raw, pki.AsTTP, now).err
-	if !s.certInvalid.Swap(err != nil) && err != nil {
+	wasInvalid := s.certInvalid.Swap(err != nil)
+	if err != nil && !wasInvalid {
 		s.log.Error("answering no requests; start again with a new certificate", "error", text.Escape(err.Error()))
 	}
 	return err == nil
@@ -89,7 +90,8 @@ func (s *Server) Serve(ctx context.Context, conn *net.UDPConn, reload <-chan os.
 		workers.Go(func() { s.work(ctx, conn) })
 	}
 	// Requests look for changes too; this is so that a bad file is logged before one comes.
-	for tick := time.Tick(time.Second); ctx.Err() == nil; {
+	tick := time.Tick(time.Second)
+	for ctx.Err() == nil {
 		select {
 		case <-tick:
 			s.maySign(ctx, s.now())
@@ -98,18 +100,22 @@ func (s *Server) Serve(ctx context.Context, conn *net.UDPConn, reload <-chan os.
 		case <-ctx.Done():
 		}
 	}
-	_ = conn.SetReadDeadline(time.Unix(1, 0))
+	_ = conn.SetReadDeadline(time.Unix(1, 0)) // a deadline in the past wakes the workers
 	workers.Wait()
 }
 
 func (s *Server) work(ctx context.Context, conn *net.UDPConn) {
-	packet, control := make([]byte, 1<<16), make([]byte, 128)
+	packet := make([]byte, maxPacket)
+	control := make([]byte, 128)
 	for ctx.Err() == nil {
 		n, controlSize, _, from, err := conn.ReadMsgUDPAddrPort(packet, control)
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
-		if answer := s.answer(ctx, packet[:max(n, 0)], from); err == nil && answer != nil {
+		if err != nil {
+			continue
+		}
+		if answer := s.answer(ctx, packet[:n], from); answer != nil {
 			_, _, _ = conn.WriteMsgUDPAddrPort(answer, control[:controlSize], from) // the client asks again
 		}
 	}
@@ -118,15 +124,20 @@ func (s *Server) work(ctx context.Context, conn *net.UDPConn) {
 // answer returns nil for anything but a well-formed request.
 func (s *Server) answer(ctx context.Context, packet []byte, from netip.AddrPort) []byte {
 	req, err := pdu.ParseTAEP(packet)
+	if err != nil || req.Code != pdu.TAEPRequest {
+		return nil
+	}
 	now := s.now()
-	if err != nil || req.Code != pdu.TAEPRequest || !s.maySign(ctx, now) {
+	if !s.maySign(ctx, now) {
 		return nil
 	}
 	f := req.Fields
-	a, b := s.verdicts.verdict(ctx, f.Cert(pdu.CertA), pki.ForOthers, now), s.verdicts.verdict(ctx, f.Cert(pdu.CertB), pki.ForOthers, now)
+	a := s.verdicts.verdict(ctx, f.Cert(pdu.CertA), pki.ForOthers, now)
+	b := s.verdicts.verdict(ctx, f.Cert(pdu.CertB), pki.ForOthers, now)
 	f[pdu.ResA] = pdu.NewRes(pdu.ResA, a.err == nil, f.Cert(pdu.CertA))
 	f[pdu.ResB] = pdu.NewRes(pdu.ResB, b.err == nil, f.Cert(pdu.CertB))
-	if f[pdu.SigTTP], err = sec.Sign(s.key, f[pdu.NA], f[pdu.NB], f[pdu.ResA], f[pdu.ResB]); err != nil {
+	f[pdu.SigTTP], err = sec.Sign(s.key, f[pdu.NA], f[pdu.NB], f[pdu.ResA], f[pdu.ResB])
+	if err != nil {
 		s.log.Error("cannot sign", "error", err)
 		return nil
 	}
