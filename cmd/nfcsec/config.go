@@ -2,8 +2,8 @@ package main
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -20,7 +20,8 @@ func (a *app) configCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 		Run:     func(*cobra.Command, []string) { a.showConfig() },
 	}
-	config.AddFlags(show, slices.DeleteFunc(config.Keys(), func(key string) bool { return key == "json" || key == "verbose" || key == "quiet" })...)
+	isGlobal := func(key string) bool { return key == "json" || key == "verbose" || key == "quiet" }
+	config.AddFlags(show, slices.DeleteFunc(config.Keys(), isGlobal)...)
 	return group("config", "Inspect the settings", example, show)
 }
 
@@ -35,13 +36,20 @@ func (a *app) showConfig() {
 		Profile  string             `json:"profile"`
 		Settings map[string]setting `json:"settings"`
 	}{a.cfg.File, a.cfg.Profile, map[string]setting{}}
-	derived := map[string]string{"ttp-policy": a.cfg.TTPPolicy.String(), "peers-dir": a.cfg.PeersDir}
+	var pids []string
 	for _, pid := range a.pids() {
-		derived["pid"] = strings.TrimPrefix(fmt.Sprintf("%s,%d", derived["pid"], pid), ",")
+		pids = append(pids, strconv.Itoa(int(pid)))
+	}
+	// These defaults depend on the machine or on other settings.
+	derived := map[string]string{
+		"ttp-policy": a.cfg.TTPPolicy.String(),
+		"peers-dir":  a.cfg.PeersDir,
+		"pid":        strings.Join(pids, ","),
 	}
 	var rows [][]string
 	for _, v := range a.cfg.Values {
-		s := setting{cmp.Or(strings.Join(v.Texts, ","), derived[v.Key]), v.Source, v.Where}
+		given := strings.Join(v.Texts, ",")
+		s := setting{Value: cmp.Or(given, derived[v.Key]), Source: v.Source, Where: v.Where}
 		report.Settings[v.Key] = s
 		rows = append(rows, row(v.Key, cmp.Or(s.Value, "-"), strings.TrimSpace(string(s.Source)+" "+s.Where)))
 	}

@@ -21,18 +21,13 @@ func (a *app) warnIfExposed(path string) {
 	}
 }
 
-// passphrase takes it from --passphrase-file, or else asks.
+// passphrase returns a function that gets each encrypted file's passphrase once, and remembers it.
 func (a *app) passphrase(ctx context.Context) pki.Passphrase {
-	return func(path string) (passphrase string, err error) {
+	return func(path string) (string, error) {
 		if passphrase, known := a.passphrases[path]; known {
 			return passphrase, nil
 		}
-		if a.cfg.PassphraseFile != "" {
-			a.warnIfExposed(a.cfg.PassphraseFile)
-			passphrase, err = pki.LoadPassphrase(a.cfg.PassphraseFile)
-		} else if passphrase, err = a.ask(ctx, "Passphrase for "+path); errors.Is(err, errNoTerminal) {
-			err = fmt.Errorf("it is encrypted, and %w; give the passphrase with --passphrase-file", err)
-		}
+		passphrase, err := a.readPassphrase(ctx, path)
 		if err != nil {
 			return "", err
 		}
@@ -42,6 +37,19 @@ func (a *app) passphrase(ctx context.Context) pki.Passphrase {
 		a.passphrases[path] = passphrase
 		return passphrase, nil
 	}
+}
+
+// readPassphrase takes it from --passphrase-file, or else asks.
+func (a *app) readPassphrase(ctx context.Context, path string) (string, error) {
+	if a.cfg.PassphraseFile != "" {
+		a.warnIfExposed(a.cfg.PassphraseFile)
+		return pki.LoadPassphrase(a.cfg.PassphraseFile)
+	}
+	passphrase, err := a.ask(ctx, "Passphrase for "+path)
+	if errors.Is(err, errNoTerminal) {
+		return "", fmt.Errorf("it is encrypted, and %w; give the passphrase with --passphrase-file", err)
+	}
+	return passphrase, err
 }
 
 // credentials reads what the settings name, and asks and warns through the console.

@@ -34,7 +34,10 @@ func (a *app) keysPSKCommand() *cobra.Command {
 		Example: "  nfcsec keys psk team.psk",
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			path := append(args, "nfcsec.psk")[0]
+			path := "nfcsec.psk"
+			if len(args) > 0 {
+				path = args[0]
+			}
 			if err := checkNew(path); err != nil {
 				return err
 			}
@@ -81,7 +84,10 @@ list (crl.pem). Devices need ca.pem and crl.pem, and never the key.`,
 		Example: "  nfcsec keys ca\n  nfcsec keys ca --dir plant-ca --name 'Plant 7'",
 		Args:    cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error {
-			if err := cmp.Or(checkDays(days), pki.CheckPlainName(name)); err != nil {
+			if err := checkDays(days); err != nil {
+				return err
+			}
+			if err := pki.CheckPlainName(name); err != nil {
 				return err
 			}
 			now := time.Now()
@@ -209,9 +215,11 @@ func (a *app) revoke(ctx context.Context, dir string, days int, what []string) e
 		report.Revoked = append(report.Revoked, cert.SerialNumber.Text(16))
 		rows = append(rows, row(fmt.Sprintf("revoked %q, serial %s", cert.Subject, cert.SerialNumber.Text(16))))
 	}
-	if report.Listed, err = ca.Revoke(certs, now, report.NextUpdate); err != nil {
+	report.Listed, err = ca.Revoke(certs, now, report.NextUpdate)
+	if err != nil {
 		return err
 	}
-	result(a.console, report, append(rows, row(fmt.Sprintf("wrote %s, valid until %s", report.CRL, report.NextUpdate.Format(time.DateOnly))))...)
+	rows = append(rows, row(fmt.Sprintf("wrote %s, valid until %s", report.CRL, report.NextUpdate.Format(time.DateOnly))))
+	result(a.console, report, rows...)
 	return nil
 }

@@ -65,8 +65,17 @@ func keyID(key []byte) hexBytes {
 
 func describeCert(c *x509.Certificate) credentialReport {
 	return credentialReport{
-		Kind: "certificate", Subject: c.Subject.String(), Names: pki.Names(c), Issuer: c.Issuer.String(), Serial: c.SerialNumber.Text(16), CA: c.IsCA,
-		NotBefore: c.NotBefore, NotAfter: c.NotAfter, Key: pki.KeyType(c.PublicKey), KeyID: keyID(c.RawSubjectPublicKeyInfo), Bytes: len(c.Raw),
+		Kind:      "certificate",
+		Subject:   c.Subject.String(),
+		Names:     pki.Names(c),
+		Issuer:    c.Issuer.String(),
+		Serial:    c.SerialNumber.Text(16),
+		CA:        c.IsCA,
+		NotBefore: c.NotBefore,
+		NotAfter:  c.NotAfter,
+		Key:       pki.KeyType(c.PublicKey),
+		KeyID:     keyID(c.RawSubjectPublicKeyInfo),
+		Bytes:     len(c.Raw),
 	}
 }
 
@@ -100,7 +109,9 @@ func (a *app) showFile(ctx context.Context, path string) error {
 	reports, err := a.describeFile(ctx, path)
 	for _, r := range reports {
 		r.File = path
-		result(a.console, r, append([][]string{row(fmt.Sprintf("%s: %s", path, r.Kind))}, r.rows()...)...)
+		rows := [][]string{row(fmt.Sprintf("%s: %s", path, r.Kind))}
+		rows = append(rows, r.rows()...)
+		result(a.console, r, rows...)
 	}
 	return err
 }
@@ -108,13 +119,9 @@ func (a *app) showFile(ctx context.Context, path string) error {
 func (a *app) describeFile(ctx context.Context, path string) (reports []credentialReport, err error) {
 	b, err := pki.Load(path, a.passphrase(ctx))
 	if errors.Is(err, pki.ErrFormat) {
-		psk, pskErr := pki.LoadPSK(path)
-		if pskErr != nil {
-			return nil, fmt.Errorf("%w; and as a PSK: %s", err, strings.TrimPrefix(pskErr.Error(), fmt.Sprintf("%v: %s: ", pki.ErrFile, path)))
-		}
-		a.warnIfExposed(path)
-		return []credentialReport{{Kind: "psk", KeyID: keyID(psk), Bytes: len(psk)}}, nil
-	} else if err != nil {
+		return a.describePSK(path, err)
+	}
+	if err != nil {
 		return nil, err
 	}
 	for _, cert := range b.Certs {
@@ -147,4 +154,15 @@ func (a *app) describeFile(ctx context.Context, path string) (reports []credenti
 		a.warn("%s: skipping %v", path, u.Err)
 	}
 	return reports, nil
+}
+
+// describePSK tries a file as a PSK. formatErr is why it is no other credential.
+func (a *app) describePSK(path string, formatErr error) ([]credentialReport, error) {
+	psk, err := pki.LoadPSK(path)
+	if err != nil {
+		sharedStart := fmt.Sprintf("%v: %s: ", pki.ErrFile, path)
+		return nil, fmt.Errorf("%w; and as a PSK: %s", formatErr, strings.TrimPrefix(err.Error(), sharedStart))
+	}
+	a.warnIfExposed(path)
+	return []credentialReport{{Kind: "psk", KeyID: keyID(psk), Bytes: len(psk)}}, nil
 }

@@ -34,7 +34,8 @@ for --peer and --paired.`,
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if !cmd.Flags().Changed("name") {
-				if name, _ = os.Hostname(); pki.CheckPeerName(name) != nil {
+				name, _ = os.Hostname()
+				if pki.CheckPeerName(name) != nil {
 					return usagef("the host name %q cannot be this device's name; give one with --name", name)
 				}
 			}
@@ -89,9 +90,11 @@ func (a *app) pair(ctx context.Context, name string, yes bool) error {
 	result(a.console, pairReport{r.Code, describePeer(r.Peer)}, row("peer", r.Peer.Name), row("code", r.Code))
 	if !yes {
 		a.notice("you can lift the readers")
-		if same, err := a.confirm(ctx, fmt.Sprintf("Does %q show %s too?", r.Peer.Name, r.Code)); err != nil {
+		same, err := a.confirm(ctx, fmt.Sprintf("Does %q show %s too?", r.Peer.Name, r.Code))
+		if err != nil {
 			return err
-		} else if !same {
+		}
+		if !same {
 			return errNotConfirmed
 		}
 	}
@@ -110,10 +113,10 @@ func pairOnce(ctx context.Context, e endpoint, self pki.Device, name string) (pa
 	}
 	defer s.Close(ctx)
 	r, err := pairing.Run(ctx, s.Session, self, name)
-	if err == nil {
-		err = s.AwaitEnd(ctx)
+	if err != nil {
+		return r, err
 	}
-	return r, err
+	return r, s.AwaitEnd(ctx)
 }
 
 var errNotConfirmed = errors.New("the code was not confirmed, and the peer was not stored")
@@ -125,7 +128,11 @@ func (c *console) nobodyCanAnswer() bool {
 		return c.stdin == nil
 	}
 	info, err := f.Stat()
-	return err != nil || info.Mode()&os.ModeCharDevice != 0 && !c.typing()
+	if err != nil {
+		return true
+	}
+	isDevice := info.Mode()&os.ModeCharDevice != 0
+	return isDevice && !c.typing()
 }
 
 // confirm reads yes or no from standard input. A person is asked until the answer is one of them.
@@ -139,10 +146,13 @@ func (c *console) confirm(ctx context.Context, question string) (bool, error) {
 			}
 			return strings.ToLower(strings.Trim(answers.Text(), " \t\r\ufeff")), nil
 		})
-		if err != nil || !c.typing() {
-			c.write(false, "\n")
+		canAskAgain := err == nil && c.typing()
+		if !canAskAgain {
+			c.write(false, "\n") // no terminal has echoed one
 		}
-		if yes := answer == "y" || answer == "yes"; yes || answer == "n" || answer == "no" || err != nil || !c.typing() {
+		yes := answer == "y" || answer == "yes"
+		no := answer == "n" || answer == "no"
+		if yes || no || !canAskAgain {
 			return yes, ctx.Err()
 		}
 	}

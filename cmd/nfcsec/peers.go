@@ -24,8 +24,10 @@ func (a *app) peersCommand() *cobra.Command {
 		RunE:              func(cmd *cobra.Command, names []string) error { return a.forget(cmd.Context(), names) },
 	}
 	cmd := group("peers", "List the paired devices, or forget one", "  nfcsec peers\n  nfcsec peers forget door-7", forget)
+	// Unlike other groups, this one does something by itself.
 	unknown := cmd.RunE
-	cmd.Annotations, cmd.RunE = nil, func(cmd *cobra.Command, args []string) error {
+	cmd.Annotations = nil
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(args) > 0 {
 			return unknown(cmd, args)
 		}
@@ -53,7 +55,8 @@ func (a *app) listPeers() error {
 	var rows [][]string
 	for _, peer := range self.Peers {
 		r := describePeer(peer)
-		if rows = append(rows, row(r.Name, r.Since.UTC().Format(time.DateOnly), r.Key.String())); a.json {
+		rows = append(rows, row(r.Name, r.Since.UTC().Format(time.DateOnly), r.Key.String()))
+		if a.json {
 			printJSON(a.console, r)
 		}
 	}

@@ -94,6 +94,13 @@ func (a *app) serveTTP(ctx context.Context) error {
 	return nil
 }
 
+type ttpCheckReport struct {
+	File    string `json:"file"`
+	Subject string `json:"subject"`
+	Valid   bool   `json:"valid"`
+	TTP     string `json:"ttp"`
+}
+
 func (a *app) checkTTP(ctx context.Context, paths []string) error {
 	if len(paths) == 0 && a.cfg.Cert != "" {
 		paths = []string{a.cfg.Cert}
@@ -102,38 +109,45 @@ func (a *app) checkTTP(ctx context.Context, paths []string) error {
 		return usagef("this needs --ttp, --ttp-cert and a certificate to ask about")
 	}
 	verifier, err := a.credentials(ctx).Verifier()
-	certs := make([]*x509.Certificate, len(paths))
-	for i := 0; i < len(paths) && err == nil; i++ {
-		certs[i], err = pki.LoadCert(paths[i], a.passphrase(ctx))
-	}
-	client := &ttp.Client{Addresses: a.cfg.TTPs, Wait: a.cfg.Timeout}
-	if err == nil {
-		client.Tap, err = a.tap()
-	}
 	if err != nil {
 		return err
 	}
-	unexplained := false
+	certs := make([]*x509.Certificate, len(paths))
+	for i, path := range paths {
+		certs[i], err = pki.LoadCert(path, a.passphrase(ctx))
+		if err != nil {
+			return err
+		}
+	}
+	tap, err := a.tap()
+	if err != nil {
+		return err
+	}
+	client := &ttp.Client{Addresses: a.cfg.TTPs, Wait: a.cfg.Timeout, Tap: tap}
+	var anyRefused, rejectedByTTP bool
 	for i, cert := range certs {
-		refusal, checkErr := client.Verify(ctx, verifier, cert)
-		if checkErr != nil {
-			return checkErr
+		refusal, err := client.Verify(ctx, verifier, cert)
+		if err != nil {
+			return err
 		}
 		verdict := "valid"
 		if errors.Is(refusal, ttp.ErrRejected) {
-			verdict, err, unexplained = "rejected", statusError(exitSecurity), true
+			verdict = "rejected"
+			rejectedByTTP = true
 		} else if refusal != nil {
-			verdict, err = "rejected by this end's own files: "+refusal.Error(), statusError(exitSecurity)
+			verdict = "rejected by this end's own files: " + refusal.Error()
 		}
-		result(a.console, struct {
-			File    string `json:"file"`
-			Subject string `json:"subject"`
-			Valid   bool   `json:"valid"`
-			TTP     string `json:"ttp"`
-		}{paths[i], cert.Subject.String(), refusal == nil, client.Addresses[0]}, row(fmt.Sprintf("%s: %q is %s", paths[i], cert.Subject, verdict)))
+		if refusal != nil {
+			anyRefused = true
+		}
+		report := ttpCheckReport{File: paths[i], Subject: cert.Subject.String(), Valid: refusal == nil, TTP: client.Addresses[0]}
+		result(a.console, report, row(fmt.Sprintf("%s: %q is %s", paths[i], cert.Subject, verdict)))
 	}
-	if unexplained {
+	if rejectedByTTP {
 		a.notice("a rejected certificate is expired, revoked, or from a CA that the TTP does not know or has no current CRL for; its log says which")
 	}
-	return err
+	if anyRefused {
+		return statusError(exitSecurity)
+	}
+	return nil
 }
