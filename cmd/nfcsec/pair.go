@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/config"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -82,7 +83,7 @@ func (a *app) pair(ctx context.Context, name string, yes bool) error {
 	}
 	r, err := pairOnce(ctx, e, self, name)
 	if err != nil {
-		return a.explainPairing(err)
+		return err
 	}
 	a.closeEndpoint(e)
 
@@ -119,7 +120,7 @@ func pairOnce(ctx context.Context, e endpoint, self pki.Device, name string) (pa
 	return r, s.AwaitEnd(ctx)
 }
 
-var errNotConfirmed = errors.New("the code was not confirmed, and the peer was not stored")
+var errNotConfirmed = explain.As(explain.NotConfirmed, errors.New("the code was not confirmed, and the peer was not stored"))
 
 // nobodyCanAnswer holds when standard input is the null device, as under a service manager.
 func (c *console) nobodyCanAnswer() bool {

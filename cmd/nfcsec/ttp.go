@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/config"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/ttp"
@@ -82,7 +83,7 @@ func (a *app) serveTTP(ctx context.Context) error {
 	}
 	conn, err := net.ListenUDP(network, address)
 	if err != nil {
-		return explainedError{err, diagnosis{exitOther, "listen", "stop what has that port, or choose another address with --listen"}}
+		return explain.As(explain.CannotListen, err)
 	}
 	defer conn.Close()
 	if len(a.cfg.CRLs) == 0 {
@@ -147,7 +148,7 @@ func (a *app) checkTTP(ctx context.Context, paths []string) error {
 		a.notice("a rejected certificate is expired, revoked, or from a CA that the TTP does not know or has no current CRL for; its log says which")
 	}
 	if anyRefused {
-		return statusError(exitSecurity)
+		return statusError(explain.ExitSecurity)
 	}
 	return nil
 }
