@@ -8,7 +8,7 @@ import (
 	"nfcsec/internal/config"
 )
 
-func TestAPassphraseThatWasNotGivenIsNotRemembered(t *testing.T) {
+func TestPassphraseThatWasNotGivenIsNotRemembered(t *testing.T) {
 	ask := (&app{console: newConsole(nil, io.Discard, io.Discard, false), cfg: new(config.Config)}).passphrase(t.Context())
 	for try := range 2 {
 		if _, err := ask("key"); !errors.Is(err, errNoTerminal) {

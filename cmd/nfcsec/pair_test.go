@@ -11,7 +11,7 @@ import (
 	"nfcsec/internal/sim"
 )
 
-func TestTheReadersAreFreeBeforeAnyoneAnswers(t *testing.T) {
+func TestPairFreesTheReadersBeforeAnyoneAnswers(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 		question, answer := io.Pipe()
 		here.stdin = question
@@ -23,7 +23,7 @@ func TestTheReadersAreFreeBeforeAnyoneAnswers(t *testing.T) {
 			t.Errorf("the peer shows %q, and this end:\n%s", code, a)
 		}
 		here.reader.Unplug()
-		_, _ = io.WriteString(answer, "\ufeffY\r\n")
+		feed(t, answer, []byte("\ufeffY\r\n"))
 		if out := a.ends(0, `paired with "bob"`); strings.Contains(out, "warning") {
 			t.Error(out)
 		}
@@ -31,13 +31,14 @@ func TestTheReadersAreFreeBeforeAnyoneAnswers(t *testing.T) {
 }
 
 // The readers part at each frame in turn, and then touch again.
-func TestAPairingThatBreaksIsNotTriedAgain(t *testing.T) {
+func TestPairIsNotRetriedAfterALoss(t *testing.T) {
 	brokeAfterReveal := false
 	for cut, over := 0, false; !over; cut++ {
 		twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 			frames, back := 0, time.Time{}
 			here.field.SetNoise(func() sim.Fate {
-				if frames++; frames == cut+1 {
+				frames++
+				if frames == cut+1 {
 					back = time.Now().Add(20 * time.Second)
 				}
 				if time.Now().Before(back) {
@@ -50,10 +51,15 @@ func TestAPairingThatBreaksIsNotTriedAgain(t *testing.T) {
 				there.start("pair -v --yes --name b --role target --peers-dir " + dirs[0]), here.start("pair -v --yes --name a --role initiator --peers-dir " + dirs[1]),
 			}
 			for i, p := range ends {
-				status := <-p.status
+				status := p.wait()
 				self, _ := pki.Store{Dir: dirs[i]}.Load()
 				_, revealed, _ := strings.Cut(p.String(), "ENC")
-				if brokeAfterReveal = brokeAfterReveal || status != 0 && revealed != ""; strings.Contains(revealed, "ATR_REQ") || (status == 0) != (len(self.Peers) == 1) {
+				if status != 0 && revealed != "" {
+					brokeAfterReveal = true
+				}
+				retried := strings.Contains(revealed, "ATR_REQ")
+				stored := len(self.Peers) == 1
+				if retried || stored != (status == 0) {
 					t.Errorf("cut at frame %d: exit %d with %d peers, after:\n%s", cut, status, len(self.Peers), p)
 				}
 			}

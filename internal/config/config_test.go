@@ -61,7 +61,7 @@ func TestFilesAsUsersSaveThem(t *testing.T) {
 	}
 }
 
-func TestMistakesAreNamed(t *testing.T) {
+func TestFileMistakesAreNamed(t *testing.T) {
 	for content, want := range map[string]string{
 		"timout: 5s":                          `unknown key "timout"; did you mean "timeout"?`,
 		"psk: 00112233":                       `did you mean "psk-file"?`,
@@ -89,13 +89,13 @@ func TestMistakesAreNamed(t *testing.T) {
 	}
 }
 
-func TestAnEmptyFlagDropsNoCredential(t *testing.T) {
+func TestEmptyFlagDropsNoCredential(t *testing.T) {
 	if _, err := load(t, "c.yaml", "", nil, "--psk-file", ""); err == nil || !strings.Contains(err.Error(), "--psk-file is empty") {
 		t.Error(err)
 	}
 }
 
-func TestAnEmptyValueInAFileIsTheDefault(t *testing.T) {
+func TestEmptyValueInAFileIsTheDefault(t *testing.T) {
 	c, err := load(t, "c.toml", "ca = 'x'\nttp-policy = ''\n[profiles.p]\nca = ''\ntimeout = ''", nil, "--profile", "p")
 	if err != nil || c.CAs != nil || c.Source("ca") != FromDefault || c.TTPPolicy != pdu.Never || c.Timeout != time.Minute {
 		t.Errorf("%+v, %v", c, err)
@@ -135,7 +135,7 @@ func TestPairingBeatsWeakerCredentialsAndYieldsToNone(t *testing.T) {
 		{"peer: bob", "", "--paired", " true  []"},
 		{"paired: true", "", "--peer bob", "bob true  []"},
 		{"peer: bob\npsk-file: /k", "", "--paired=false", " false /k []"},
-		// These keep both, which pki then refuses.
+		// These keep both, which the Loader then refuses.
 		{"peer: bob", "", "--psk-file /k --pid 4", "bob false /k [PID 04]"},
 		{"paired: yes\npsk-file: /k", "", "", " true /k []"},
 	} {

@@ -4,6 +4,7 @@ import (
 	"crypto/x509/pkix"
 	"errors"
 	"fmt"
+	"math/big"
 )
 
 // The errors and warnings here each concern one input, which a program may want to name in its own way.
@@ -27,10 +28,13 @@ func (e *RejectedError) Error() string {
 func (e *RejectedError) Unwrap() error { return ErrRejected }
 
 // A LoneDeltaError warns of a delta CRL that came without the full CRL which it adds to.
-type LoneDeltaError struct{ Delta *CRL }
+type LoneDeltaError struct {
+	Issuer string
+	Base   *big.Int // the number of the oldest full CRL that would do
+}
 
 func (e *LoneDeltaError) Error() string {
-	return fmt.Sprintf("the delta CRL of %q needs its full CRL, number %v or later", e.Delta.Issuer, e.Delta.base)
+	return fmt.Sprintf("the delta CRL of %q needs its full CRL, number %v or later", e.Issuer, e.Base)
 }
 
 // A SettingsError is a choice of the caller's that cannot work, such as a name that no device may have.

@@ -18,8 +18,8 @@ import (
 
 func read(name string) []byte { return must(os.ReadFile(name)) }
 
-// oddCAs makes, with OpenSSL, CAs that Go cannot use, and returns what each must be called.
-func oddCAs(t *testing.T) map[string]string {
+// unusableCAs makes, with OpenSSL, CAs that Go cannot use, and returns what each must be called.
+func unusableCAs(t *testing.T) map[string]string {
 	openssl(t, `
 ecparam -name prime256v1 -genkey -noout -out p256.key
 req -x509 -key p256.key -subj /CN=negative -set_serial -5 -out negative.pem
@@ -37,9 +37,9 @@ req -x509 -newkey ed448 -nodes -keyout ed448.key -subj /CN=ed448 -out ed448.pem`
 	}
 }
 
-func TestCAsInEveryContainer(t *testing.T) {
+func TestLoadTrustReadsCAsInEveryContainer(t *testing.T) {
 	opensslPKI(t)
-	oddCAs(t)
+	unusableCAs(t)
 	write(t, "chain.pem", read("mid.pem"), read("root.pem"))
 	write(t, "odd.pem", read("chain.pem"), read("brainpool.pem"))
 	openssl(t, `
@@ -82,17 +82,22 @@ pkcs8 -topk8 -in root.key -passout pass:other -out locked.key`)
 		t.Errorf("a MAC that cannot be checked: %v", err)
 	}
 	asked := 0
-	w := must(Watch([]string{"locked.p12"}, nil, func(string) (string, error) { asked++; return "pässword", nil }, func(_ *Trust, err error) {
+	ask := func(string) (string, error) {
+		asked++
+		return "pässword", nil
+	}
+	w := must(Watch([]string{"locked.p12"}, nil, ask, func(_ *Trust, err error) {
 		if err != nil {
 			t.Error(err)
 		}
 	}))
-	if w.Reload(); asked != 1 {
+	w.Reload()
+	if asked != 1 {
 		t.Errorf("the passphrase was asked for %d times", asked)
 	}
 }
 
-func TestCRLsInEveryContainer(t *testing.T) {
+func TestLoadTrustReadsCRLsInEveryContainer(t *testing.T) {
 	t.Chdir(t.TempDir())
 	root := certify(nil, "root", asCA)
 	dev := certify(root, "dev")
@@ -120,11 +125,11 @@ func TestCRLsInEveryContainer(t *testing.T) {
 	}
 }
 
-func TestAnOddCAIsSkippedAndNamed(t *testing.T) {
+func TestLoadTrustSkipsAndNamesAnUnusableCA(t *testing.T) {
 	t.Chdir(t.TempDir())
 	root := certify(nil, "root", asCA)
 	dev := certify(root, "dev").Cert
-	for file, want := range oddCAs(t) {
+	for file, want := range unusableCAs(t) {
 		trust, err := LoadTrust([]string{write(t, "bundle", read(file), pems(root))}, nil, nil)
 		if err != nil || verifyPeer(trust, dev, time.Now()) != nil || len(trust.Warnings) != 1 || !strings.Contains(trust.Warnings[0].Error(), want) {
 			t.Errorf("%s in a bundle: %v, %+v", file, err, trust)
@@ -152,9 +157,9 @@ x509 -req -in mid.csr -CA brainpool.pem -CAkey brainpool.key -extfile ca.ext -ou
 	}
 }
 
-func TestWhatCannotBeUsedIsNamed(t *testing.T) {
+func TestLoadNamesWhatCannotBeUsed(t *testing.T) {
 	opensslPKI(t)
-	oddCAs(t)
+	unusableCAs(t)
 	write(t, "index.txt")
 	write(t, "ca.cnf", []byte("[ca]\ndefault_ca=c\n[c]\ndatabase=index.txt\ndefault_crl_days=7"))
 	const pss = "-sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:max"
@@ -190,19 +195,19 @@ req -in dev.csr -outform DER -out request.der`)
 	}
 }
 
-func TestIssuingOnARequest(t *testing.T) {
+func TestIssueAllFromRequests(t *testing.T) {
 	t.Chdir(t.TempDir())
 	now := time.Now()
 	ca, like := must(CreateCA("ca", NewRequest("CA", now, 2), now, now.Add(time.Hour))), NewRequest("", now, 1)
 	openssl(t, `
 ecparam -name prime256v1 -genkey -noout -out own.key
 req -new -key own.key -subj /CN=alice -out alice.csr
-req -new -key own.key -subj /O=X/CN=bob -addext basicConstraints=CA:true -addext subjectAltName=DNS:alice -outform DER -out greedy.REQ
+req -new -key own.key -subj /O=X/CN=bob -addext basicConstraints=CA:true -addext subjectAltName=DNS:alice -outform DER -out extras.REQ
 req -new -key own.key -subj /CN=<script> -out name.csr
 req -new -newkey ed25519 -nodes -keyout ed.key -subj /CN=ed -out ed.csr
 ec -in own.key -conv_form compressed -out short.key
 req -new -key short.key -subj /CN=short -out short.csr`)
-	write(t, "altered.csr", bytes.Replace(read("greedy.REQ"), []byte("bob"), []byte("eve"), 1))
+	write(t, "altered.csr", bytes.Replace(read("extras.REQ"), []byte("bob"), []byte("eve"), 1))
 	for word, want := range map[string]string{
 		"missing.csr": "no such file", "altered.csr": "signature does not verify", "ed.csr": "Ed25519", "short.csr": "-conv_form uncompressed",
 		"name.csr": "cannot be a name", "own.key": "one certificate request", "alice": "named twice",
@@ -211,20 +216,20 @@ req -new -key short.key -subj /CN=short -out short.csr`)
 			t.Errorf("%s: got %v, want %s", word, err, want)
 		}
 	}
-	all := must(ca.IssueAll([]string{"alice.csr", "greedy.REQ"}, like, "out"))
+	all := must(ca.IssueAll([]string{"alice.csr", "extras.REQ"}, like, "out"))
 	if files := must(os.ReadDir("out")); len(files) != 2 || all[0].Warnings != nil || len(all[1].Warnings) != 2 {
 		t.Errorf("wrote %v: %+v", files, all)
 	}
-	greedy := must(LoadIdentity("out/greedy.pem", "own.key", nil)).Cert
-	if greedy.IsCA || !slices.Equal(Names(greedy), []string{"bob"}) || !must(ca.Find("bob"))[0].Equal(greedy) {
-		t.Errorf("%v got more than a name, or is not on record", Names(greedy))
+	extras := must(LoadIdentity("out/extras.pem", "own.key", nil)).Cert
+	if extras.IsCA || !slices.Equal(Names(extras), []string{"bob"}) || !must(ca.Find("bob"))[0].Equal(extras) {
+		t.Errorf("%v got more than a name, or is not on record", Names(extras))
 	}
 	if out := openssl(t, "verify -x509_strict -CAfile ca/ca.pem out/alice.pem"); !strings.Contains(out, "OK") {
 		t.Error(out)
 	}
 }
 
-func TestACRLNeverOutgrowsWhatCanBeRead(t *testing.T) {
+func TestRevokeKeepsTheCRLReadable(t *testing.T) {
 	now := time.Now()
 	ca := must(CreateCA(t.TempDir(), NewRequest("CA", now, 1), now, now))
 	before := read(ca.Path(CRLFile))
@@ -237,8 +242,8 @@ func TestACRLNeverOutgrowsWhatCanBeRead(t *testing.T) {
 	}
 }
 
-// many returns a CA folder with n certificates, and a file of n CAs and their CRLs, all of one name.
-func many(t testing.TB, n int) (ca *CA, names []string, bundle string) {
+// manyCertificates returns a CA folder with n certificates, and a file of n CAs and their CRLs, all of one name.
+func manyCertificates(t testing.TB, n int) (ca *CA, names []string, bundle string) {
 	now := time.Now()
 	ca = must(CreateCA(t.TempDir(), NewRequest("CA", now, 1), now, now))
 	_ = os.Mkdir(ca.Path(issuedDir), 0o700)
@@ -254,9 +259,9 @@ func many(t testing.TB, n int) (ca *CA, names []string, bundle string) {
 }
 
 // Allocations stand in for time, as they do not depend on how busy the machine is.
-func TestWorkGrowsInStepWithTheInput(t *testing.T) {
+func TestRevokeAndLoadTrustDoLinearWork(t *testing.T) {
 	work := func(n int) (revoke, load float64) {
-		ca, names, bundle := many(t, n)
+		ca, names, bundle := manyCertificates(t, n)
 		return testing.AllocsPerRun(1, func() { must(ca.Revoke(must(ca.Find(names...)), time.Now(), time.Now())) }),
 			testing.AllocsPerRun(1, func() { must(LoadTrust([]string{bundle}, []string{bundle}, nil)) })
 	}
@@ -267,7 +272,7 @@ func TestWorkGrowsInStepWithTheInput(t *testing.T) {
 }
 
 func BenchmarkTenThousand(b *testing.B) {
-	ca, names, bundle := many(b, 10_000)
+	ca, names, bundle := manyCertificates(b, 10_000)
 	b.Run("revoke 100", func(b *testing.B) {
 		for b.Loop() {
 			must(ca.Revoke(must(ca.Find(names[:100]...)), time.Now(), time.Now()))

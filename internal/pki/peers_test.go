@@ -31,7 +31,7 @@ func TestStoreVersion1(t *testing.T) {
 	}
 }
 
-func TestAFileThatCannotBeReadIsNeverReplaced(t *testing.T) {
+func TestStoreNeverReplacesAnUnreadableFile(t *testing.T) {
 	s := Store{t.TempDir()}
 	for content, want := range map[string]string{
 		"": "not the JSON", storedV1[:150]: "line 3", `{"version": 2, "peers": {}}`: "upgrade", `{"version": 1}`: "private key",
@@ -44,7 +44,7 @@ func TestAFileThatCannotBeReadIsNeverReplaced(t *testing.T) {
 	}
 }
 
-func TestTheFileNeverOutgrowsWhatCanBeRead(t *testing.T) {
+func TestStoreKeepsItsFileReadable(t *testing.T) {
 	s := Store{t.TempDir()}
 	self := must(s.Prepare(t.Context()))
 	if err := s.Add(t.Context(), self, Peer{Name: "big", Key: make([]byte, maxPeersFile)}); !errors.Is(err, ErrPeersFile) || must(s.Load()).Key == nil {
@@ -52,7 +52,7 @@ func TestTheFileNeverOutgrowsWhatCanBeRead(t *testing.T) {
 	}
 }
 
-func TestWritersAtOnceLoseNothing(t *testing.T) {
+func TestStoreLosesNothingToConcurrentWriters(t *testing.T) {
 	s := Store{t.TempDir() + "/new/folder"}
 	var writers sync.WaitGroup
 	for i := range 8 {
@@ -63,12 +63,15 @@ func TestWritersAtOnceLoseNothing(t *testing.T) {
 		})
 	}
 	writers.Wait()
-	if peers := must(s.Load()).Peers; len(peers) != 8 || runtime.GOOS != "windows" && must(os.Stat(s.Path())).Mode() != 0o600 {
-		t.Errorf("%d peers, in a file of mode %v", len(peers), must(os.Stat(s.Path())).Mode())
+	if peers := must(s.Load()).Peers; len(peers) != 8 {
+		t.Errorf("%d peers", len(peers))
+	}
+	if mode := must(os.Stat(s.Path())).Mode(); runtime.GOOS != "windows" && mode != 0o600 {
+		t.Errorf("the file has mode %v", mode)
 	}
 }
 
-func TestANameAndAKeyStayTogether(t *testing.T) {
+func TestStoreKeepsANameAndAKeyTogether(t *testing.T) {
 	s := Store{t.TempDir()}
 	self, door, other := must(s.Prepare(t.Context())), must(NewDevice()), must(NewDevice())
 	for _, name := range []string{"Tür 7", "tür 7"} {
@@ -88,12 +91,15 @@ func TestANameAndAKeyStayTogether(t *testing.T) {
 	if _, err := s.Forget(t.Context(), "tür 7", "gate"); !errors.Is(err, ErrNoSuchPeer) || !bytes.Equal(read(s.Path()), before) {
 		t.Errorf("half a command was done: %v", err)
 	}
-	if gone := must(s.Forget(t.Context(), "tür 7")); len(gone) != 1 || s.Add(t.Context(), self, named("Tür 7", other)) != nil {
-		t.Errorf("it cannot be replaced after %v", gone)
+	if gone := must(s.Forget(t.Context(), "tür 7")); len(gone) != 1 {
+		t.Errorf("forgot %v", gone)
+	}
+	if err := s.Add(t.Context(), self, named("Tür 7", other)); err != nil {
+		t.Errorf("a forgotten name cannot be used again: %v", err)
 	}
 }
 
-func TestOnlyThePinnedKeyCounts(t *testing.T) {
+func TestVerifyAsPairedGoesOnlyByTheKey(t *testing.T) {
 	s := Store{t.TempDir()}
 	self, ca := must(s.Prepare(t.Context())), certify(nil, "CA", asCA)
 	door, gate, third := certify(ca, "calls itself gate", expired), certify(nil, "gate"), certify(nil, "door")

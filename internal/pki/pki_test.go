@@ -43,14 +43,15 @@ func openssl(t *testing.T, commands string) string {
 	var all []byte
 	for command := range strings.Lines(strings.TrimSpace(commands)) {
 		out, err := exec.Command(testenv.Need(t, "openssl"), strings.Fields(command)...).CombinedOutput()
-		if all = append(all, out...); err != nil && !strings.HasPrefix(command, "verify") {
+		all = append(all, out...)
+		if err != nil && !strings.HasPrefix(command, "verify") {
 			t.Fatalf("openssl %s: %v\n%s", command, err, out)
 		}
 	}
 	return string(all)
 }
 
-// decide judges a peer by a Trust that has no files.
+// verifyPeer verifies a peer by a Trust that has no files.
 func verifyPeer(trust *Trust, cert *x509.Certificate, now time.Time) error {
 	_, err := Verifier{Watcher: &Watcher{trust: trust}}.Verify(context.Background(), cert, AsPeer, now)
 	return err
@@ -72,7 +73,7 @@ req -new -key dev.key -out dev.csr -subj /CN=device
 x509 -req -in dev.csr -CA mid.pem -CAkey mid.key -extfile dev.ext -out dev.pem -text`)
 }
 
-func TestCredentialsAsOpenSSLAndEditorsMakeThem(t *testing.T) {
+func TestLoadIdentityAsOpenSSLAndEditorsSaveIt(t *testing.T) {
 	opensslPKI(t)
 	openssl(t, `
 x509 -in dev.pem -outform DER -out dev.cer
@@ -123,7 +124,7 @@ pkcs12 -export -in dev.pem -inkey dev.key -keypbe PBE-SHA1-3DES -certpbe PBE-SHA
 	}
 }
 
-func TestChainsAndCRLsFromOpenSSL(t *testing.T) {
+func TestVerifyChainsAndCRLsFromOpenSSL(t *testing.T) {
 	opensslPKI(t)
 	write(t, "index.txt")
 	write(t, "ca.cnf", []byte("[ca]\ndefault_ca=c\n[c]\ndatabase=index.txt\ndefault_md=sha256\ndefault_crl_days=7"))
@@ -162,7 +163,7 @@ req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout fake.key -o
 	}
 }
 
-func TestOpenSSLAcceptsOurs(t *testing.T) {
+func TestCAOutputPassesOpenSSL(t *testing.T) {
 	t.Chdir(t.TempDir())
 	now := time.Now()
 	ca := must(CreateCA("ca", NewRequest("test CA", now, 10), now, now.AddDate(0, 0, 1)))
@@ -182,7 +183,7 @@ func TestOpenSSLAcceptsOurs(t *testing.T) {
 	}
 }
 
-func TestOnlyADeviceCertificatePassesForADevice(t *testing.T) {
+func TestVerifyAcceptsOnlyDeviceCertificates(t *testing.T) {
 	ca := must(NewRoot(NewRequest("CA", time.Now(), 1)))
 	request := NewRequest("x", time.Now(), 1)
 	request.TTP = true
@@ -216,7 +217,7 @@ func TestCAFolderVersion1(t *testing.T) {
 	}
 }
 
-func TestADamagedCRLIsNeverReplaced(t *testing.T) {
+func TestRevokeNeverReplacesADamagedCRL(t *testing.T) {
 	now := time.Now()
 	ca := must(CreateCA(t.TempDir(), NewRequest("CA", now, 1), now, now))
 	other := must(must(NewRoot(NewRequest("CA", now, 1))).NewCRL(big.NewInt(1), nil, now, now))
@@ -228,7 +229,7 @@ func TestADamagedCRLIsNeverReplaced(t *testing.T) {
 	}
 }
 
-func TestAFailedReloadIsTriedAgain(t *testing.T) {
+func TestWatcherRetriesAFailedReload(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		now := time.Now()
 		ca := must(CreateCA(t.TempDir(), NewRequest("CA", now, 1), now, now.AddDate(0, 0, 1)))
@@ -249,7 +250,7 @@ func TestAFailedReloadIsTriedAgain(t *testing.T) {
 	})
 }
 
-func TestWithoutARootOnlyTheTopCAIsAnAnchor(t *testing.T) {
+func TestLoadTrustWithoutARootAnchorsOnlyTheTopCA(t *testing.T) {
 	t.Chdir(t.TempDir())
 	now := time.Now()
 	under := func(parent *Identity, name string) *Identity {

@@ -162,7 +162,7 @@ func LoadTrust(caPaths, crlPaths []string, ask Passphrase) (*Trust, error) {
 	for _, set := range t.crls {
 		for _, crl := range set {
 			if crl.Delta() && !slices.ContainsFunc(set, crl.completes) {
-				t.Warnings = append(t.Warnings, &LoneDeltaError{Delta: crl})
+				t.Warnings = append(t.Warnings, &LoneDeltaError{Issuer: crl.Issuer, Base: crl.base})
 			}
 		}
 	}

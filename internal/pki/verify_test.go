@@ -36,7 +36,8 @@ func recertify(by, holder *Identity, changes ...func(*x509.Certificate)) *Identi
 	if by == nil {
 		by = &Identity{template, holder.Key}
 	}
-	return &Identity{must(x509.ParseCertificate(must(x509.CreateCertificate(rand.Reader, template, by.Cert, holder.Key.Public(), by.Key)))), holder.Key}
+	der := must(x509.CreateCertificate(rand.Reader, template, by.Cert, holder.Key.Public(), by.Key))
+	return &Identity{Cert: must(x509.ParseCertificate(der)), Key: holder.Key}
 }
 
 func asCA(c *x509.Certificate) {
@@ -103,7 +104,7 @@ func verifierFor(t *testing.T, cas, crls []byte) (Verifier, error) {
 }
 
 // Each case goes to Verify and to "openssl verify". Where they differ, the case says why.
-func TestDecisionsAgainstOpenSSL(t *testing.T) {
+func TestVerifyAgainstOpenSSL(t *testing.T) {
 	t.Chdir(t.TempDir())
 	ext := func(e ...pkix.Extension) []pkix.Extension { return e }
 	crl := func(by *Identity, e ...pkix.Extension) []byte { return revoking(by, crlOptions{number: 1, ext: e}) }
@@ -152,7 +153,7 @@ func TestDecisionsAgainstOpenSSL(t *testing.T) {
 
 	const (
 		byName  = "what we do not implement is refused by name"
-		listing = "a listing is the CA's signed word, whatever the scope or age of the list"
+		listing = "the CA has signed the entry, whatever the scope or age of the list"
 		label   = "a CA that is limited to some hosts may not give the name of any other device"
 	)
 	for _, tc := range []struct {
@@ -256,7 +257,8 @@ func TestDecisionsAgainstOpenSSL(t *testing.T) {
 		{what: "the same, not critical", cert: certify(laxOrg, "dev", in("B")), cas: pems(root, laxOrg), want: ErrConstraint},
 	} {
 		verifier, err := verifierFor(t, tc.cas, tc.crls)
-		if verifier.Name = tc.name; err == nil {
+		verifier.Name = tc.name
+		if err == nil {
 			_, err = verifier.Verify(t.Context(), tc.cert.Cert, AsPeer, time.Now())
 		}
 		if !errors.Is(err, tc.want) || !strings.Contains(fmt.Sprint(err), tc.says) {
@@ -273,14 +275,16 @@ func TestDecisionsAgainstOpenSSL(t *testing.T) {
 			command += " -verify_hostname " + tc.name
 		}
 		out := openssl(t, command+" "+write(t, "cert", tc.cert.CertPEM()))
-		if agrees := strings.Contains(out, "cert: OK") == (err == nil); agrees != (tc.differs == "") {
+		agrees := strings.Contains(out, "cert: OK") == (err == nil)
+		shouldAgree := tc.differs == ""
+		if agrees != shouldAgree {
 			t.Errorf("%s: we say %v, the expected difference is %q, and OpenSSL says: %s", tc.what, err, tc.differs, out)
 		}
 	}
 }
 
 // With a TTP an end builds no chain, and still acts on all that it knows.
-func TestWhatAnEndKnowsCountsAgainstTheTTPsWord(t *testing.T) {
+func TestVerifyUsesOwnFilesWhenTheTTPValidates(t *testing.T) {
 	t.Chdir(t.TempDir())
 	root := certify(nil, "root", asCA)
 	mid := certify(root, "mid", asCA, func(c *x509.Certificate) { c.PermittedDNSDomains = []string{"a.example"} })
@@ -310,7 +314,9 @@ func TestWhatAnEndKnowsCountsAgainstTheTTPsWord(t *testing.T) {
 	} {
 		verifier := must(verifierFor(t, tc.cas, tc.crls))
 		verifier.TTP, verifier.Name = tc.ttp.Cert, tc.name
-		if _, err := verifier.Verify(t.Context(), tc.peer.Cert, ValidatedByTTP, time.Now()); !errors.Is(err, tc.want) || errors.Is(err, ErrTTPCert) != strings.HasPrefix(what, "the TTP") {
+		_, err := verifier.Verify(t.Context(), tc.peer.Cert, ValidatedByTTP, time.Now())
+		ttpAtFault := strings.HasPrefix(what, "the TTP")
+		if !errors.Is(err, tc.want) || errors.Is(err, ErrTTPCert) != ttpAtFault {
 			t.Errorf("%s: %v", what, err)
 		}
 	}
@@ -321,7 +327,7 @@ func TestWhatAnEndKnowsCountsAgainstTheTTPsWord(t *testing.T) {
 	}
 }
 
-func TestAListenerDropsARootThatBecomesRejected(t *testing.T) {
+func TestWatcherDropsARootThatBecomesRejected(t *testing.T) {
 	t.Chdir(t.TempDir())
 	root := certify(nil, "root", asCA)
 	verifier := must(verifierFor(t, pems(root), nil))

@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-func TestOnlyReplaceOverwrites(t *testing.T) {
+func TestCreateKeepsAndReplaceOverwrites(t *testing.T) {
 	dir := t.TempDir()
 	path := filepath.Join(dir, "key")
 	check := func(want string) {

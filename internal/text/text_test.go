@@ -30,7 +30,7 @@ func TestDecode(t *testing.T) {
 	}
 }
 
-func TestACommentMayBeInAnyCodePage(t *testing.T) {
+func TestDecodeCommentedTakesAnyCodePage(t *testing.T) {
 	if got, err := DecodeCommented([]byte("00 # cl\xe9\r\n// \xe9"), "#", "//"); err != nil || got != "00 # cl?\n// ?" {
 		t.Errorf("got %q, %v", got, err)
 	}

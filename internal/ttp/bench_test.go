@@ -36,7 +36,9 @@ func BenchmarkAnswers(b *testing.B) {
 		}
 	})
 	b.StopTimer()
-	answers, start, cores := float64(b.N)/b.Elapsed().Seconds(), time.Now(), runtime.GOMAXPROCS(0)
+	answers := float64(b.N) / b.Elapsed().Seconds()
+	cores := runtime.GOMAXPROCS(0)
+	start := time.Now()
 	var signers sync.WaitGroup
 	for range cores {
 		signers.Go(func() {

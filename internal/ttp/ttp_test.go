@@ -42,7 +42,10 @@ func loopback(t testing.TB) *net.UDPConn {
 
 func serve(t testing.TB, s *Server, reload <-chan os.Signal) string {
 	conn, stopped := loopback(t), make(chan struct{})
-	go func() { defer close(stopped); s.Serve(t.Context(), conn, reload) }()
+	go func() {
+		defer close(stopped)
+		s.Serve(t.Context(), conn, reload)
+	}()
 	t.Cleanup(func() { <-stopped })
 	return conn.LocalAddr().String()
 }
@@ -85,7 +88,7 @@ func (f *fixture) files() TrustFiles {
 	return TrustFiles{CAs: []string{f.ca.Path(pki.CAFile)}, CRLs: []string{f.ca.Path(pki.CRLFile)}}
 }
 
-func TestACachedVerdictOutlivesNothing(t *testing.T) {
+func TestCacheKeepsNoOutdatedVerdict(t *testing.T) {
 	f, now := newFixture(t, quiet), time.Now()
 	check := func(when string, hours time.Duration, want error) {
 		t.Helper()
@@ -108,20 +111,21 @@ func TestACachedVerdictOutlivesNothing(t *testing.T) {
 	check("with no CRL", 26, pki.ErrRevoked)
 }
 
-func TestTheCacheIsBounded(t *testing.T) {
+func TestCacheIsBounded(t *testing.T) {
 	f := newFixture(t, quiet)
-	verifier := verdictCache{Verifier: f.server.verdicts.Verifier, trust: f.server.verdicts.Current(), good: map[cacheKey]verdict{}}
+	cache := verdictCache{Verifier: f.server.verdicts.Verifier, trust: f.server.verdicts.Current(), good: map[cacheKey]verdict{}}
 	for i := range maxCached {
-		verifier.good[cacheKey{cert: [32]byte{byte(i), byte(i >> 8)}}] = verdict{}
+		cache.good[cacheKey{cert: [32]byte{byte(i), byte(i >> 8)}}] = verdict{}
 	}
-	verifier.verdict(t.Context(), sectest.Credential("a").Cert.Raw, pki.ForOthers, time.Now())
-	unknownTookAPlace := len(verifier.good) != maxCached
-	if verifier.verdict(t.Context(), f.device.Cert.Raw, pki.ForOthers, time.Now()); unknownTookAPlace || len(verifier.good) > maxCached {
-		t.Errorf("%d verdicts are held", len(verifier.good))
+	cache.verdict(t.Context(), sectest.Credential("a").Cert.Raw, pki.ForOthers, time.Now())
+	unknownTookAPlace := len(cache.good) != maxCached
+	cache.verdict(t.Context(), f.device.Cert.Raw, pki.ForOthers, time.Now())
+	if unknownTookAPlace || len(cache.good) > maxCached {
+		t.Errorf("%d verdicts are held", len(cache.good))
 	}
 }
 
-func TestAnUnknownCertificatesNameStaysTextInTheLog(t *testing.T) {
+func TestServerLogEscapesNames(t *testing.T) {
 	var log bytes.Buffer
 	f, unknown := newFixture(t, slog.New(slog.NewJSONHandler(&log, nil))), must(pki.NewRoot(pki.NewRequest("a\u009b\u202e\n", time.Now(), 1)))
 	f.server.answer(t.Context(), pdu.TAEP{Code: pdu.TAEPRequest, Fields: question(unknown.Cert)}.Marshal(), netip.AddrPort{})
@@ -155,7 +159,7 @@ func flaky(t *testing.T, s *Server) string {
 	return conn.LocalAddr().String()
 }
 
-func TestTheClientRetransmitsIgnoresStraysAndFailsOver(t *testing.T) {
+func TestClientRetransmitsIgnoresStraysAndFailsOver(t *testing.T) {
 	f, refusing := newFixture(t, quiet), loopback(t)
 	refusing.Close()
 	silent, good := loopback(t).LocalAddr().String(), flaky(t, f.server)
@@ -193,7 +197,7 @@ func scripted(t *testing.T, answer func(request pdu.TAEP) []byte) string {
 }
 
 // Whoever sits on the path can swap the certificate in a request, and gets a genuine signature.
-func TestAVerdictOnAnotherCertificateIsForged(t *testing.T) {
+func TestClientRefusesAVerdictOnAnotherCertificate(t *testing.T) {
 	f := newFixture(t, quiet)
 	c := &Client{Addresses: []string{scripted(t, func(req pdu.TAEP) []byte {
 		req.Fields[pdu.CertA], req.Fields[pdu.CertB] = pdu.NewCert(pdu.CertA, f.device.Cert.Raw), pdu.NewCert(pdu.CertB, f.device.Cert.Raw)
@@ -204,7 +208,7 @@ func TestAVerdictOnAnotherCertificateIsForged(t *testing.T) {
 	}
 }
 
-func TestEachRequestHasANewIdentifierAndALateAnswerStillCounts(t *testing.T) {
+func TestClientChangesIdentifierAndTakesALateAnswer(t *testing.T) {
 	f := newFixture(t, quiet)
 	var first []byte
 	var sent []byte
@@ -231,7 +235,7 @@ func TestEachRequestHasANewIdentifierAndALateAnswerStillCounts(t *testing.T) {
 	}
 }
 
-func TestATTPWhoseCertificateLapsesIsNotHeard(t *testing.T) {
+func TestServerWithAnInvalidCertificateIsNotUsed(t *testing.T) {
 	var log bytes.Buffer
 	f, now := newFixture(t, slog.New(slog.NewTextHandler(&log, nil))), time.Now()
 	request := pdu.TAEP{Code: pdu.TAEPRequest, Fields: question(f.device.Cert)}.Marshal()
@@ -243,16 +247,17 @@ func TestATTPWhoseCertificateLapsesIsNotHeard(t *testing.T) {
 		t.Error("its dates do not count")
 	}
 	must(f.ca.Revoke([]*x509.Certificate{f.signer.Cert}, now, now.AddDate(0, 0, 1)))
-	if f.server.verdicts.Reload(); answers(now) || strings.Count(log.String(), "answering no requests") != 2 {
+	f.server.verdicts.Reload()
+	if answers(now) || strings.Count(log.String(), "answering no requests") != 2 {
 		t.Errorf("once revoked: %s", &log)
 	}
 	if _, err := NewServer(f.signer.Cert, f.signer.Key, f.files(), quiet); !errors.Is(err, pki.ErrRevoked) {
 		t.Errorf("a new start: %v", err)
 	}
 
-	// One that runs on without the CRL still signs, and a client with the CRL does not listen.
-	careless := must(NewServer(f.signer.Cert, f.signer.Key, TrustFiles{CAs: f.files().CAs}, quiet))
-	c := &Client{Addresses: []string{serve(t, careless, nil)}}
+	// One that runs on without the CRL still signs, and a client with the CRL refuses it.
+	withoutCRL := must(NewServer(f.signer.Cert, f.signer.Key, TrustFiles{CAs: f.files().CAs}, quiet))
+	c := &Client{Addresses: []string{serve(t, withoutCRL, nil)}}
 	if _, err := c.Verify(t.Context(), pki.Verifier{Watcher: f.server.verdicts.Watcher, TTP: f.signer.Cert}, f.device.Cert); !errors.Is(err, pki.ErrRevoked) {
 		t.Errorf("the client: %v", err)
 	}
@@ -271,7 +276,10 @@ func FuzzServer(f *testing.F) {
 		}
 		if res, err := pdu.ParseTAEP(answer); err == nil {
 			valid, der := res.Fields.Res(pdu.ResA)
-			if cert, err := x509.ParseCertificate(der); valid && (err != nil || sectest.Validate(t.Context(), cert, time.Time{}) != nil) {
+			if !valid {
+				return
+			}
+			if cert, err := x509.ParseCertificate(der); err != nil || sectest.Validate(t.Context(), cert, time.Time{}) != nil {
 				t.Fatal("a certificate that the CA did not sign is valid")
 			}
 		}

@@ -65,7 +65,7 @@ func pair(t *testing.T, a pki.Device, aName string, b pki.Device, bName string) 
 	return <-first, <-second
 }
 
-func TestBothEndsGetOneCodeAndEachOthersKey(t *testing.T) {
+func TestRunGivesBothEndsOneCodeAndEachOthersKey(t *testing.T) {
 	alice, bob := must(pki.NewDevice()), must(pki.NewDevice())
 	a, b := pair(t, alice, "alice", bob, "Bøb 2")
 	if a.err != nil || b.err != nil || a.Code != b.Code || len(a.Code) != 6 || a.Peer.Name != "Bøb 2" || b.Peer.Name != "alice" ||
@@ -75,7 +75,7 @@ func TestBothEndsGetOneCodeAndEachOthersKey(t *testing.T) {
 }
 
 // The relay gives each end the other's name, so the codes are all that shows it.
-func TestARelayInTheMiddleMakesTheCodesDiffer(t *testing.T) {
+func TestRelayMakesTheCodesDiffer(t *testing.T) {
 	alice, bob, relay := must(pki.NewDevice()), must(pki.NewDevice()), must(pki.NewDevice())
 	for range 2 { // one run in a million has equal codes by chance
 		a, _ := pair(t, alice, "alice", relay, "bob")
@@ -90,7 +90,7 @@ func TestARelayInTheMiddleMakesTheCodesDiffer(t *testing.T) {
 	t.Error("the codes are the same")
 }
 
-func TestARelayCannotPassOnTheRealOffers(t *testing.T) {
+func TestRelayCannotPassOnTheRealOffers(t *testing.T) {
 	alice, asBob := touch(t)
 	asAlice, bob := touch(t)
 	a := start(t, alice, must(pki.NewDevice()), "alice")
@@ -105,11 +105,11 @@ func TestARelayCannotPassOnTheRealOffers(t *testing.T) {
 	}
 }
 
-// script is a peer that says its lines whatever it hears.
-type script struct{ lines, heard [][]byte }
+// script is a peer that sends fixed messages, whatever it receives.
+type script struct{ lines, sent [][]byte }
 
 func (s *script) Send(_ context.Context, data []byte) error {
-	s.heard = append(s.heard, data)
+	s.sent = append(s.sent, data)
 	return nil
 }
 
@@ -125,7 +125,7 @@ func (s *script) Receive(context.Context) ([]byte, error) {
 func against(role link.Role, self pki.Device, lines ...[]byte) (Result, [][]byte, error) {
 	s := &script{lines: lines}
 	r, err := (&exchange{channel: s, role: role, fingerprint: fingerprint, self: self}).run(context.Background(), "self")
-	return r, s.heard, err
+	return r, s.sent, err
 }
 
 func offerBy(d pki.Device, role link.Role, name string) []byte {
@@ -134,7 +134,7 @@ func offerBy(d pki.Device, role link.Role, name string) []byte {
 
 func committed(offer []byte) []byte { return hello(commitment(fingerprint, offer)) }
 
-func TestTheCodeCoversBothOffersAndTheFingerprint(t *testing.T) {
+func TestCodeCoversBothOffersAndTheFingerprint(t *testing.T) {
 	self, peer := must(pki.NewDevice()), must(pki.NewDevice())
 	theirs := hello(offerBy(peer, link.Target, "peer"))
 	r, sent, err := against(link.Initiator, self, theirs, []byte(accepted))
@@ -146,27 +146,27 @@ func TestTheCodeCoversBothOffersAndTheFingerprint(t *testing.T) {
 	}
 }
 
-func TestAPeerThatBreaksTheRulesIsRefused(t *testing.T) {
+func TestExchangeRefusesAPeerThatBreaksTheRules(t *testing.T) {
 	self, peer, third := must(pki.NewDevice()), must(pki.NewDevice()), must(pki.NewDevice())
 	self.Peers = []pki.Peer{{Name: "third", Key: third.Self().Key}}
 	first, second := offerBy(peer, link.Initiator, "peer"), offerBy(peer, link.Initiator, "peer")
 	borrowed := slices.Concat(first[:nonceSize], must(third.Key.PublicKey.Bytes()), first[nonceSize+keySize:])
-	honest := func(offer []byte) [][]byte { return [][]byte{committed(offer), offer} }
+	valid := func(offer []byte) [][]byte { return [][]byte{committed(offer), offer} }
 	for what, tc := range map[string]struct {
 		lines [][]byte
 		want  error
 		sent  int
 	}{
-		"honest":                     {honest(first), nil, 2},
+		"valid":                      {valid(first), nil, 2},
 		"a later version":            {[][]byte{slices.Concat([]byte("pair\x07"), commitment(fingerprint, first), []byte("more")), first}, nil, 2},
 		"a transfer":                 {[][]byte{[]byte("nfcsec\x01s")}, ErrOtherCommand, 0},
 		"a short commitment":         {[][]byte{committed(first)[:20], first}, ErrProtocol, 0},
 		"another offer than it said": {[][]byte{committed(first), second}, ErrProtocol, 1},
 		"gone once it has the nonce": {[][]byte{committed(first)}, link.ErrLost, 1},
-		"another device's key":       {honest(borrowed), ErrProtocol, 1},
-		"signed for the other role":  {honest(offerBy(peer, link.Target, "peer")), ErrProtocol, 1},
-		"cut off":                    {honest(first[:100]), ErrProtocol, 1},
-		"this end's key":             {honest(offerBy(self, link.Initiator, "peer")), pki.ErrOwnKey, 1},
+		"another device's key":       {valid(borrowed), ErrProtocol, 1},
+		"signed for the other role":  {valid(offerBy(peer, link.Target, "peer")), ErrProtocol, 1},
+		"cut off":                    {valid(first[:100]), ErrProtocol, 1},
+		"this end's key":             {valid(offerBy(self, link.Initiator, "peer")), pki.ErrOwnKey, 1},
 	} {
 		if _, sent, err := against(link.Target, self, tc.lines...); !errors.Is(err, tc.want) || len(sent) != tc.sent {
 			t.Errorf("%s: %v, after %d messages", what, err, len(sent))
@@ -180,7 +180,7 @@ func TestAPeerThatBreaksTheRulesIsRefused(t *testing.T) {
 	}
 }
 
-func TestAConflictAtEitherEndFailsBoth(t *testing.T) {
+func TestConflictAtEitherEndFailsBoth(t *testing.T) {
 	knowing, old, other := must(pki.NewDevice()), must(pki.NewDevice()), must(pki.NewDevice())
 	knowing.Peers = []pki.Peer{{Name: "door", Key: old.Self().Key}}
 	for name, device := range map[string]pki.Device{"DOOR": other, "gate": old} {
@@ -213,7 +213,12 @@ func FuzzMessages(f *testing.F) {
 			first = hello(offerBy(peer, link.Target, string(first)))
 		}
 		r, _, err := against(role, self, first, second)
-		if err == nil && (len(r.Code) != 6 || len(r.Peer.Name) > 64 || text.Escape(r.Peer.Name) != r.Peer.Name || !fix && r.Peer.Name != "peer") {
+		if err != nil {
+			return
+		}
+		unsafeName := len(r.Peer.Name) > 64 || text.Escape(r.Peer.Name) != r.Peer.Name
+		unsignedName := !fix && r.Peer.Name != "peer"
+		if len(r.Code) != 6 || unsafeName || unsignedName {
 			t.Errorf("accepted %+v", r)
 		}
 	})
