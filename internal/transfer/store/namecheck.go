@@ -99,7 +99,7 @@ func (s *Store) tryNames(folder string, names []string) error {
 	s.removeLeftovers(parent, scratchItem)
 	scratch := s.newPartialName(parent, scratchItem)
 	if err := s.disk.Mkdir(scratch, 0o700); err != nil {
-		return nil //nolint:nilerr // nothing can be stored here, which shows if anything has to be
+		return nil // nothing can be stored here, which shows if anything has to be
 	}
 	defer s.disk.RemoveAll(scratch) //nolint:errcheck // it counts as a partial file
 	if f, err := s.disk.Open(scratch, os.O_RDONLY, 0); err == nil {

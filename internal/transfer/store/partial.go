@@ -210,7 +210,7 @@ func (s *Store) claimPartial(e *Entry, info fs.FileInfo) (*partial, error) {
 		f, err = s.disk.Open(name, os.O_RDONLY, 0)
 	}
 	if err != nil {
-		return nil, nil //nolint:nilerr // it is someone else's, or has gone
+		return nil, nil // it is someone else's, or has gone
 	}
 	if writable && strings.HasPrefix(name, partialPrefixV2) {
 		locked := lockFile(f) == nil
