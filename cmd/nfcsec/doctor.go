@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/config"
 	"nfcsec/internal/diag"
 )
@@ -32,7 +33,7 @@ func (a *app) doctor(ctx context.Context) error {
 	d.machine(ctx)
 	d.setup(ctx)
 	if d.failed {
-		return statusError(exitOther)
+		return statusError(explain.ExitOther)
 	}
 	return nil
 }
@@ -46,7 +47,7 @@ type doctor struct {
 func (d *doctor) show(c diag.Check) {
 	fix := ""
 	if c.Err != nil {
-		fix = d.diagnose(c.Err).hint
+		fix = d.explain(c.Err).Hint
 	}
 	d.say(c.Status, c.Name, c.Detail, fix)
 }

@@ -16,8 +16,6 @@ func (d *doctor) setup(ctx context.Context) {
 	d.pass("settings", cmp.Or(d.cfg.File, "no settings file; flags, variables and defaults apply"))
 	d.onWarning = func(message string) { d.say(diag.Warn, "credentials", message, "") }
 	d.warnOfStartVar()
-	diag.Credentials{Loader: d.credentials(ctx), Role: d.cfg.Role, Report: func(c diag.Check) {
-		c.Err = d.explainTrust(c.Err)
-		d.show(c)
-	}}.Check(ctx)
+	credentials := diag.Credentials{Loader: d.credentials(ctx), Role: d.cfg.Role, Report: d.show}
+	credentials.Check(ctx)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/config"
 	"nfcsec/internal/diag"
 	"nfcsec/internal/link"
@@ -135,7 +136,7 @@ func (a *app) soak(ctx context.Context, e endpoint, survey *diag.Survey, count i
 	i := slices.IndexFunc(survey.Offers, func(o diag.Offer) bool { return o.Answer == diag.Confirmed })
 	if i < 0 {
 		a.warn("no handshake succeeded, so there is none to repeat")
-		return nil, statusError(exitOther)
+		return nil, statusError(explain.ExitOther)
 	}
 	o := survey.Offers[i]
 	e.request.Sec.PIDs = []pdu.PID{o.PID}
@@ -149,7 +150,7 @@ func (a *app) soak(ctx context.Context, e endpoint, survey *diag.Survey, count i
 	r.Latency = latencyReport{Min: at(0), P50: at(50), P90: at(90), P99: at(99), Max: at(100)}
 	if s.LastErr != nil {
 		r.LastError = s.LastErr.Error()
-		err = cmp.Or[error](err, statusError(exitOther))
+		err = cmp.Or[error](err, statusError(explain.ExitOther))
 	}
 	return r, err
 }

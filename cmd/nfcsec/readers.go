@@ -9,7 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/config"
+	"nfcsec/internal/diag"
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/trace"
@@ -74,8 +76,10 @@ func (a *app) readers(ctx context.Context, reset bool) error {
 		}
 		a.showReader(info)
 	}
-	for _, e := range a.unlisted(reader.Names(infos)) {
-		a.warn("%v; %s", e, strings.Join(hintLines(a.obstacleFix(e)), "; "))
+	machine := diag.Machine{System: a.system, Root: a.root}
+	for _, e := range machine.Unlisted(reader.Names(infos)) {
+		hint := explain.UnlistedHint(e, a.hintContext())
+		a.warn("%v; %s", e, strings.Join(hintLines(hint), "; "))
 	}
 	return nil
 }
@@ -94,8 +98,6 @@ func (a *app) resetReader(ctx context.Context, info *reader.Info, tap trace.Tap)
 	return err
 }
 
-const pollingOffHint = `another program left its polling off, so it sees no tags; run "nfcsec readers --reset"`
-
 func (a *app) showReader(info reader.Info) {
 	r := readerReport{
 		Index: info.Index, Name: info.Name, Usable: info.Err == nil, Driver: info.Driver, Firmware: info.Firmware, Chip: info.Chip, Baud: info.Baud,
@@ -109,17 +111,17 @@ func (a *app) showReader(info reader.Info) {
 		}
 	}
 	if info.PollingOff {
-		r.Hint = pollingOffHint
+		r.Hint = explain.PollingOffHint
 	}
 	if info.Limit != nil {
 		r.Reason = info.Limit.Error()
-		r.Hint = a.limitFix(info)
+		r.Hint = explain.LimitHint(info, a.hintContext())
 	}
 	if info.Err != nil {
 		r.Reason = info.Err.Error()
 		details = []string{"not usable: " + r.Reason}
 		if !errors.Is(info.Err, reader.ErrUnsupported) {
-			_, r.Hint = a.readerFix(info.Err)
+			r.Hint = explain.ReaderHint(info.Err, a.hintContext())
 		}
 	}
 	index := "-"

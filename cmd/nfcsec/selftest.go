@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/config"
 	"nfcsec/internal/diag"
 	"nfcsec/internal/link"
@@ -54,9 +55,6 @@ const trialRow = "%-15s %-12s %6s %6s  %-11s %s"
 
 func (a *app) selftest(ctx context.Context, readers []string) (trials []diag.Trial, err error) {
 	pair, err := diag.Pair(ctx, a.host(), readers)
-	if errors.Is(err, diag.ErrNoPair) {
-		err = explainedError{err, diagnosis{exitReader, "no_pair", "attach two, of which one is an ACR122U or a PN532 board; name a board, or two of several, with --reader"}}
-	}
 	if err != nil {
 		return nil, err
 	}
@@ -75,8 +73,7 @@ func (a *app) selftest(ctx context.Context, readers []string) (trials []diag.Tri
 	if found {
 		a.showBestFlags(best)
 	} else if err == nil {
-		err = explainedError{errors.New("no link settings work between these two readers"),
-			diagnosis{exitOther, "nothing_works", a.onAMac("hold them flat and still, a few millimetres apart, and away from metal; --report FILE saves what a bug report needs")}}
+		err = explain.As(explain.NothingWorks, errors.New("no link settings work between these two readers"))
 	}
 	return trials, err
 }
