@@ -29,8 +29,8 @@ func (d *demo) pair(ctx context.Context) error {
 	for i, r := range results {
 		d.say("  %c shows %s for %q", "AB"[i], r.Code, r.Peer.Name)
 		devices[i].Peers, configs[i].PIDs = []pki.Peer{r.Peer}, []pdu.PID{pdu.PID3}
-		judge := pki.Judge{Name: r.Peer.Name, Device: func() (pki.Device, error) { return devices[i], nil }}
-		if configs[i].Certs, err = judge.PairedCerts(devices[i]); err != nil {
+		verifier := pki.Verifier{Name: r.Peer.Name, Device: func() (pki.Device, error) { return devices[i], nil }}
+		if configs[i].Certs, err = verifier.PairedCerts(devices[i]); err != nil {
 			return err
 		}
 	}

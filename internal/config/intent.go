@@ -10,7 +10,7 @@ import (
 
 // settingsError reports settings that cannot work together, or of which one would be ignored.
 func settingsError(format string, args ...any) error {
-	return pki.SettingsError(fmt.Sprintf(format, args...))
+	return pki.ArgumentError(fmt.Sprintf(format, args...))
 }
 
 // HasCert reports whether a certificate is set.

@@ -15,7 +15,7 @@ var (
 	ErrNoCRLSigner   = errors.New("is not signed by any of the given CAs")
 	// ErrUnusedCRL is a warning about a file of CAs.
 	ErrUnusedCRL        = errors.New("holds a CRL, which counts only if the file is among the CRLs too")
-	ErrNoPeersDir error = SettingsError("no folder was given for the paired devices")
+	ErrNoPeersDir error = ArgumentError("no folder was given for the paired devices")
 )
 
 // A RejectedError is an ErrRejected that names the certificate which a file of CAs marks as not to be trusted.
@@ -37,11 +37,11 @@ func (e *LoneDeltaError) Error() string {
 	return fmt.Sprintf("the delta CRL of %q needs its full CRL, number %v or later", e.Issuer, e.Base)
 }
 
-// A SettingsError is a choice of the caller's that cannot work, such as a name that no device may have.
-type SettingsError string
+// A ArgumentError is a choice of the caller's that cannot work, such as a name that no device may have.
+type ArgumentError string
 
-func (e SettingsError) Error() string { return string(e) }
+func (e ArgumentError) Error() string { return string(e) }
 
 func settingsError(format string, args ...any) error {
-	return SettingsError(fmt.Sprintf(format, args...))
+	return ArgumentError(fmt.Sprintf(format, args...))
 }

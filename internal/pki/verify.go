@@ -42,9 +42,6 @@ type Verifier struct {
 	Reword func(error) error
 }
 
-// Judge is another name for Verifier.
-type Judge = Verifier
-
 // Explain applies Reword, if there is one.
 func (v Verifier) Explain(err error) error {
 	if err == nil || v.Reword == nil {

@@ -66,7 +66,7 @@ var table = []row{
 	// These say more than the rows for the errors that they wrap.
 	{matches: pairingRefused,
 		hint: say(`nothing was stored; the other end must run "nfcsec pair" too, and if it does, its own message says why it refused`)},
-	{hasType[pki.SettingsError], ExitUsage, "usage", "The settings for credentials are incomplete or conflict",
+	{hasType[pki.ArgumentError], ExitUsage, "usage", "The settings for credentials are incomplete or conflict",
 		seeHelp},
 	{hasType[*pki.ConflictError], ExitSecurity, "peer_conflict", "A paired device already has that name or key",
 		forgetPeerHint},
