@@ -87,7 +87,7 @@ func TestCapturesAsWiresharksToolsLeaveThem(t *testing.T) {
 	})
 }
 
-func TestBothEndsOfTheAPDURouteDecode(t *testing.T) {
+func TestCapturesOfBothEndsOfTheAPDURoute(t *testing.T) {
 	testenv.Need(t, "mergecap")
 	twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
 		t.Chdir(t.TempDir())

@@ -51,7 +51,7 @@ func TestParseNamesTheFault(t *testing.T) {
 	}
 }
 
-func TestShortAndLongPayloads(t *testing.T) {
+func TestLayoutRefusesShortAndLongPayloads(t *testing.T) {
 	eachLayout(func(pid PID, msg Msg, l Layout) {
 		whole := l.Marshal(sample(l))
 		if _, err := l.Parse(whole); err != nil {

@@ -27,7 +27,8 @@ func BenchmarkHandshake(b *testing.B) {
 				for _, cfg := range []*sec.Config{&p.a.cfg, &p.b.cfg} {
 					cfg.Rand = nil
 				}
-				if p.run(b); p.a.err != nil || p.b.err != nil {
+				p.run(b)
+				if p.a.err != nil || p.b.err != nil {
 					b.Fatal(p.a.err, p.b.err)
 				}
 				middle := time.Now()

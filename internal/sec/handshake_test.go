@@ -66,7 +66,7 @@ func wantCheck(t *testing.T, err error, check sec.Check, detail string) {
 //
 // Either way the fingerprints differ, and after a changed nonce the channel's first message fails
 // its tag, or in PID 01 decrypts to noise.
-func TestEveryByteOfEveryHandshakePDUMatters(t *testing.T) {
+func TestHandshakeNoticesEveryChangedByte(t *testing.T) {
 	for _, name := range []string{"pid1-sch", "pid2-sch", "pid3-sch", "pid3-sch-ttp", "pid4-sch"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -107,7 +107,7 @@ func TestEveryByteOfEveryHandshakePDUMatters(t *testing.T) {
 	}
 }
 
-func TestRefusals(t *testing.T) {
+func TestHandshakeRefusals(t *testing.T) {
 	c := sectest.Named("pid2-sch")
 	req, vfy := []byte(c.PDUs.ActReq), []byte(c.PDUs.VfyReq)
 	with := func(b []byte, at int, raw ...byte) []byte {
@@ -154,7 +154,7 @@ func TestErrorAndTMNAreNeverAnswered(t *testing.T) {
 	}
 }
 
-func TestAHandshakeWorksOnce(t *testing.T) {
+func TestHandshakeWorksOnce(t *testing.T) {
 	c := sectest.Named("pid2-sse")
 	h, err := sec.Prepare(c.Config(link.Initiator), link.Initiator)
 	if err != nil {
@@ -176,11 +176,12 @@ func TestTTPPolicyTable(t *testing.T) {
 			p := newPair("pid3-sse")
 			p.a.cfg.Certs.Policy, p.b.cfg.Certs.Policy = pdu.Policy(a), pdu.Policy(b)
 			p.run(t)
-			got := fmt.Sprint(p.a.err, p.b.err)
+			got := "the ends disagree"
 			switch {
 			case sec.Failed(p.b.err, sec.CheckPolicy) && p.a.err != nil:
 				got = "conflict"
 			case p.a.err != nil || p.b.err != nil:
+				got = fmt.Sprint(p.a.err, p.b.err)
 			case p.a.session.ViaTTP && p.b.session.ViaTTP:
 				got = "ttp"
 			case !p.a.session.ViaTTP && !p.b.session.ViaTTP:
@@ -193,10 +194,11 @@ func TestTTPPolicyTable(t *testing.T) {
 	}
 }
 
-func TestUnavailableTTP(t *testing.T) {
+func TestTTPUnavailable(t *testing.T) {
 	p := newPair("pid3-sch-ttp")
 	p.a.cfg.Certs.TTP = sectest.TTP(nil)
-	if p.run(t); p.a.err != nil || p.a.session.ViaTTP {
+	p.run(t)
+	if p.a.err != nil || p.a.session.ViaTTP {
 		t.Errorf("any did not become never: %v", p.a.err)
 	}
 	ttp := new(sectest.TTP)
@@ -205,19 +207,21 @@ func TestUnavailableTTP(t *testing.T) {
 	h, _ := sec.Prepare(cfg, link.Initiator)
 	*ttp = sectest.Answer
 	peer := new(script)
-	if _, _ = h.Run(t.Context(), peer, link.ID{}, link.ID{}); pdu.Policy(peer.last()[2]) != pdu.Any {
+	_, _ = h.Run(t.Context(), peer, link.ID{}, link.ID{})
+	if pdu.Policy(peer.last()[2]) != pdu.Any {
 		t.Error("a TTP that came up while waiting for the peer was skipped")
 	}
 	for _, ttp := range []sec.TTP{nil, sectest.TTP(nil)} {
 		p = newPair("pid3-sse-ttp")
 		p.a.cfg.Certs.TTP = ttp
-		if p.run(t); !errors.Is(p.a.err, sec.ErrNoTTP) || p.b.err == nil {
+		p.run(t)
+		if !errors.Is(p.a.err, sec.ErrNoTTP) || p.b.err == nil {
 			t.Errorf("require went on: %v, %v", p.a.err, p.b.err)
 		}
 	}
 }
 
-func TestRequireSurvivesADowngradedRequest(t *testing.T) {
+func TestTTPRequireSurvivesADowngradedRequest(t *testing.T) {
 	p := newPair("pid3-sse-ttp")
 	p.a.end.Edit = func(b []byte) [][]byte {
 		if b[0] == 0 {
@@ -228,7 +232,7 @@ func TestRequireSurvivesADowngradedRequest(t *testing.T) {
 	wantCheck(t, p.run(t).a.err, sec.CheckPolicy, "conflict")
 }
 
-func TestBadTTPAnswers(t *testing.T) {
+func TestTTPBadAnswersAreRefused(t *testing.T) {
 	a, b := sectest.Credential("a").Cert.Raw, sectest.Credential("b").Cert.Raw
 	old, _ := pdu.ParseTAEP(sectest.Named("pid3-sch-ttp").Derived.TAEPRes)
 	resign := func(field pdu.Field, valid bool, der []byte) func(*pdu.Fields) {
@@ -256,7 +260,7 @@ func TestBadTTPAnswers(t *testing.T) {
 }
 
 // A Sender that ignores a negative verdict on itself must still be stopped by the Recipient.
-func TestRecipientChecksTheVerdictItself(t *testing.T) {
+func TestTTPVerdictIsCheckedByTheRecipient(t *testing.T) {
 	c := sectest.Named("pid3-sse-ttp")
 	layout := pdu.LayoutOf(pdu.PID3, pdu.VfyReq, true)
 	f, _ := layout.Parse(c.PDUs.VfyReq[1:])
@@ -266,7 +270,7 @@ func TestRecipientChecksTheVerdictItself(t *testing.T) {
 	wantCheck(t, err, sec.CheckTTPVerdict, "rejected the peer's")
 }
 
-func TestRecipientOutwaitsASlowTTP(t *testing.T) {
+func TestTTPThatIsSlowIsAwaited(t *testing.T) {
 	for delay, survives := range map[time.Duration]bool{sec.TTPWait: true, 2 * sec.TTPWait: false} {
 		synctest.Test(t, func(t *testing.T) {
 			p := newPair("pid3-sse-ttp")
@@ -275,14 +279,15 @@ func TestRecipientOutwaitsASlowTTP(t *testing.T) {
 				time.Sleep(delay)
 				return sectest.Answer(req)
 			})
-			if p.run(t); (p.b.err == nil) != survives {
+			p.run(t)
+			if (p.b.err == nil) != survives {
 				t.Errorf("TTP took %v: %v", delay, p.b.err)
 			}
 		})
 	}
 }
 
-func TestValidationUsesTheInjectedClockAndAnEndMayAlwaysObject(t *testing.T) {
+func TestValidationUsesTheInjectedClockAndAppliesWithATTP(t *testing.T) {
 	then, refusal := time.Unix(1e9, 0), errors.New("not this one")
 	p := newPair("pid3-sse")
 	p.a.cfg.Now = func() time.Time { return then }
@@ -302,7 +307,7 @@ func TestValidationUsesTheInjectedClockAndAnEndMayAlwaysObject(t *testing.T) {
 	}
 }
 
-func TestWrongPSK(t *testing.T) {
+func TestPID4RefusesAWrongPSK(t *testing.T) {
 	p := newPair("pid4-sse")
 	p.b.cfg.PSK = make([]byte, sec.MinPSK)
 	wantCheck(t, p.run(t).a.err, sec.CheckPSK, "wrong PSK")

@@ -74,7 +74,7 @@ func TestSequenceRules(t *testing.T) {
 	}
 }
 
-func TestOwnMessageIsNotAcceptedBack(t *testing.T) {
+func TestSessionRefusesItsOwnMessage(t *testing.T) {
 	for _, name := range channels {
 		s, peer := confirmed(t, name, link.Initiator)
 		_ = s.Send(t.Context(), []byte("x"))
@@ -100,13 +100,14 @@ func TestStartVarMismatchNamesThePeersMode(t *testing.T) {
 		p.b.cfg.FixedStartVar, p.a.cfg.FixedStartVar = fixed, !fixed
 		_ = p.run(t).b.session.Send(t.Context(), []byte("x"))
 		data, err := p.a.session.Receive(t.Context())
-		if wantCheck(t, err, sec.CheckStartVar, mode); data != nil {
+		wantCheck(t, err, sec.CheckStartVar, mode)
+		if data != nil {
 			t.Errorf("delivered %q", data)
 		}
 	}
 }
 
-func TestLastSequenceNumber(t *testing.T) {
+func TestSequenceEndsAtTheLastNumber(t *testing.T) {
 	p := newPair("pid2-sch").run(t)
 	a, b := p.a.session, p.b.session
 	a.SkipTo(1<<24 - 2)

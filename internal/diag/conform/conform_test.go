@@ -115,7 +115,7 @@ func outcomes(t *testing.T, name string, role link.Role, b bug) map[Outcome][]Re
 	return all
 }
 
-func TestOurOwnMachinePasses(t *testing.T) {
+func TestSuitePassesOurOwnMachine(t *testing.T) {
 	for _, name := range []string{"pid1-sch", "pid2-sse", "pid2-sch", "pid3-sch", "pid3-sse-ttp", "pid3-sch-ttp", "pid4-sch"} {
 		for _, role := range []link.Role{link.Initiator, link.Target} {
 			t.Run(name+"/"+string(role), func(t *testing.T) {
@@ -125,7 +125,8 @@ func TestOurOwnMachinePasses(t *testing.T) {
 					t.Errorf("%s: %s", r.Name, r.Seen)
 				}
 				for _, r := range got[Skip] {
-					if r.lr != 254 && (name != "pid3-sch" || r.Group != "res" && r.Group != "length") {
+					mayNeedTTP := name == "pid3-sch" && (r.Group == "res" || r.Group == "length")
+					if r.lr != 254 && !mayNeedTTP {
 						t.Errorf("%s was skipped: %s", r.Name, r.Seen)
 					}
 				}
@@ -137,8 +138,8 @@ func TestOurOwnMachinePasses(t *testing.T) {
 	}
 }
 
-// overlooks is a peer that says nothing when one of these checks fails.
-func overlooks(checks ...sec.Check) bug {
+// silentOn is a peer that says nothing when one of these checks fails.
+func silentOn(checks ...sec.Check) bug {
 	return bug{ends: func(cause error, last []byte) []byte {
 		if slices.ContainsFunc(checks, func(c sec.Check) bool { return sec.Failed(cause, c) }) {
 			return nil
@@ -147,7 +148,7 @@ func overlooks(checks ...sec.Check) bug {
 	}}
 }
 
-func TestEachBrokenPeerFailsExactlyItsGroup(t *testing.T) {
+func TestSuiteFailsEachBrokenPeerInExactlyItsGroup(t *testing.T) {
 	bugs := map[string]bug{
 		"good": {reads: func(_ *link.Conn, p []byte) []byte { // it garbles a message of one byte
 			if len(p) == 1+pdu.SNSize+1+pdu.TagSize && p[0] == 0x14 {
@@ -170,15 +171,15 @@ func TestEachBrokenPeerFailsExactlyItsGroup(t *testing.T) {
 			}
 			return p
 		}},
-		"altered": overlooks(sec.CheckTag), "point": overlooks(sec.CheckPoint), "state": overlooks(sec.CheckOrder),
-		"sequence": overlooks(sec.CheckSequence), "signature": overlooks(sec.CheckSignature),
+		"altered": silentOn(sec.CheckTag), "point": silentOn(sec.CheckPoint), "state": silentOn(sec.CheckOrder),
+		"sequence": silentOn(sec.CheckSequence), "signature": silentOn(sec.CheckSignature),
 		"res": {ends: func(cause error, last []byte) []byte {
 			if strings.Contains(cause.Error(), "SigTTP does not verify") {
 				return nil
 			}
 			return last
 		}},
-		"policy": overlooks(sec.CheckPolicy),
+		"policy": silentOn(sec.CheckPolicy),
 	}
 	for _, role := range []link.Role{link.Initiator, link.Target} {
 		groups := map[string]bool{}

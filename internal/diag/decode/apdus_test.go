@@ -51,7 +51,7 @@ func TestSelectAndOpenGiveTheIDs(t *testing.T) {
 	}
 }
 
-func TestStatusesAreNamedAndOnlyPeersBlamed(t *testing.T) {
+func TestStatusesAreNamedAndAreProblemsOnlyFromPeers(t *testing.T) {
 	const selected, opening = "01f0001122334455667788999000", "801001000a00112233445566778899"
 	for _, tc := range []struct {
 		lines           []string

@@ -139,7 +139,7 @@ func sessions(names ...string) (events []trace.Event, keys capture.Keys, data []
 	return events, keys, data
 }
 
-func TestMissingPacketsAreNobodysFault(t *testing.T) {
+func TestCaptureWithMissingPacketsHasNoProblem(t *testing.T) {
 	events, keys, data := sessions("pid1-sch", "pid2-sch", "pid4-sch/apdu", "pid4-sse/apdu")
 	f := traced(events)
 	check := func(what string, capture []byte) outcome {
@@ -186,13 +186,14 @@ func TestMissingPacketsAreNobodysFault(t *testing.T) {
 	for i := range events {
 		check(fmt.Sprint("released, up to ", i), old.with(old.packets[:i+1]))
 		check(fmt.Sprint("released, from ", i), old.with(old.packets[i:]))
-		if o := check(fmt.Sprint("released, without ", i+1), old.with(old.packets[:i], old.packets[i+1:])); o.Lacks == nil && events[i].Data[0] != 0x16 && events[i+1].Data[0] != 0x16 {
+		o := check(fmt.Sprint("released, without ", i+1), old.with(old.packets[:i], old.packets[i+1:]))
+		if o.Lacks == nil && events[i].Data[0] != 0x16 && events[i+1].Data[0] != 0x16 {
 			t.Errorf("released: the loss of %d is not named", i+1)
 		}
 	}
 }
 
-func TestSnappedPacketsAreNotJudged(t *testing.T) {
+func TestCaptureWithSnappedPacketsHasNoProblem(t *testing.T) {
 	events, keys, _ := sessions("pid1-sch", "pid2-sch/apdu")
 	for size := 20; size < 100; size++ {
 		// As editcap -L leaves them, with nothing in the block to show it.
@@ -203,7 +204,7 @@ func TestSnappedPacketsAreNotJudged(t *testing.T) {
 	}
 }
 
-func TestBothEndsAreShownOnce(t *testing.T) {
+func TestCaptureOfBothEndsShowsEachMessageOnce(t *testing.T) {
 	events, keys, data := sessions("pid1-sch", "pid2-sch", "pid4-sch")
 	for name, form := range map[string]func(file) file{
 		"as written": func(f file) file { return f }, "as pcap": file.withoutFlags,
@@ -217,14 +218,18 @@ func TestBothEndsAreShownOnce(t *testing.T) {
 		for lag := range len(events) + 1 { // of B's clock
 			merged := slices.Clone(a.packets[:lag])
 			for i, p := range b.packets {
-				if merged = append(merged, p); lag+i < len(events) {
+				merged = append(merged, p)
+				if lag+i < len(events) {
 					merged = append(merged, a.packets[lag+i])
 				}
 			}
 			o := read(t, a.with(merged), keys)
 			// With no writer and no direction, nothing tells a TMN that lags by a whole session from the next one.
-			complete := slices.Equal(o.values("data"), data) && !o.lacks("lacks packets") || name == "released, as pcap" && lag > len(events)/3
-			if o.First.Problem != "" || !o.BothEnds || len(o.shown) != len(events) || !complete {
+			ambiguous := name == "released, as pcap" && lag > len(events)/3
+			complete := slices.Equal(o.values("data"), data) && !o.lacks("lacks packets")
+			acceptable := complete || ambiguous
+			shownOnce := o.BothEnds && len(o.shown) == len(events)
+			if o.First.Problem != "" || !shownOnce || !acceptable {
 				t.Errorf("%s, lag %d: %d shown, %q, %q", name, lag, len(o.shown), o.First.Problem, o.Lacks)
 			}
 			for _, e := range o.shown {
@@ -237,7 +242,7 @@ func TestBothEndsAreShownOnce(t *testing.T) {
 	}
 }
 
-func TestUnrelatedTracesAreKeptApart(t *testing.T) {
+func TestCaptureKeepsUnrelatedTracesApart(t *testing.T) {
 	events, keys, data := sessions("pid2-sch")
 	others, _, _ := sessions("pid1-sch")
 	var merged [][]byte
@@ -253,7 +258,7 @@ func TestUnrelatedTracesAreKeptApart(t *testing.T) {
 	}
 }
 
-func TestFaultsOfPeersStillShow(t *testing.T) {
+func TestCaptureShowsFaultsOfPeers(t *testing.T) {
 	type events = []trace.Event
 	message := func(e trace.Event, layer trace.Layer, out bool, data ...byte) trace.Event {
 		return trace.Event{Time: e.Time, Layer: layer, Out: out, Data: data}

@@ -75,7 +75,7 @@ func TestKnownSessionsVerifyAndDecrypt(t *testing.T) {
 	}
 }
 
-func TestTheFirstProblemIsFound(t *testing.T) {
+func TestDecoderFindsTheFirstProblem(t *testing.T) {
 	cmac, xcbc := sec.PRF(aesmac.CMAC), sec.PRF(aesmac.XCBC)
 	type events = []trace.Event
 	retag := func(kdf, mac sec.PRF, idPID pdu.PID, msgID byte) func(sectest.Case, events) {
@@ -112,7 +112,7 @@ func TestTheFirstProblemIsFound(t *testing.T) {
 	}
 }
 
-func TestAnyPDUMayBeMissingOrUnreadable(t *testing.T) {
+func TestDecoderCopesWithAnyMissingOrUnreadablePDU(t *testing.T) {
 	for _, c := range sectest.Cases() {
 		for victim := 2; victim < 6; victim++ {
 			for _, missing := range []bool{true, false} {
@@ -120,11 +120,13 @@ func TestAnyPDUMayBeMissingOrUnreadable(t *testing.T) {
 				for i := range events {
 					events[i].Time = time.Time{} // as if pasted, where a gap is no fault
 				}
-				if events[victim].Data = events[victim].Data[:3]; missing {
+				events[victim].Data = events[victim].Data[:3]
+				if missing {
 					events = slices.Delete(events, victim, victim+1)
 				}
 				problem, values := explain(events, keys)
-				if !missing && !strings.HasPrefix(problem, fmt.Sprint(victim+1, ": malformed")) || values["does not verify"] != nil {
+				unreported := !missing && !strings.HasPrefix(problem, fmt.Sprint(victim+1, ": malformed"))
+				if unreported || values["does not verify"] != nil {
 					t.Errorf("%s, PDU %d: %s; %v do not verify", c.Name, victim, problem, values["does not verify"])
 				}
 			}

@@ -111,7 +111,7 @@ func TestFieldAtLimbEdges(t *testing.T) {
 	}
 }
 
-func TestRefusals(t *testing.T) {
+func TestBadScalarsAndPointsAreRefused(t *testing.T) {
 	for _, d := range [][]byte{nil, make([]byte, Size), octets(generic.N), bytes.Repeat([]byte{0xff}, Size)} {
 		if _, err := NewPrivateKey(d); !errors.Is(err, ErrScalar) {
 			t.Errorf("scalar %x: %v", d, err)

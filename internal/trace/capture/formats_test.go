@@ -37,7 +37,7 @@ func pcapOf(order binary.ByteOrder, magic uint32, extra int) []byte {
 	return encode(order, magic, uint16(2), uint16(4), 0, 0, 65535, exportedPDU, packet, packet)
 }
 
-func TestEveryKindOfPcap(t *testing.T) {
+func TestPcapOfEveryKind(t *testing.T) {
 	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
 		for _, tc := range []struct {
 			magic              uint32
@@ -77,7 +77,7 @@ func bigEndianPcapng() []byte {
 	)
 }
 
-func TestEveryKindOfBlock(t *testing.T) {
+func TestPcapngBlocksOfEveryKind(t *testing.T) {
 	second, _ := os.ReadFile(version1)
 	s := NewScanner(bytes.NewReader(slices.Concat(bigEndianPcapng(), bigEndianBlock(packetBlock, 0, 0, 0, 2*MaxBlock, 2*MaxBlock, make([]byte, 2*MaxBlock)), second)))
 	for _, want := range []struct {

@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-func TestAKeyLogNeverOutgrowsItsReader(t *testing.T) {
+func TestKeyLogStaysWithinTheLimitForReading(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "keys")
 	_ = os.WriteFile(path, append([]byte("NFCSEC1 00 00 Z 00\n#"), append(bytes.Repeat([]byte("-"), maxKeyLog-1000), '\n')...), 0o600)
 	log, err := OpenKeyLog(path)

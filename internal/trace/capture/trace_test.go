@@ -34,7 +34,7 @@ func readAll(b []byte) (all []trace.Event, err error) {
 	}
 }
 
-func TestEachEventIsOnDiskAtOnce(t *testing.T) {
+func TestWriterPutsEachEventOnDiskAtOnce(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "t.pcapng")
 	w, err := Create(path)
 	if err != nil {
@@ -57,7 +57,9 @@ func TestVersion1WholeOrCutAnywhere(t *testing.T) {
 	}
 	for n := range whole {
 		got, err := readAll(whole[:n])
-		if !errors.Is(err, ErrCut) && !errors.Is(err, io.EOF) || len(got) > 0 && !reflect.DeepEqual(got, events[:len(got)]) {
+		endsCleanly := errors.Is(err, ErrCut) || errors.Is(err, io.EOF)
+		isPrefix := len(got) == 0 || reflect.DeepEqual(got, events[:len(got)])
+		if !endsCleanly || !isPrefix {
 			t.Fatalf("cut at %d: %v, %v", n, got, err)
 		}
 	}
