@@ -75,7 +75,7 @@ func TestCapturesAsWiresharksToolsLeaveThem(t *testing.T) {
 				t.Errorf("%s:\n%s", tc.script, out)
 			}
 		}
-		here.start("decode other").ends(2, "none of its 1 packets")
+		here.start("decode other").ends(2, `none of its 1 packets is from "nfcsec --trace"`)
 		_ = os.WriteFile("x", []byte("snoop\x00\x00\x00\x00\x00\x00\x02\xff"), 0o600)
 		here.start("decode x").ends(2, "save other captures as pcapng")
 

@@ -116,7 +116,3 @@ func (e *PeerError) Error() string {
 	shown := e.Text[:min(len(e.Text), maxPeerText)]
 	return fmt.Sprintf(`the peer refused %s: "%s"`, what, text.Escape(shown))
 }
-
-// Reports tells whether the text is the one that nfcsec sends when that check fails.
-// Only CheckPID, CheckService and CheckPolicy have texts of their own.
-func (e *PeerError) Reports(check Check) bool { return e.Text == check.publicText() }

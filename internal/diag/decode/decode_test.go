@@ -45,7 +45,7 @@ func recording(c sectest.Case) ([]trace.Event, capture.Keys) {
 
 // explain returns the first problem, and the values of each field by its name.
 func explain(events []trace.Event, keys capture.Keys) (problem string, values map[string][]string) {
-	d, values := Decoder{Keys: keys}, map[string][]string{}
+	d, values := Decoder{Keys: keys, FixedStartVarNote: "the note"}, map[string][]string{}
 	for _, event := range events {
 		e := d.Next(event)
 		if problem == "" && e.Problem != "" {
@@ -69,7 +69,7 @@ func TestKnownSessionsVerifyAndDecrypt(t *testing.T) {
 		if !slices.Equal(values["data"], want) || values["fingerprint"][0] != hex.EncodeToString(c.Fingerprint) || !slices.Contains(values["verified"], "MacTagB") {
 			t.Errorf("%s: %v", c.Name, values)
 		}
-		if fixed := c.StartVar == "fixed"; fixed != (problem != "") || fixed != strings.Contains(problem, "8: AuthEncData does not verify; B seems to use one StartVar") {
+		if fixed := c.StartVar == "fixed"; fixed != (problem != "") || fixed != strings.Contains(problem, "8: AuthEncData does not verify; B seems to use one StartVar for every message (the note)") {
 			t.Errorf("%s: %s", c.Name, problem)
 		}
 	}
