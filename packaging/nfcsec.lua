@@ -1,5 +1,5 @@
 -- Wireshark dissector for the traces that "nfcsec --trace" writes: NFC-DEP, NFC-SEC, its APDUs and TAEP.
--- Copy it to Wireshark'sec_fields plugin folder, or run: tshark -X lua_script:nfcsec.lua -response_fields FILE
+-- Copy it to Wireshark's plugin folder, or run: tshark -X lua_script:nfcsec.lua -r FILE
 
 local reader = Proto("nfcsec_reader", "nfcsec reader command")
 local link = Proto("nfcsec_link", "nfcsec link activation")
@@ -19,7 +19,7 @@ local function name_packet(pinfo, protocol, info)
 end
 
 -- recall notes a value under a topic, if one is given, and returns the latest up to this packet.
--- Each trace in a merged capture has its own source port, and so its own values. Only Wireshark'sec_fields
+-- Each trace in a merged capture has its own source port, and so its own values. Only Wireshark's
 -- first pass sees the packets in order, so that pass keeps the answer for each packet.
 local latest, recalled
 function sec.init() latest, recalled = {}, {} end
@@ -47,7 +47,7 @@ local chip_commands = {
 local function chip_command(tvb)
 	if tvb:len() < 2 then return nil end
 	local at = 0
-	if tvb:len() > 6 and tvb(0, 4):uint() == 0xff000000 then at = 5 end -- an ACR122U'sec_fields header
+	if tvb:len() > 6 and tvb(0, 4):uint() == 0xff000000 then at = 5 end -- an ACR122U's header
 	local direction, code = tvb(at, 1):uint(), tvb(at + 1, 1):uint()
 	if direction == 0xd4 and chip_commands[code] then return "PN532 " .. chip_commands[code] end
 	if direction == 0xd5 and chip_commands[code - 1] then return "PN532 " .. chip_commands[code - 1] .. " reply" end
@@ -85,7 +85,7 @@ local dep_fields = {
 	secure = ProtoField.bool("nfcsec_dep.secure", "NFC-SEC announced", 8, nil, 0x80),
 	lr = ProtoField.uint8("nfcsec_dep.lr", "LR", base.DEC, { [0] = "64", "128", "192", "254" }, 0x30),
 	general = ProtoField.bytes("nfcsec_dep.general", "General bytes"),
-	rate = ProtoField.uint8("nfcsec_dep.rate", "Rate in kbit/sec_fields", base.DEC, rates, 0x07),
+	rate = ProtoField.uint8("nfcsec_dep.rate", "Rate in kbit/s", base.DEC, rates, 0x07),
 	kind = ProtoField.uint8("nfcsec_dep.kind", "Kind", base.DEC, kinds, 0xf0),
 	pni = ProtoField.uint8("nfcsec_dep.pni", "PNI", base.DEC, nil, 0x03),
 	data = ProtoField.bytes("nfcsec_dep.data", "Data"),
@@ -180,7 +180,7 @@ function rapdu.dissector(tvb, pinfo, root)
 	if size >= 0 and not snapped(tvb) then
 		local status = tvb(size, 2):uint()
 		local selected = to == "Select" and status == 0x9000
-		local is_hello = size >= 12 and tvb(0, 1):uint() < 0x40 -- a card'sec_fields FCI begins with a higher byte
+		local is_hello = size >= 12 and tvb(0, 1):uint() < 0x40 -- a card's FCI begins with a higher byte
 		if selected and is_hello then
 			tree:add(response_fields.version, tvb(0, 1))
 			tree:add(response_fields.part_size, tvb(1, 1))
@@ -231,7 +231,7 @@ local layouts = {
 	},
 	{ ACT_REQ = "NA:16", ACT_RES = "NB:16 NA:16 AuthEncData:102", VFY_REQ = "NA:16 NB:16 AuthEncData:102 MacTagA:12", ENC = gcm },
 }
-local vfy_req_without_ttp = 142 -- bytes in PID 03'sec_fields VFY_REQ, with its SEP
+local vfy_req_without_ttp = 142 -- bytes in PID 03's VFY_REQ, with its SEP
 local taep_layouts = { "NA:16 NB:16 CertA:3 CertB:3", "NA:16 NB:16 ResA:4 ResB:4 SigTTP:64" }
 
 local function add_fields(tvb, tree, at, layout)
