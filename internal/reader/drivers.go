@@ -46,6 +46,7 @@ func attachACR122(ctx context.Context, port *pcsc.Port, reply []byte) (*Device, 
 		restoreErr := r.Restore(ctx)
 		return cmp.Or(restoreErr, offErr)
 	}
+	d.signal = r.Signal
 	d.offerChip(chip)
 	d.detectsField = func(ctx context.Context) bool {
 		// The caller listens when there is a field, and some readers would then never stop.

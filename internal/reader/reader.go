@@ -64,9 +64,10 @@ type Device struct {
 	// claim readies the reader for links, and release undoes that. Either may be nil.
 	claim, release func(context.Context) error
 	claimed        bool
-	// reset and detectsField are nil if the driver cannot do that.
+	// reset, detectsField and signal are nil if the driver cannot do that.
 	reset        func(context.Context) error
 	detectsField func(context.Context) bool
+	signal       func(ctx context.Context, success bool) bool
 	// disconnect, if set, closes the driver's own connection, as the apdu route needs the reader alone.
 	disconnect func()
 	close      func() error
@@ -128,6 +129,17 @@ func (d *Device) prepare(ctx context.Context, route Route) error {
 // that cannot tell says no.
 func (d *Device) DetectsField(ctx context.Context) bool {
 	return d.detectsField != nil && d.detectsField(ctx)
+}
+
+// Signal sounds and lights the reader between two links, and reports whether it could. It may first
+// have to wait for a blocked call.
+func (d *Device) Signal(ctx context.Context, success bool) bool {
+	if d.signal == nil {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, pcsc.CallLimit)
+	defer cancel()
+	return d.signal(ctx, success)
 }
 
 // Reset gives a reader its factory polling again. It reports whether the driver has such a setting.

@@ -33,6 +33,9 @@ type Observer struct {
 	Opened func(reader.Info, link.Role)
 	// NotPeer is called when something that is not a peer comes into the field.
 	NotPeer func(what error)
+	// Obstacle is called when something stands in the way that may yet pass: another program holds the
+	// reader, or activations keep failing.
+	Obstacle func(what error)
 	// FellBack has the link settings now in use, and those that this end began with.
 	FellBack func(to, first LinkParams)
 	// Interrupted is called when a Job must wait for the next touch.
@@ -73,6 +76,13 @@ func (e *Endpoint) Close() error {
 	}
 	e.device = nil
 	return device.Close()
+}
+
+// Signal sounds and lights the reader, in one way for a success and in another for a failure. It is for
+// use between links, and reports false if the reader cannot do it. It takes under a second, after any
+// listen that the reader has yet to end.
+func (e *Endpoint) Signal(ctx context.Context, success bool) (signalled bool) {
+	return e.device != nil && e.device.Signal(ctx, success)
 }
 
 func (e *Endpoint) ensureOpen(ctx context.Context) error {

@@ -23,6 +23,8 @@ type ACR122 struct {
 	parameter byte
 	chipLimit byte   // in units of 5 s
 	fetchable []byte // under T=0, the reply that GET RESPONSE returns
+	leds      byte
+	signals   []Signal
 }
 
 // NewACR122U returns a reader with firmware 2.07, which takes escapes.
@@ -124,6 +126,9 @@ func (r *ACR122) pseudoAPDU(apdu []byte) []byte {
 	isDirectTransmit := p1 == 0 && p2 == 0 && length == len(data)
 	if isDirectTransmit {
 		return r.toChip(data)
+	}
+	if p1 == 0x40 && length == len(data) {
+		return r.signal(p2, data)
 	}
 	if len(data) > 0 {
 		return failed

@@ -84,30 +84,6 @@ func TestNotPeerIsNamed(t *testing.T) {
 	}
 }
 
-// establish runs one handshake, and returns each end's view of it.
-func (s *setup) establish() (infos [2]link.Info) {
-	ctx := s.tb.Context()
-	done := make(chan error)
-	for i, e := range s.ends {
-		go func() {
-			done <- e.use(ctx, func(endpoint *session.Endpoint) error {
-				confirmed, err := endpoint.Establish(ctx, e.Request)
-				if err != nil {
-					return err
-				}
-				infos[i] = confirmed.Link()
-				err = confirmed.AwaitEnd(ctx)
-				confirmed.Close(ctx)
-				return errors.Join(err, endpoint.Close())
-			})
-		}()
-	}
-	if err := errors.Join(<-done, <-done); err != nil {
-		s.tb.Fatal(err)
-	}
-	return infos
-}
-
 func TestRateIsLimitedByEitherEnd(t *testing.T) {
 	for _, target := range []readerRoute{raw, firmware} {
 		for limited := range 2 {
@@ -320,4 +296,42 @@ func TestExchangesForAHandshake(t *testing.T) {
 			}
 		})
 	}
+}
+
+// handshake runs one session that carries no data.
+func (e *end) handshake(ctx context.Context, endpoint *session.Endpoint) (link.Info, error) {
+	confirmed, err := endpoint.Establish(ctx, e.Request)
+	if err != nil {
+		return link.Info{}, err
+	}
+	defer confirmed.Close(ctx)
+	info := confirmed.Link()
+	return info, confirmed.AwaitEnd(ctx)
+}
+
+// atBothEnds opens each end for a function, and waits for both.
+func (s *setup) atBothEnds(f func(i int, endpoint *session.Endpoint) error) {
+	s.tb.Helper()
+	done := make(chan error)
+	for i, e := range s.ends {
+		go func() {
+			done <- e.use(s.tb.Context(), func(endpoint *session.Endpoint) error {
+				err := f(i, endpoint)
+				return errors.Join(err, endpoint.Close())
+			})
+		}()
+	}
+	if err := errors.Join(<-done, <-done); err != nil {
+		s.tb.Fatal(err)
+	}
+}
+
+// establish runs one handshake, and returns each end's view of it.
+func (s *setup) establish() (infos [2]link.Info) {
+	s.tb.Helper()
+	s.atBothEnds(func(i int, endpoint *session.Endpoint) (err error) {
+		infos[i], err = s.ends[i].handshake(s.tb.Context(), endpoint)
+		return err
+	})
+	return infos
 }

@@ -26,6 +26,7 @@ const (
 // The reader's own commands are APDUs of class FF with this instruction. P1 selects the function.
 const (
 	insDirect     = 0x00
+	signal        = 0x40
 	setTimeout    = 0x41
 	getFirmware   = 0x48
 	getParameters = 0x50
