@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io/fs"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/config"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/pcsc"
@@ -193,9 +195,18 @@ func (a *app) execute(ctx context.Context, args []string) error {
 		err = usagef("%s", inOneLine(err.Error()))
 	}
 	if ctx.Err() != nil {
-		return context.Canceled
+		return asInterrupt(err)
 	}
 	return err
+}
+
+// asInterrupt replaces an error that an interrupt caused. It keeps only the news that a card may
+// have counted a try of its PIN.
+func asInterrupt(err error) error {
+	if errors.Is(err, apdu.ErrPINTry) {
+		return errors.Join(context.Canceled, apdu.ErrPINTry)
+	}
+	return context.Canceled
 }
 
 // asksForJSON reports whether a NAME=VALUE of the environment turns on JSON.

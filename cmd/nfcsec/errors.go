@@ -31,9 +31,6 @@ func (a *app) hintContext() explain.Context {
 
 func (a *app) explain(err error) explain.Explanation {
 	e := explain.Error(err, a.hintContext())
-	if errors.Is(err, errNotConfirmed) {
-		e = explain.Error(explain.As(explain.NotConfirmed, err), a.hintContext())
-	}
 	if old, ok := errors.AsType[explainedError](err); ok {
 		if old.hint == "" {
 			return explain.Error(explain.As(explain.Usage, err), a.hintContext())

@@ -14,8 +14,6 @@ const (
 	exitReader   = explain.ExitReader
 	exitNoPeer   = explain.ExitNoPeer
 	exitSecurity = explain.ExitSecurity
-
-	hintCommand = "a command is CLA INS P1 P2, then Lc and data if any, then Le if any"
 )
 
 type diagnosis struct {
@@ -35,8 +33,7 @@ func (a *app) diagnose(err error) diagnosis {
 	return diagnosis{e.Exit, e.Code, e.Hint}
 }
 
-func (a *app) explainTrust(err error) error   { return err }
-func (a *app) explainPairing(err error) error { return err }
+func (a *app) explainTrust(err error) error { return err }
 
 func (a *app) readerFix(err error) (code, fix string) {
 	return "", explain.ReaderHint(err, a.hintContext())

@@ -68,7 +68,7 @@ func Error(err error, c Context) Explanation {
 		}
 	}
 	if e.Exit == ExitInterrupted {
-		e.Message = "interrupted"
+		e.Message = interruptMessage(err)
 	}
 	return e
 }

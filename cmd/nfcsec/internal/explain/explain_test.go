@@ -12,6 +12,9 @@ import (
 	"testing"
 	"testing/fstest"
 
+	"nfcsec/internal/card/apdu"
+	"nfcsec/internal/card/pace"
+	"nfcsec/internal/card/sm"
 	"nfcsec/internal/diag"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -86,6 +89,11 @@ func TestError(t *testing.T) {
 		{"a raw peer's silence", errors.Join(transfer.ErrNotFramed, link.ErrSilent), send, 4, "not_framed", "--raw"},
 		{"a raw peer out of turn", errors.Join(transfer.ErrNotFramed, checkError(sec.CheckSequence, errOther)), send, 5, "not_framed", "--raw"},
 
+		{"a lost card that may have counted a PIN", errors.Join(pcsc.ErrCardRemoved, apdu.ErrPINTry), send, 4, "card_gone", "make sure of the PIN"},
+		{"a refused PACE token", errors.Join(pace.ErrRefused, pace.ErrTokenRefused), send, 5, "pace_refused", "wrong password"},
+		{"a missing application", errors.Join(pace.ErrNotOffered, sm.ErrNamedApplication), send, 1, "no_application", "EF.DIR"},
+		{"BAC refused for no clear reason", sm.ErrBACRefused, send, 5, "bac_refused", "may need PACE"},
+
 		{"no port on Linux", serial.ErrNoPort, send, 3, "serial_no_port", "/dev/ttyUSB"},
 		{"no port on macOS", serial.ErrNoPort, sendOn(sim.MacACS), 3, "serial_no_port", "/dev/cu."},
 		{"no port on Windows", serial.ErrNoPort, sendOn(sim.Windows), 3, "serial_no_port", "COM3"},
@@ -110,6 +118,7 @@ func TestMessage(t *testing.T) {
 	}{
 		{As(Usage, errOther), "something else"},
 		{fmt.Errorf("waiting: %w", context.Canceled), "interrupted"},
+		{errors.Join(context.Canceled, apdu.ErrPINTry), "interrupted; " + apdu.ErrPINTry.Error()},
 		{checkError(sec.CheckStartVar, errors.New(startVar)), "it would under --startvar fixed"},
 		{errors.New(startVar), startVar},
 	} {

@@ -1,8 +1,10 @@
 package explain
 
 import (
+	"errors"
 	"strings"
 
+	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/sec"
 )
 
@@ -24,4 +26,12 @@ func message(err error, c Context) string {
 		}
 	}
 	return text
+}
+
+// interruptMessage leaves out what the interrupt cut short, unless that may have cost a try of a PIN.
+func interruptMessage(err error) string {
+	if errors.Is(err, apdu.ErrPINTry) {
+		return "interrupted; " + apdu.ErrPINTry.Error()
+	}
+	return "interrupted"
 }

@@ -33,7 +33,11 @@ import (
 // only a hint leaves the rest to the next row that matches. Scripts rely on codes and exit statuses,
 // so a released one never changes.
 var table = []row{
-	// What a command has marked comes first, as the command knows best.
+	// Whatever else went wrong, the user must hear that a try of the PIN may be used up.
+	{matches: is(apdu.ErrPINTry),
+		hint: say("make sure of the PIN before another try, as a card blocks its PIN after a few")},
+
+	// What a command has marked comes before what it wraps, as the command knows best.
 	{marked(Usage), ExitUsage, "usage", "The command line is wrong",
 		seeHelp},
 	{marked(NotATrace), ExitUsage, "usage", "The file to decode is not a trace",
@@ -266,7 +270,7 @@ var table = []row{
 	{unlessRefused(apdu.ErrCommand), ExitUsage, "apdu", "The bytes are not a command APDU",
 		say(hintAPDU)},
 	{is(sm.ErrNeedsPACE), ExitSecurity, "needs_pace", "The card refuses Basic Access Control",
-		say("the MRZ is not to blame; without --access bac or --cipher, nfcsec uses PACE if it can read the card's offer of it")},
+		say("without --access bac or --cipher, nfcsec uses PACE if the card offers it; if it offers none, check the MRZ, as some cards answer a wrong one with 6985")},
 	{is(pace.ErrWrongCAN), ExitSecurity, "wrong_can", "The card refused the CAN",
 		say("the CAN is the short number printed on the card, most often of six digits; nothing is retried")},
 	{is(pace.ErrWrongPIN), ExitSecurity, "wrong_pin", "The card refused the PIN",
@@ -279,11 +283,15 @@ var table = []row{
 		say("the PIN was not tried; the issuer can switch it on, and the CAN may open the card meanwhile")},
 	{unlessRefused(pace.ErrAmbiguous), ExitOther, "pace_again", "PACE stopped by chance, before the password was tried",
 		say("this is chance, in less than one run in 100; run it again")},
+	{unlessRefused(sm.ErrNamedApplication), ExitOther, "no_application", "The card did not select the application that was named",
+		say("check the AID; many cards list theirs in EF.DIR, which --application none --read-file 2F00 reads")},
 	{is(pace.ErrNotOffered), ExitSecurity, "no_pace", "The card does not offer PACE",
-		say("older documents have only Basic Access Control: give the MRZ, without --access pace")},
+		say("if an applet holds the offer, name it with --application; an older passport has only Basic Access Control, so give the MRZ, without --access pace")},
 	{is(pace.ErrUnsupported), ExitSecurity, "card_unsupported", "The card's cryptography is not supported",
 		say("with an MRZ, --access bac without --chip-auth may still open it")},
-	{is(pace.ErrRefused), ExitSecurity, "pace_refused", "The card refused to start PACE",
+	{matches: is(pace.ErrTokenRefused),
+		hint: say("some cards refuse a wrong password in this way; check it, as nothing is retried")},
+	{is(pace.ErrRefused), ExitSecurity, "pace_refused", "The card refused PACE",
 		say("the card may not take this kind of password: try its MRZ or CAN; with an MRZ, --access bac may open it")},
 	{is(pace.ErrFailed), ExitSecurity, "pace", "The card failed a check in PACE",
 		say(hintAltered)},
@@ -293,6 +301,8 @@ var table = []row{
 		say(hintAltered)},
 	{is(sm.ErrWrongMRZ), ExitSecurity, "wrong_mrz", "The card refused the keys of the MRZ",
 		say("check that the MRZ is this document's; nothing is retried, as cards count failures")},
+	{is(sm.ErrBACRefused), ExitSecurity, "bac_refused", "The card refused Basic Access Control, and did not say that the keys are wrong",
+		say("the status does not show whether the card looked at the keys: the document may need PACE, or the MRZ may be wrong")},
 	{is(sm.ErrBAC), ExitSecurity, "bac", "The card failed a check in Basic Access Control",
 		say(hintAltered)},
 	{is(sm.ErrMAC), ExitSecurity, "mac", "The MAC of the card's response does not verify",
@@ -304,7 +314,7 @@ var table = []row{
 	{is(sm.ErrClosed), ExitSecurity, "channel_closed", "The secure channel to the card has ended",
 		say(hintChannelEnded)},
 	{unlessRefused(sm.ErrNoApplication), ExitOther, "no_passport", "The card has no passport application",
-		say("check that the card is a passport or an ID card of ICAO's kind")},
+		say("check that the card is a passport or an ID card of ICAO's kind; --application names another")},
 	{unlessRefused(sm.ErrFile), ExitOther, "card_file", "A file on the card cannot be read",
 		say("check the file's identifier, and that its application is selected and access granted")},
 	{unlessRefused(apdu.ErrResponse), ExitOther, "card_response", "The card's response is unusable",
