@@ -30,14 +30,7 @@ func (a *app) hintContext() explain.Context {
 }
 
 func (a *app) explain(err error) explain.Explanation {
-	e := explain.Error(err, a.hintContext())
-	if old, ok := errors.AsType[explainedError](err); ok {
-		if old.hint == "" {
-			return explain.Error(explain.As(explain.Usage, err), a.hintContext())
-		}
-		e.Exit, e.Code, e.Hint = old.exit, old.code, old.hint
-	}
-	return e
+	return explain.Error(err, a.hintContext())
 }
 
 type errorReport struct {
