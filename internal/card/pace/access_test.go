@@ -170,12 +170,7 @@ func TestAccessNeverFallsBackToBACAfterAnOffer(t *testing.T) {
 	for _, cardAccess := range [][]byte{set(paceInfo(2, 2, 2, 31)), set(paceInfo(2, 2, 2, 12))} {
 		w := newWire()
 		w.CardAccess = cardAccess // the first is unsupported, and the card refuses the second
-		w.edit = func(_ apdu.Command, response []byte) []byte {
-			if w.resets > 0 {
-				w.Offer()
-			}
-			return response
-		}
+		w.onReset = func() { w.Offer() }
 		if _, err := w.open(t, pace.Access{Password: mrz, Method: pace.Auto}); err == nil || w.count(sendBAC) > 0 {
 			t.Errorf("%x: %v after %d runs of BAC", cardAccess, err, w.count(sendBAC))
 		}

@@ -28,9 +28,10 @@ var (
 // wire is an apdu.Transmitter to the model, which keeps what it sends. Both ends draw from one seed.
 type wire struct {
 	*passport.Passport
-	sent   []apdu.Command
-	resets int
-	edit   func(c apdu.Command, response []byte) []byte
+	sent    []apdu.Command
+	resets  int
+	onReset func()
+	edit    func(c apdu.Command, response []byte) []byte
 }
 
 func newWire() *wire {
@@ -51,6 +52,9 @@ func (w *wire) Transmit(_ context.Context, c apdu.Command) (apdu.Response, error
 
 func (w *wire) Reset(context.Context) error {
 	w.resets++
+	if w.onReset != nil {
+		w.onReset()
+	}
 	w.Passport.Reset()
 	return nil
 }
