@@ -213,7 +213,7 @@ func (s *Session) attempt(ctx context.Context, aid []byte) (*sm.Channel, error) 
 func (s *Session) selectApplication(ctx context.Context, channel *sm.Channel) error {
 	aid := s.access.Application.target()
 	// To select an applet a second time would end the channel that it holds.
-	if aid == nil || s.inApplication || s.NoPassport != nil {
+	if aid == nil || s.inApplication || errors.Is(s.NoPassport, sm.ErrNoApplication) {
 		return nil
 	}
 	err := sm.SelectApplication(ctx, &sm.Card{Plain: s.plain, Channel: channel}, aid)

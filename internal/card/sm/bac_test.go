@@ -34,7 +34,7 @@ func TestBACIsTriedOnceAndItsFailureIsNamed(t *testing.T) {
 			if !errors.Is(err, want) || w.card.Attempts() != 1 {
 				t.Errorf("%v: %v after %d attempts", status, err, w.card.Attempts())
 			}
-			if want != sm.ErrWrongMRZ && errors.Is(err, sm.ErrWrongMRZ) {
+			if !errors.Is(want, sm.ErrWrongMRZ) && errors.Is(err, sm.ErrWrongMRZ) {
 				t.Errorf("%v is called a wrong MRZ", status)
 			}
 		}

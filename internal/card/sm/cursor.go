@@ -41,24 +41,24 @@ type cursor struct {
 	// expectsMore is set while there is no reason to think that the file ends here.
 	expectsMore bool
 	// end is the answer with which the card ended the file, or nil.
-	end *readRefusal
+	end *refusedReadError
 }
 
-// A readRefusal is an answer to READ BINARY after which no more data came.
-type readRefusal struct {
+// A refusedReadError is an answer to READ BINARY after which no more data came.
+type refusedReadError struct {
 	status      apdu.Status
 	unprotected bool // so the channel has ended
 	err         error
 }
 
-func (r *readRefusal) Error() string { return r.err.Error() }
-func (r *readRefusal) Unwrap() error { return r.err }
+func (r *refusedReadError) Error() string { return r.err.Error() }
+func (r *refusedReadError) Unwrap() error { return r.err }
 
-func (c *cursor) refusal(status apdu.Status) *readRefusal {
+func (c *cursor) refusal(status apdu.Status) *refusedReadError {
 	if status == apdu.OK {
-		return &readRefusal{status: status, err: fmt.Errorf("%w: the card answered a read with no data", ErrFile)}
+		return &refusedReadError{status: status, err: fmt.Errorf("%w: the card answered a read with no data", ErrFile)}
 	}
-	return &readRefusal{status: status, err: fmt.Errorf("%w %X at offset %d: status %v", ErrFile, c.id, len(c.data), status)}
+	return &refusedReadError{status: status, err: fmt.Errorf("%w %X at offset %d: status %v", ErrFile, c.id, len(c.data), status)}
 }
 
 func (c *cursor) report(total int) {
@@ -106,7 +106,7 @@ func (c *cursor) read(ctx context.Context, want int) error {
 	for {
 		command := readBinary(len(c.data), want, c.limit)
 		err := c.readOnce(ctx, command)
-		refusal, refused := errors.AsType[*readRefusal](err)
+		refusal, refused := errors.AsType[*refusedReadError](err)
 		if !refused || !refusal.mayMeanTooLong() {
 			return err
 		}
@@ -123,12 +123,12 @@ func (c *cursor) read(ctx context.Context, want int) error {
 	}
 }
 
-// readOnce sends one READ BINARY, and keeps its data. It returns a *readRefusal if there is none.
+// readOnce sends one READ BINARY, and keeps its data. It returns a *refusedReadError if there is none.
 func (c *cursor) readOnce(ctx context.Context, command apdu.Command) error {
 	r, err := apdu.Exchange(ctx, c.card, command)
 	// An unprotected 9000 is no refusal, and stays a failure of the channel.
 	if bare, ok := errors.AsType[*UnprotectedError](err); ok && bare.Status != apdu.OK {
-		return &readRefusal{status: bare.Status, unprotected: true, err: err}
+		return &refusedReadError{status: bare.Status, unprotected: true, err: err}
 	}
 	if err != nil {
 		return err
@@ -154,7 +154,7 @@ func (c *cursor) readOnce(ctx context.Context, command apdu.Command) error {
 	return nil
 }
 
-func (r *readRefusal) mayMeanTooLong() bool {
+func (r *refusedReadError) mayMeanTooLong() bool {
 	switch r.status {
 	case apdu.OK, apdu.EndOfFile, apdu.WrongOffset, apdu.WrongLength, apdu.WrongParameters:
 		return true
@@ -163,7 +163,7 @@ func (r *readRefusal) mayMeanTooLong() bool {
 }
 
 // endAt takes the refusal of one byte as the end of the file, if it can mean nothing else.
-func (c *cursor) endAt(refusal *readRefusal, command apdu.Command) error {
+func (c *cursor) endAt(refusal *refusedReadError, command apdu.Command) error {
 	namesTheEnd := refusal.status == apdu.EndOfFile || refusal.status == apdu.WrongOffset
 	// The other statuses may be about the command itself, until one like it has worked.
 	commandHasWorked := command.INS == c.lastINS
@@ -176,7 +176,7 @@ func (c *cursor) endAt(refusal *readRefusal, command apdu.Command) error {
 
 // reopen starts a new channel, as the card's counter is unknown after an unprotected answer. It
 // returns the refusal if that is not possible.
-func (c *cursor) reopen(ctx context.Context, refusal *readRefusal) error {
+func (c *cursor) reopen(ctx context.Context, refusal *refusedReadError) error {
 	secure, isSecure := c.card.(*Card)
 	if !isSecure || secure.Renew == nil {
 		return refusal

@@ -126,7 +126,7 @@ func claimsTooMuch(size int) error {
 // isRefusal reports whether the card refused a read, in contrast to a failure of the reader, a
 // failed check or a limit of ours.
 func isRefusal(err error) bool {
-	_, refused := errors.AsType[*readRefusal](err)
+	_, refused := errors.AsType[*refusedReadError](err)
 	return refused
 }
 
