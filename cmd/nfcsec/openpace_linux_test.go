@@ -138,16 +138,21 @@ func (c *outsideChip) Transmit(b []byte) []byte {
 	case command.INS == 0xa4 && string(command.Data) != "\x01\x1c":
 		return []byte{0x69, 0x82}
 	}
-	return append(c.file(command), success...)
+	data, status := c.file(command)
+	return append(data, status...)
 }
 
-func (c *outsideChip) file(command apdu.Command) []byte {
+// file takes SELECT and READ BINARY. It refuses a read that runs past the end.
+func (c *outsideChip) file(command apdu.Command) (data, status []byte) {
 	if command.INS == 0xa4 {
 		c.selected = c.files[string(command.Data)]
-		return nil
+		return nil, success
 	}
 	offset := int(command.P1)<<8 | int(command.P2)
-	return slices.Clone(c.selected[offset:][:command.Ne])
+	if offset+command.Ne > len(c.selected) {
+		return nil, []byte{0x6b, 0}
+	}
+	return slices.Clone(c.selected[offset:][:command.Ne]), success
 }
 
 func (c *outsideChip) protected(command apdu.Command, objects []ber.Object) []byte {
@@ -163,6 +168,7 @@ func (c *outsideChip) protected(command apdu.Command, objects []ber.Object) []by
 		command.Ne = int(le[0])
 	}
 	var data, readerKey []byte
+	status := success
 	switch command.INS {
 	case 0x22:
 		objects, _ = ber.Split(command.Data)
@@ -172,14 +178,14 @@ func (c *outsideChip) protected(command apdu.Command, objects []ber.Object) []by
 		readerKey, _ = ber.Find(objects, 0x80)
 		data = berObject(0x7c)
 	default:
-		data = c.file(command)
+		data, status = c.file(command)
 	}
 	c.call("count")
 	if data != nil {
 		data = berObject(0x87, []byte{1}, c.call("encrypt", data))
 	}
-	data = append(data, berObject(0x99, success)...)
-	answer := slices.Concat(data, berObject(0x8e, c.call("mac", data)), success)
+	data = append(data, berObject(0x99, status)...)
+	answer := slices.Concat(data, berObject(0x8e, c.call("mac", data)), status)
 	if readerKey != nil {
 		c.call("chip-auth", readerKey)
 	}
