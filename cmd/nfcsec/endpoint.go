@@ -28,6 +28,10 @@ var linkFlags = []string{"baud", "bitrate", "frame-size", "carriage", "route", "
 // addSessionFlags gives a command the flags of all that meet a peer, and any more.
 func addSessionFlags(cmd *cobra.Command, more ...string) {
 	cmd.Flags().SortFlags = false
+	// Probing and testing make many sessions that are meant to fail.
+	if name := cmd.Name(); name != "probe" && name != "conform" {
+		more = append(slices.Clip(more), "beep")
+	}
 	config.AddFlags(cmd, slices.Concat(more, []string{"reader", "timeout", "pid"}, credentialFlags, []string{"startvar"}, linkFlags)...)
 }
 

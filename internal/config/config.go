@@ -27,6 +27,8 @@ type Config struct {
 	Service       pdu.Service
 	PIDs          []pdu.PID
 	FixedStartVar bool
+	// Beep has the reader signal how a session ended.
+	Beep bool
 
 	Credentials
 	Transfers

@@ -19,6 +19,12 @@ func (c Credentials) HasCert() bool { return c.Cert != "" || c.Key != "" }
 // Pairing reports whether sessions are with paired devices only.
 func (c Credentials) Pairing() bool { return c.Paired || c.Peer != "" }
 
+// CredentialNamed reports whether a PSK, a certificate or the paired devices are set.
+func (c Credentials) CredentialNamed() bool { return c.PSKFile != "" || c.HasCert() || c.Pairing() }
+
+// PIDNamed reports whether the user chose the PIDs, in any source.
+func (c *Config) PIDNamed() bool { return c.PIDs != nil }
+
 func (c Credentials) isFlag(key string) bool { return slices.Contains(c.Flags, key) }
 
 // PIDs returns the PIDs that were named, or else those that the credentials call for.

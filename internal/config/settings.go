@@ -99,6 +99,7 @@ var sessionSettings = []setting{
 		usage: "the Initiator's PID, or those that a Target accepts: `N[,N]` (default: 4 with a PSK, 3 with a certificate, else 2)"},
 	choice("startvar", "sequence", "the `rule` for GCM nonces: sequence, or the unsafe fixed",
 		func(c *Config, v string) { c.FixedStartVar = v == "fixed" }, "sequence", "fixed"),
+	onOff("beep", "", "signal success and failure with the reader's buzzer and light, if it has them", func(c *Config) *bool { return &c.Beep }),
 }
 
 var outputSettings = []setting{
