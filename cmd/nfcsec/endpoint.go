@@ -65,19 +65,28 @@ type endpoint struct {
 	request session.Request
 }
 
-// peerEndpoint opens the endpoint of activate, send and recv. counterpart is what the peer should run.
+// peerEndpoint opens the endpoint of a command that meets a peer. counterpart is what the peer should run.
 func (a *app) peerEndpoint(ctx context.Context, defaultRole link.Role, service pdu.Service, counterpart string) (endpoint, error) {
+	settings, request, err := a.preparePeer(ctx, defaultRole, service, counterpart)
+	if err != nil {
+		return endpoint{}, err
+	}
+	return a.openEndpoint(ctx, settings, request)
+}
+
+// preparePeer does all of peerEndpoint but to open the reader.
+func (a *app) preparePeer(ctx context.Context, defaultRole link.Role, service pdu.Service, counterpart string) (session.Settings, session.Request, error) {
 	role := cmp.Or(a.cfg.Role, defaultRole)
 	pids := a.pids()
 	if role == link.Initiator {
 		pids = pids[:1]
 	}
 	if err := a.credentials(ctx).CheckIntent(pids); err != nil {
-		return endpoint{}, err
+		return session.Settings{}, session.Request{}, err
 	}
 	settings, request, err := a.prepareSession(ctx, role, service, pids)
 	if err != nil {
-		return endpoint{}, err
+		return session.Settings{}, session.Request{}, err
 	}
 	settings.OrOtherRole = a.cfg.Role == ""
 	settings.Opened = func(info reader.Info, taken link.Role) {
@@ -86,7 +95,7 @@ func (a *app) peerEndpoint(ctx context.Context, defaultRole link.Role, service p
 		}
 		a.noteWaiting(info, taken, counterpart)
 	}
-	return a.openEndpoint(ctx, settings, request)
+	return settings, request, nil
 }
 
 func (a *app) noteOtherRole(info reader.Info, wanted link.Role) {
