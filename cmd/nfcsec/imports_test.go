@@ -25,7 +25,7 @@ var layers = [][]string{
 	{"reader/acr122", "reader/transparent", "reader/udp", "reader/serial", "reader/readertest", "sec"},
 	{"reader/pn532", "reader/pcsc", "reader/catalog"},
 	{"dep", "isodep", "pdu", "link/linktest"},
-	{"link", "trace/capture"},
+	{"stream/wire", "link", "trace/capture"},
 	{"trace"},
 	{"text", "pdu/part1", "ber", "pause", "hello", "command", "sec/aesmac", "sec/p192", "testenv"},
 	{"safefile"},
