@@ -38,12 +38,9 @@ func (v Verifier) validator(basis Basis) sec.Validator {
 	}
 }
 
-// PairedCerts wraps a device's key in the self-signed certificate that PID 03 needs. That crosses the
-// air in the clear, so it has no name of the device's, and it never expires.
+// PairedCerts returns the settings of a PID 03 handshake between paired devices.
 func (v Verifier) PairedCerts(self Device) (*sec.Certs, error) {
-	template := new(x509.Certificate)
-	request := Request{Name: "nfcsec", From: time.Unix(0, 0), To: never, Key: &self.Key.PublicKey}
-	id, err := sign(&Identity{Cert: template, Key: self.Key}, request, template)
+	cert, err := pairedCert(self.Key)
 	if err != nil {
 		return nil, err
 	}
@@ -51,7 +48,7 @@ func (v Verifier) PairedCerts(self Device) (*sec.Certs, error) {
 		verdict, err := v.Verify(ctx, peer, AsPaired, time.Time{})
 		return verdict.Peer.Name, err
 	}
-	return &sec.Certs{Cert: id.Cert, Key: self.Key, Paired: pairedName}, nil
+	return &sec.Certs{Cert: cert, Key: self.Key, Paired: pairedName}, nil
 }
 
 // Throwaway makes credentials for two ends, "device A" and "device B", that trust each other under
