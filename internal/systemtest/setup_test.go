@@ -128,7 +128,7 @@ type job struct {
 
 func (j job) Run(ctx context.Context, s *session.Session) error {
 	j.begun()
-	return j.mover.Run(ctx, transfer.Peer{Channel: s, Role: s.Role, Identity: s.Identity})
+	return j.mover.Run(ctx, transfer.Peer{Channel: s, Role: s.Role, Identity: s.Identity, Fingerprint: s.Fingerprint})
 }
 
 // move sends a file from one end to the other, and closes both readers.

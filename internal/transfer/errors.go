@@ -18,6 +18,7 @@ var (
 	ErrChanged   = errors.New("changed while it was being sent")
 	ErrMissing   = errors.New("the sender could not read all that it offered")
 	ErrOtherPeer = errors.New("another peer came than the one that this transfer began with")
+	ErrFilesOnly = errors.New("the receiver takes only files and folders")
 	// ErrSource means that what was named cannot be sent.
 	ErrSource = errors.New("cannot send")
 
@@ -34,6 +35,7 @@ const (
 	NameTaken
 	OverLimit
 	BadName
+	FilesOnly
 )
 
 // reasonFor returns the Reason for an error that is a refusal of the offer.
@@ -47,6 +49,8 @@ func reasonFor(err error) (reason Reason, isRefusal bool) {
 		return OverLimit, true
 	case isAny(err, ErrName, ErrUnfit):
 		return BadName, true
+	case errors.Is(err, ErrFilesOnly):
+		return FilesOnly, true
 	}
 	return 0, false
 }

@@ -85,6 +85,7 @@ type bothEnds struct {
 	onReceiverENC              func() // is called as the receiver sends an ENC
 	cutLink                    func() // breaks the link of this touch
 	stored                     []Result
+	completed                  []Transfer
 	warnings                   []error
 }
 
@@ -127,7 +128,9 @@ func (b *bothEnds) sender(names ...string) *Sender {
 func (b *bothEnds) receiver() *Receiver {
 	b.stored = nil
 	r := NewReceiver(b.to, Observer{
-		Stored: func(r Result) { b.stored = append(b.stored, r) }, Warned: func(err error) { b.warnings = append(b.warnings, err) },
+		Stored:    func(r Result) { b.stored = append(b.stored, r) },
+		Completed: func(whole Transfer) { b.completed = append(b.completed, whole) },
+		Warned:    func(err error) { b.warnings = append(b.warnings, err) },
 	})
 	b.disk = storetest.NewDiskModel(b.t)
 	r.maxVersion, r.openDisk = b.versions[1], b.disk.OpenDisk
@@ -187,7 +190,7 @@ func (b *bothEnds) touch(send, receive runner) (sendErr, receiveErr error) {
 			return err
 		}
 		defer s.Close(b.t.Context())
-		return f(b.t.Context(), Peer{Channel: s, Role: role, Identity: b.identity})
+		return f(b.t.Context(), Peer{Channel: s, Role: role, Identity: b.identity, Fingerprint: s.Fingerprint})
 	}
 	done := make(chan error)
 	go func() { done <- run(far, b.senderRole.Peer(), receive) }()

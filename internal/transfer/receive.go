@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"os"
 	"slices"
 
 	"nfcsec/internal/sec"
@@ -26,6 +27,7 @@ type Destination struct {
 	// after another.
 	Folder               string
 	Output               Output
+	Unnamed              UnnamedMode
 	Overwrite, KeepTimes bool
 	// MaxSize bounds the bytes in one transfer; zero is no limit.
 	MaxSize int64
@@ -43,14 +45,17 @@ type Receiver struct {
 	openDisk   func(folder string) (store.Disk, error)
 
 	// These last from one duplex to the next.
-	final    bool              // something has gone to Output, which cannot be taken back
-	reported map[string]Digest // the items that the Observer has been told of
-	admitted map[string]int64  // the largest size that any offer has had under each name
-	identity string            // of the peer that made those offers
+	final     bool                 // something has gone to Output, which cannot be taken back
+	reported  map[string]Digest    // the items that the Observer has been told of
+	admitted  map[string]int64     // the largest size that any offer has had under each name
+	identity  string               // of the peer that made those offers
+	unsettled []*unsettledTransfer // the oldest first
 
 	// These belong to the current duplex.
 	conn        *recordConn
-	store       *store.Store // nil if all goes to Output
+	transfer    *unsettledTransfer
+	store       *store.Store // nil unless the items go to a folder
+	spool       *os.File     // nil unless they go to a spool
 	list        *item.List
 	items       []*incomingItem // as in list
 	current     int             // the index of the item that is arriving
@@ -83,14 +88,19 @@ func NewReceiver(to Destination, o Observer) *Receiver {
 // Resumable reports whether another session could go on where the last one broke off.
 func (r *Receiver) Resumable() bool { return !r.final || r.conn.isPaused() }
 
-// Final reports whether data has gone where no later Receiver could resume it.
-func (r *Receiver) Final() bool { return r.final }
+// Final reports whether no later Receiver could resume the transfer. Only files that go to a folder can be.
+func (r *Receiver) Final() bool {
+	if r.to.Folder == "" {
+		return true
+	}
+	return len(r.items) > 0 && !r.items[0].Named()
+}
 
 // Close frees what a broken link has left waiting. Partial files stay on disk.
 func (r *Receiver) Close() { r.conn.close() }
 
-// OwesReceipt reports whether the link broke after everything was stored, and before the receipt. Another
-// Run can then deliver that, and unless Listening does nothing else.
+// OwesReceipt reports whether the link broke after everything was stored, and before the receipt was known
+// to have arrived. Another Run can then deliver that, and unless Listening takes no other transfer.
 func (r *Receiver) OwesReceipt() bool { return r.complete && r.conn.isPaused() }
 
 // Unfinished lists the items that an earlier session began, and that the last one did not bring.
@@ -140,9 +150,6 @@ func (r *Receiver) runSession(ctx context.Context, peer Peer) error {
 
 // startDialogue begins from the offer on a new duplex, in place of any that is paused.
 func (r *Receiver) startDialogue(ctx context.Context, conn *recordConn) error {
-	if r.OwesReceipt() && !r.to.Listening {
-		return ErrOtherPeer
-	}
 	r.Close()
 	if r.final && !r.to.Listening {
 		return errCannotRestart
@@ -161,6 +168,7 @@ func (r *Receiver) startDialogue(ctx context.Context, conn *recordConn) error {
 	return conn.start(ctx, func() error {
 		err := r.dialogue()
 		r.closeStore(err)
+		r.closeSpool()
 		return err
 	})
 }
@@ -174,13 +182,15 @@ func (r *Receiver) dialogue() error {
 	if refusal != nil {
 		return r.refuse(refusal)
 	}
+	r.transfer, err = r.findUnsettled()
+	if err != nil {
+		return err
+	}
 	if err := r.admitOffer(); err != nil {
 		return r.refuse(err)
 	}
-	if r.to.Folder != "" && r.items[0].Named() {
-		if err := r.prepareStore(); err != nil {
-			return r.refuse(err)
-		}
+	if err := r.prepareDestination(); err != nil {
+		return r.refuse(err)
 	}
 	if err := r.accept(); err != nil {
 		return err
@@ -196,8 +206,11 @@ func (r *Receiver) dialogue() error {
 			return err
 		}
 	}
+	if err := r.reportCompleted(); err != nil {
+		return err
+	}
 	r.complete = true
-	_ = r.conn.endTurn(recReceipt, nil) // everything is stored, even if this is lost
+	r.sendReceipt()
 	return nil
 }
 
@@ -206,6 +219,9 @@ func (r *Receiver) dialogue() error {
 func (r *Receiver) closeStore(err error) {
 	if r.store == nil {
 		return
+	}
+	if first := r.items[0]; !first.Named() {
+		r.store.Discard(&first.Entry) // no later transfer could go on with it
 	}
 	stopped := r.conn.ctx.Err() != nil
 	failedCheck := sec.Refused(err) || errors.Is(err, ErrFraming)

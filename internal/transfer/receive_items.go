@@ -113,15 +113,19 @@ func (r *Receiver) writeData(in *incomingItem, data []byte) error {
 	if r.store != nil {
 		return r.store.Write(&in.Entry, data)
 	}
+	if r.spool != nil {
+		_, err := r.spool.Write(data)
+		return spoolError(err)
+	}
 	r.final = true
 	r.conn.final = true
 	_, err := r.to.Output.Write(data)
 	return outputError(err)
 }
 
-// flushOutput follows each item. It does nothing if the items go to a folder.
+// flushOutput follows each item. It does nothing if the items go elsewhere.
 func (r *Receiver) flushOutput() error {
-	if r.store != nil {
+	if !r.goesToOutput() {
 		return nil
 	}
 	return outputError(r.to.Output.Flush())

@@ -76,11 +76,10 @@ func (r *Receiver) refuse(err error) error {
 	return err
 }
 
-// prepareStore fails if any item could not be stored, and finds what is there of each already.
-func (r *Receiver) prepareStore() error {
+func (r *Receiver) openStore(overwrite bool) error {
 	opened, err := store.Open(r.conn.ctx, store.Options{
 		Folder:    r.to.Folder,
-		Overwrite: r.to.Overwrite,
+		Overwrite: overwrite,
 		Peer:      r.identity,
 		Warn:      r.warn,
 		OpenDisk:  r.openDisk,
@@ -89,6 +88,14 @@ func (r *Receiver) prepareStore() error {
 		return err
 	}
 	r.store = opened
+	return nil
+}
+
+// prepareStore fails if any item could not be stored, and finds what is there of each already.
+func (r *Receiver) prepareStore() error {
+	if err := r.openStore(r.to.Overwrite); err != nil {
+		return err
+	}
 	entries := r.entries()
 	if err := r.store.CheckNamesFit(entries); err != nil {
 		return err
@@ -162,5 +169,5 @@ func (r *Receiver) accept() error {
 	}
 	r.begin(r.list, heldBytes)
 	r.conn.markAccepted()
-	return r.conn.endTurn(recAccept, []byte{wire.FlagIf(r.store != nil, flagResumable)})
+	return r.conn.endTurn(recAccept, []byte{wire.FlagIf(!r.goesToOutput(), flagResumable)})
 }

@@ -38,7 +38,7 @@ const (
 	recSums    recordType = 0x18
 )
 
-// flagResumable, in accept, says that the data goes where it can be resumed.
+// flagResumable, in accept, says that the receiver can go on after a broken link.
 const flagResumable = 0x01
 
 // parseItemName ends the parsing of an item in any version: the rest of its record is its name.

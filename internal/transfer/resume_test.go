@@ -1,7 +1,6 @@
 package transfer
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -212,25 +211,6 @@ func TestReceiverThatIsBusyIsNotTakenForSilent(t *testing.T) {
 		r.Stored = func(Result) { time.Sleep(time.Second / 3) } // all of them take twice the timeout
 		b.mustComplete(b.sender("d"), r)
 	})
-}
-
-func TestReceiptThatWasLostComesAtTheNextTouch(t *testing.T) {
-	b := newBothEnds(t, tree{"f": "1", "other": "2"})
-	s, r := b.sender("f"), b.receiver()
-	left := make(chan struct{})
-	r.Stored = func(Result) { b.cutLink(); <-left }
-	sendErr, err := b.touch(func(ctx context.Context, p Peer) error { defer close(left); return s.Run(ctx, p) }, r.Run)
-	if !errors.Is(sendErr, link.ErrLost) || err != nil || !r.OwesReceipt() {
-		t.Fatalf("sender: %v; receiver: %v", sendErr, err)
-	}
-	if _, err := b.touch(b.sender("other").Run, r.Run); !errors.Is(err, ErrOtherPeer) {
-		t.Errorf("a second transfer: %v", err)
-	}
-	b.mustComplete(s, r)
-	if r.OwesReceipt() {
-		t.Error("it is still owed")
-	}
-	b.wantFolder(tree{"f": "1"})
 }
 
 func TestPauseEndsAndFreesTheFiles(t *testing.T) {

@@ -23,7 +23,7 @@ type Sender struct {
 
 	accepted bool   // some receiver has accepted the offer
 	identity string // of that receiver
-	final    bool   // data has gone where it cannot be resumed
+	final    bool   // data has gone that no new duplex could go on from
 
 	// These belong to the current duplex.
 	conn     *recordConn
@@ -61,8 +61,8 @@ func NewSender(source *Source, compress bool, o Observer) *Sender {
 // Resumable reports whether another session could go on where the last one broke off.
 func (s *Sender) Resumable() bool { return !s.final || s.conn.isPaused() }
 
-// Final reports whether data has gone where no later Sender could resume it.
-func (s *Sender) Final() bool { return s.final }
+// Final reports whether no later Sender could resume the transfer. Only files that go to a folder can be.
+func (s *Sender) Final() bool { return s.final || !s.source.items[0].Named() }
 
 // Close frees what a broken link has left waiting.
 func (s *Sender) Close() { s.conn.close() }
@@ -175,7 +175,7 @@ func (s *Sender) awaitAccept() error {
 	}
 	receiverResumes := len(flags) > 0 && flags[0]&flagResumable != 0
 	s.final = !receiverResumes || !s.items[0].Named()
-	s.conn.final = s.final
+	s.conn.final = !receiverResumes
 	s.accepted = true
 	s.identity = s.conn.peer.Identity
 

@@ -12,6 +12,7 @@ package transfer
 
 import (
 	"context"
+	"os"
 	"time"
 
 	"nfcsec/internal/link"
@@ -33,6 +34,8 @@ type Peer struct {
 	Role link.Role // of this end
 	// Identity tells authenticated peers apart, and is empty for any other.
 	Identity string
+	// Fingerprint is the session's. The hellos compare it with the peer's.
+	Fingerprint [16]byte
 }
 
 // Result is an item that the receiver has stored.
@@ -44,11 +47,22 @@ type Result struct {
 	Resumed int64
 }
 
+// Transfer is all that one Sender brought, whole and verified.
+type Transfer struct {
+	// Paths are where its top-level items are stored, in the order of the offer.
+	Paths []string
+	// Input holds what went to a spool, and is nil if nothing did. The Observer must close it.
+	Input *os.File
+}
+
 // Observer is told how a transfer goes, and only during a call to Run. Any field may be nil.
 type Observer struct {
 	// Progressed is called with a negative total for a stream.
 	Progressed func(done, total int64)
 	Stored     func(Result)
+	// Completed is called by a Receiver once for each whole transfer, before the receipt, which waits
+	// for it to return. It is not called again when a sender comes back for a receipt that was lost.
+	Completed func(Transfer)
 	// Warned is told what went wrong without ending the transfer.
 	Warned func(error)
 }
