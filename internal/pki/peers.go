@@ -81,6 +81,15 @@ func (p Peer) Fingerprint() []byte {
 // hasName compares as for nicknames (RFC 8266), so that case, spacing and Unicode form make no second name.
 func (p Peer) hasName(name string) bool { return precis.Nickname.Compare(p.Name, name) }
 
+// sameKey compares the points, since one key can be wrapped in more than one way.
+func (p Peer) sameKey(other Peer) bool {
+	var a, b publicKeyInfo
+	if fits(p.Key, &a) && fits(other.Key, &b) {
+		return bytes.Equal(a.Key.RightAlign(), b.Key.RightAlign())
+	}
+	return bytes.Equal(p.Key, other.Key)
+}
+
 // A ConflictError is a device that has a paired one's name or key, and not both.
 type ConflictError struct{ Known, New Peer }
 
@@ -125,7 +134,7 @@ func (d Device) Admit(peer Peer) error {
 	}
 	for _, known := range d.Peers {
 		sameName := known.hasName(peer.Name)
-		sameKey := bytes.Equal(known.Key, peer.Key)
+		sameKey := known.sameKey(peer)
 		if sameName != sameKey {
 			return &ConflictError{Known: known, New: peer}
 		}
@@ -217,10 +226,19 @@ func (s Store) lock(ctx context.Context) (*flock.Flock, error) {
 	if err := os.MkdirAll(s.Dir, 0o700); err != nil {
 		return nil, cannotWrite(err)
 	}
+	// Writers that reach the file by different links must take the same lock.
+	file, err := safefile.Resolve(s.Path())
+	if err != nil {
+		return nil, fmt.Errorf("%w: %s: %w", ErrPeersFile, s.Path(), safefile.Cause(err))
+	}
+	lock := flock.New(filepath.Join(filepath.Dir(file), "paired.lock"))
+	// A lock that root makes must not shut out the file's owner. This fails harmlessly if the
+	// lock is there already, or the file is not yet.
+	_ = safefile.CreateLike(lock.Path(), nil, file)
+
 	ctx, cancel := context.WithTimeout(ctx, lockWait)
 	defer cancel()
-	lock := flock.New(filepath.Join(s.Dir, "paired.lock"))
-	_, err := lock.TryLockContext(ctx, 20*time.Millisecond)
+	_, err = lock.TryLockContext(ctx, 20*time.Millisecond)
 	if errors.Is(err, context.DeadlineExceeded) {
 		return nil, fmt.Errorf("%w: another program has held %s for %v", ErrPeersFile, lock.Path(), lockWait)
 	}
@@ -237,7 +255,10 @@ func (s Store) save(d Device) error {
 	if len(content) >= maxPeersFile {
 		return fmt.Errorf("%w: %s is full at %d devices; forget some", ErrPeersFile, s.Path(), len(d.Peers)-1)
 	}
-	return safefile.Replace(s.Path(), append(content, '\n'), 0o600)
+	if err := safefile.Replace(s.Path(), append(content, '\n'), 0o600); err != nil {
+		return fmt.Errorf("%w: %w", ErrPeersFile, err)
+	}
+	return nil
 }
 
 // Prepare makes the key if there is none. It writes in any case, so that a folder in which the
@@ -264,17 +285,29 @@ func (s Store) Add(ctx context.Context, self Device, peer Peer) error {
 	return err
 }
 
-// Forget removes the peers of these names, or none if one is unknown.
+// Forget removes the peers of these names, or none if one is unknown. A file that was edited may
+// list a name or a key more than once, so every entry with such a name, or with its key, goes.
 func (s Store) Forget(ctx context.Context, names ...string) (gone []Peer, err error) {
 	_, err = s.update(ctx, func(d *Device) error {
 		for _, name := range names {
-			peer, err := d.Find(name)
-			if err != nil {
+			if _, err := d.Find(name); err != nil {
 				return err
 			}
-			gone = append(gone, peer)
 		}
-		d.Peers = slices.DeleteFunc(d.Peers, func(p Peer) bool { return slices.ContainsFunc(names, p.hasName) })
+		var named, kept []Peer
+		for _, peer := range d.Peers {
+			if slices.ContainsFunc(names, peer.hasName) {
+				named = append(named, peer)
+			}
+		}
+		for _, peer := range d.Peers {
+			if slices.ContainsFunc(named, peer.sameKey) {
+				gone = append(gone, peer)
+			} else {
+				kept = append(kept, peer)
+			}
+		}
+		d.Peers = kept
 		return nil
 	})
 	return gone, err

@@ -2,6 +2,7 @@ package pki
 
 import (
 	"bytes"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"os"
@@ -123,4 +124,75 @@ func TestVerifyAsPairedGoesOnlyByTheKey(t *testing.T) {
 	check("", door, "", ErrNotPaired)
 	write(t, s.Path(), []byte("damaged"))
 	check("", gate, "", ErrNotPaired)
+}
+
+func TestForgetRemovesEveryEntryOfAnEditedFile(t *testing.T) {
+	s := Store{t.TempDir()}
+	self, door, twin, gate := must(s.Prepare(t.Context())), must(NewDevice()), must(NewDevice()), must(NewDevice())
+	// crypto/x509 reads a certificate's key even if more follows it in its sequence.
+	padded := named("padded", door)
+	padded.Key = append(padded.Key, 5, 0)
+	padded.Key[1] += 2
+	self.Peers = []Peer{named("alias", door), named("door", door), named("gate", gate), named("DOOR", twin), named("twin", twin), padded}
+	if err := s.save(self); err != nil {
+		t.Fatal(err)
+	}
+	gone := must(s.Forget(t.Context(), "door"))
+	if left := must(s.Load()).Peers; len(gone) != 5 || len(left) != 1 || left[0].Name != "gate" {
+		t.Errorf("%d are gone, and these are left: %v", len(gone), left)
+	}
+}
+
+func TestForgetThroughALinkReachesARunningListener(t *testing.T) {
+	service, admin := Store{t.TempDir()}, Store{t.TempDir()}
+	door := must(NewDevice())
+	if err := service.Add(t.Context(), must(service.Prepare(t.Context())), named("door", door)); err != nil {
+		t.Fatal(err)
+	}
+	listener := Verifier{Device: service.Load}
+	admits := func() bool {
+		_, err := listener.Verify(t.Context(), must(pairedCert(door.Key)), AsPaired, time.Time{})
+		return err == nil
+	}
+
+	if err := os.Link(service.Path(), admin.Path()); err != nil {
+		t.Skip(err)
+	}
+	if _, err := admin.Forget(t.Context(), "door"); !errors.Is(err, ErrPeersFile) || !admits() {
+		t.Errorf("through a hard link: %v", err)
+	}
+
+	admin = Store{t.TempDir()}
+	service = Store{t.TempDir()}
+	listener.Device = service.Load
+	if err := service.Add(t.Context(), must(service.Prepare(t.Context())), named("door", door)); err != nil {
+		t.Fatal(err)
+	}
+	if err := os.Symlink(service.Path(), admin.Path()); err != nil {
+		t.Skip(err)
+	}
+	must(admin.Forget(t.Context(), "door"))
+	if admits() {
+		t.Error("the listener still admits it")
+	}
+	if entries := must(os.ReadDir(admin.Dir)); len(entries) != 1 {
+		t.Errorf("the lock is not beside the file itself: %v", entries)
+	}
+}
+
+func TestRevokeThroughALinkTakesTheFilesOwnLock(t *testing.T) {
+	t.Chdir(t.TempDir())
+	now := time.Now()
+	ca := must(CreateCA(".", NewRequest("CA", now, 1), now, now))
+	if err := errors.Join(os.Rename(CRLFile, "published"), os.Symlink("published", CRLFile)); err != nil {
+		t.Skip(err)
+	}
+	must(ca.Revoke([]*x509.Certificate{certify(ca.Identity, "device").Cert}, now, now))
+	if revoked := must(Load("published", nil)).CRLs[0].Revoked; len(revoked) != 1 {
+		t.Errorf("the published list holds %v", revoked)
+	}
+	write(t, "published.lock")
+	if _, err := ca.Revoke(nil, now, now); !errors.Is(err, ErrFile) {
+		t.Errorf("beside another writer: %v", err)
+	}
 }

@@ -68,9 +68,13 @@ func (ca *CA) records() (map[string][]*x509.Certificate, error) {
 // Revoke adds certificates to the CRL and signs it afresh. It returns how many the CRL then lists.
 func (ca *CA) Revoke(certs []*x509.Certificate, now, next time.Time) (int, error) {
 	path := ca.Path(CRLFile)
-	// Two writers at once would lose a revocation.
-	lock := path + ".lock"
-	err := safefile.Create(lock, nil, 0o644)
+	target, err := safefile.Resolve(path)
+	if err != nil {
+		return 0, fileError(path, "%w", safefile.Cause(err))
+	}
+	// Two writers at once would lose a revocation, whichever links they came by.
+	lock := target + ".lock"
+	err = safefile.Create(lock, nil, 0o644)
 	if errors.Is(err, fs.ErrExist) {
 		return 0, fileError(lock, "another revocation is under way; if none is, remove this file")
 	}

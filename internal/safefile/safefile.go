@@ -12,35 +12,55 @@ import (
 
 // Create writes a new file. If path exists it fails with fs.ErrExist and changes nothing.
 func Create(path string, data []byte, perm fs.FileMode) error {
-	return write(path, data, perm, false)
+	return cannotWrite(path, pending{path: path, data: data, perm: perm}.write())
 }
 
-// Replace writes a file, replacing in one step any that is there.
-func Replace(path string, data []byte, perm fs.FileMode) error {
-	return write(path, data, perm, true)
+// CreateLike is Create for a file with the owner and permissions of the file model.
+func CreateLike(path string, data []byte, model string) error {
+	return cannotWrite(path, pending{path: path, data: data, model: model}.write())
 }
 
-func write(path string, data []byte, perm fs.FileMode, replace bool) (err error) {
-	defer func() {
-		if err != nil {
-			err = fmt.Errorf("cannot write %s: %w", path, Cause(err))
-		}
-	}()
-	root, err := os.OpenRoot(filepath.Dir(path))
+func cannotWrite(path string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("cannot write %s: %w", path, Cause(err))
+}
+
+// pending is a file that is yet to be written.
+type pending struct {
+	path    string
+	data    []byte
+	perm    fs.FileMode
+	model   string // if set, the file whose owner and permissions it takes, in place of perm
+	replace bool
+}
+
+func (p pending) write() error {
+	root, err := os.OpenRoot(filepath.Dir(p.path))
 	if err != nil {
 		return err
 	}
 	defer root.Close()
+	if p.model != "" {
+		p.perm = 0o600 // nobody else may open it before it has the model's permissions
+	}
 	temp := ".nfcsec-" + rand.Text() + ".tmp"
-	f, err := root.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, perm)
+	f, err := root.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, p.perm)
 	if err != nil {
 		return err
 	}
 	defer os.Remove(f.Name())
-	if err := writeAndClose(f, data); err != nil {
+	if p.model != "" {
+		if err := copyAccess(f, p.model); err != nil {
+			f.Close()
+			return err
+		}
+	}
+	if err := writeAndClose(f, p.data); err != nil {
 		return err
 	}
-	return Publish(root, temp, filepath.Base(path), replace)
+	return Publish(root, temp, filepath.Base(p.path), p.replace)
 }
 
 func writeAndClose(f *os.File, data []byte) error {
