@@ -87,22 +87,39 @@ func (a *app) pair(ctx context.Context, name string, yes bool) error {
 	}
 	a.closeEndpoint(e)
 
-	// The result comes before the question, so that a program can show the code and then answer.
-	result(a.console, pairReport{r.Code, describePeer(r.Peer)}, row("peer", r.Peer.Name), row("code", r.Code))
-	if !yes {
-		a.notice("you can lift the readers")
-		same, err := a.confirm(ctx, fmt.Sprintf("Does %q show %s too?", r.Peer.Name, r.Code))
-		if err != nil {
-			return err
-		}
-		if !same {
-			return errNotConfirmed
-		}
+	report := pairReport{r.Code, describePeer(r.Peer)}
+	if yes {
+		a.showCode(report)
+	} else if err := a.compareCode(ctx, report); err != nil {
+		return err
 	}
 	if err := store.Add(ctx, self, r.Peer); err != nil {
 		return err
 	}
 	a.notice("paired with %q; once it has said yes too, use --peer %s with send, recv and activate", r.Peer.Name, quoted(r.Peer.Name))
+	return nil
+}
+
+func (c *console) showCode(r pairReport) { result(c, r, row("peer", r.Name), row("code", r.Code)) }
+
+// compareCode shows the code, and fails unless the user says that the peer shows it too.
+func (c *console) compareCode(ctx context.Context, r pairReport) error {
+	// Keys that were pressed before there was a code to compare are no answer.
+	if c.typing() {
+		if err := discardInput(c.stdin.(*os.File).Fd()); err != nil {
+			return fmt.Errorf("cannot clear the terminal's input, so nothing was stored: %w", err)
+		}
+	}
+	// The result comes before the question, so that a program can show the code and then answer.
+	c.showCode(r)
+	c.notice("you can lift the readers")
+	same, err := c.confirm(ctx, fmt.Sprintf("Does %q show %s too?", r.Name, r.Code))
+	if err != nil {
+		return err
+	}
+	if !same {
+		return errNotConfirmed
+	}
 	return nil
 }
 
