@@ -46,7 +46,7 @@ for --peer and --paired.`,
 	cmd.Flags().SortFlags = false
 	cmd.Flags().StringVar(&name, "name", "", "this device's `name` on the other (default: the host name)")
 	cmd.Flags().BoolVar(&yes, "yes", false, "accept the peer without asking; only for a device with no screen")
-	config.AddFlags(cmd, slices.Concat([]string{"role", "reader", "timeout", "peers-dir"}, linkFlags)...)
+	config.AddFlags(cmd, slices.Concat([]string{"role", "reader", "timeout", "peers-dir", "beep"}, linkFlags)...)
 	cmd.Flags().Lookup("role").Usage = "this end's `role`: initiator, target, or auto for each in turn (default: auto)"
 	return cmd
 }

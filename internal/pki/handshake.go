@@ -60,8 +60,7 @@ func Throwaway() (ends [2]sec.Config, err error) {
 	if err != nil {
 		return ends, err
 	}
-	trust := newTrust(&Bundle{Certs: []*x509.Certificate{ca.Cert}})
-	verifier := Verifier{Watcher: &Watcher{trust: trust}}
+	verifier := Verifier{Watcher: FixedCAs([]*x509.Certificate{ca.Cert})}
 	for i, name := range []string{"device A", "device B"} {
 		id, err := ca.Issue(NewRequest(name, time.Now(), 1))
 		if err != nil {

@@ -1,6 +1,7 @@
 package pki
 
 import (
+	"crypto/x509"
 	"io/fs"
 	"os"
 	"slices"
@@ -42,6 +43,11 @@ func Watch(caPaths, crlPaths []string, ask Passphrase, reloaded func(*Trust, err
 		return known[path], err
 	}
 	return w, w.load()
+}
+
+// FixedCAs returns a Watcher that trusts these CAs, and has no files.
+func FixedCAs(cas []*x509.Certificate) *Watcher {
+	return &Watcher{trust: newTrust(&Bundle{Certs: cas})}
 }
 
 func (w *Watcher) stat() (infos []fs.FileInfo) {
@@ -99,7 +105,9 @@ func (w *Watcher) Current() *Trust {
 func (w *Watcher) Reload() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.reload()
+	if w.reloaded != nil { // fixed CAs have nothing to read
+		w.reload()
+	}
 }
 
 func (w *Watcher) reload() {
