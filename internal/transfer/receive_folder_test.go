@@ -251,7 +251,7 @@ func TestPartialFilesOfAListenerAreBounded(t *testing.T) {
 		tree{name(i): "x"}.write(t, b.out)
 	}
 	b.mustSend(b.sender("f"))
-	if list, _ := Partials(b.out, false); len(list) != store.MaxPartials-1 {
+	if list, _ := Partials(b.out, false); len(list) != store.MaxPartials {
 		t.Errorf("%d are left", len(list))
 	}
 }

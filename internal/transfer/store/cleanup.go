@@ -13,10 +13,14 @@ import (
 	"nfcsec/internal/transfer/item"
 )
 
-// Limits that LimitPartials applies, besides a size.
+// Limits on a listener's partial files, besides a size.
 const (
 	MaxPartials   = 256
 	MaxPartialAge = 7 * 24 * time.Hour
+
+	// maxResumed is how many one transfer may go on with. They cannot be removed while it lasts, so the
+	// rest of MaxPartials is left for the files that wait together for their check.
+	maxResumed = MaxPartials / 2
 )
 
 // Partial is a hidden file that an unfinished transfer has left.
@@ -63,12 +67,35 @@ func listPartials(disk Disk, folder string) ([]fs.FileInfo, error) {
 	return found, err
 }
 
-// partialsIn lists a folder only once. One that cannot be listed may still take files.
-func (s *Store) partialsIn(folder string) []fs.FileInfo {
-	if _, listed := s.listed[folder]; !listed {
-		s.listed[folder], _ = listPartials(s.disk, folder)
+// idleIn returns the partial files in a folder that this Store does not have open, the oldest first.
+// It lists a folder only once. One that cannot be listed may still take files.
+func (s *Store) idleIn(folder string) []fs.FileInfo {
+	if _, listed := s.idle[folder]; !listed {
+		s.idle[folder], _ = listPartials(s.disk, folder)
 	}
-	return s.listed[folder]
+	return s.idle[folder]
+}
+
+// noteInUse follows the opening of a partial file at the top of the output folder.
+func (s *Store) noteInUse(name string) {
+	s.idle["."] = slices.DeleteFunc(s.idleIn("."), func(info fs.FileInfo) bool { return info.Name() == name })
+}
+
+// noteIdle follows the closing of one that stays there.
+func (s *Store) noteIdle(name string) {
+	idle, listed := s.idle["."]
+	if !listed {
+		return
+	}
+	if info, err := s.disk.Lstat(name); err == nil {
+		s.idle["."] = append(idle, info)
+	}
+}
+
+// removeIdle calls remove for each idle partial file in a folder, the oldest first, and forgets those
+// that it reports gone.
+func (s *Store) removeIdle(folder string, remove func(fs.FileInfo) (gone bool)) {
+	s.idle[folder] = slices.DeleteFunc(s.idleIn(folder), remove)
 }
 
 // removeUnlessLocked removes a partial file that no receiver has open, and reports whether it is gone.
@@ -90,66 +117,97 @@ func (s *Store) removeUnlessLocked(folder string, info fs.FileInfo) bool {
 // removeLeftovers removes what a receiver that was killed has left in a folder for the item with this name.
 func (s *Store) removeLeftovers(folder, name string) {
 	key := s.partialKey(name)
-	for _, info := range s.partialsIn(folder) {
-		if keyIn(info.Name()) == key {
-			s.removeUnlessLocked(folder, info)
-		}
-	}
+	s.removeIdle(folder, func(info fs.FileInfo) bool {
+		return keyIn(info.Name()) == key && s.removeUnlessLocked(folder, info)
+	})
 }
 
-// RemoveStalePartials removes the partial files of these entries that they will not go on with. It
-// returns those that are left and that this Store does not use, the oldest first.
-func (s *Store) RemoveStalePartials(entries []*Entry) (others []fs.FileInfo) {
-	ourKeys := map[string]bool{}
-	inUse := map[string]bool{}
+// removeIdleOf removes the partial files of these entries that they will not go on with.
+func (s *Store) removeIdleOf(entries []*Entry) {
+	keys := map[string]bool{}
 	for _, e := range entries {
-		ourKeys[s.partialKey(e.Name)] = true
+		keys[s.partialKey(e.Name)] = true
+	}
+	s.removeIdle(".", func(info fs.FileInfo) bool {
+		return keys[keyIn(info.Name())] && s.removeUnlessLocked(".", info)
+	})
+}
+
+// PrunePartials removes the partial files that FindPartials found and the peer did not confirm. A listener
+// also removes those of other transfers that are too old, and then the oldest until the entries fit.
+func (s *Store) PrunePartials(entries []*Entry) {
+	var size int64
+	for _, e := range entries {
 		if e.Held == 0 {
 			s.Discard(e)
-		} else if e.partial != nil {
-			inUse[e.partial.name] = true
+		}
+		if !e.AlreadyStored {
+			size += e.Size
 		}
 	}
-	for _, info := range s.partialsIn(".") {
-		if inUse[info.Name()] {
-			continue
-		}
-		if ourKeys[keyIn(info.Name())] {
-			if gone := s.removeUnlessLocked(".", info); gone {
-				continue
-			}
-		}
-		others = append(others, info)
+	if !s.options.Listening {
+		return
 	}
-	s.listed["."] = nil
-	return others
+	for _, info := range s.idleIn(".") {
+		size += info.Size()
+	}
+	s.removeIdle(".", func(info fs.FileInfo) bool {
+		tooLarge := item.CheckSize(size, s.options.MaxSize) != nil
+		tooOld := time.Since(info.ModTime()) > MaxPartialAge
+		if !tooLarge && !tooOld {
+			return false
+		}
+		gone := s.evict(info)
+		if gone {
+			size -= info.Size()
+		}
+		return gone
+	})
+	s.makeRoomForPartials(0)
 }
 
-// Room is what a transfer needs for partial files of its own.
+// makeRoomForPartials has a listener remove the oldest partial files, until n more are within MaxPartials.
+func (s *Store) makeRoomForPartials(n int) {
+	if !s.options.Listening {
+		return
+	}
+	count := len(s.idleIn(".")) + len(s.open) + n
+	s.removeIdle(".", func(info fs.FileInfo) bool {
+		if count <= MaxPartials {
+			return false
+		}
+		gone := s.evict(info)
+		if gone {
+			count--
+		}
+		return gone
+	})
+}
+
+// evict removes a partial file that someone might still have resumed, and so it warns.
+func (s *Store) evict(info fs.FileInfo) (gone bool) {
+	gone = s.removeUnlessLocked(".", info)
+	if gone {
+		s.options.Warn(fmt.Errorf("removed the partial file %s, as it was old or room was needed", info.Name()))
+	}
+	return gone
+}
+
+// Room is unused.
 type Room struct {
 	Files int
 	Bytes int64
 }
 
-// LimitPartials removes the oldest of the other partial files, until they and the room that is needed
-// are together within maxSize and MaxPartials. It also removes any older than MaxPartialAge.
-func (s *Store) LimitPartials(others []fs.FileInfo, needed Room, maxSize int64) {
-	count := needed.Files + len(others)
-	size := needed.Bytes
-	for _, info := range others {
-		size += info.Size()
-	}
-	for _, info := range others {
-		tooLarge := item.CheckSize(size, maxSize) != nil
-		tooMany := count > MaxPartials
-		tooOld := time.Since(info.ModTime()) > MaxPartialAge
-		if !tooLarge && !tooMany && !tooOld {
-			continue
-		}
-		if gone := s.removeUnlessLocked(".", info); gone {
-			size -= info.Size()
-			count--
-			s.options.Warn(fmt.Errorf("removed the partial file %s, as it was old or room was needed", info.Name()))
-		}
-	}
+// RemoveStalePartials is PrunePartials for a caller that does not set Options.Listening.
+func (s *Store) RemoveStalePartials(entries []*Entry) []*Entry {
+	s.PrunePartials(entries)
+	return entries
+}
+
+// LimitPartials sets Options.Listening and Options.MaxSize, and applies them.
+func (s *Store) LimitPartials(entries []*Entry, _ Room, maxSize int64) {
+	s.options.Listening = true
+	s.options.MaxSize = maxSize
+	s.PrunePartials(entries)
 }

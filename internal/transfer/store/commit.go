@@ -6,15 +6,18 @@ import (
 	"io/fs"
 	"os"
 	"path"
-	"time"
 
 	"nfcsec/internal/safefile"
 	"nfcsec/internal/transfer/item"
 )
 
-var errDamaged = errors.New("its partial file was changed here meanwhile")
+var (
+	errDamaged = errors.New("its partial file was changed here meanwhile")
+	// errNeedsCopy means that only a file made in the entry's folder can become the entry.
+	errNeedsCopy = errors.New("its partial file cannot be moved into place")
+)
 
-// Commit makes an entry that is verified durable under its name.
+// Commit gives an entry that is verified its name. A file is then durable, and a folder is after Finish.
 func (s *Store) Commit(e *Entry) error {
 	if err := s.checkNotMoved(); err != nil {
 		return e.StoreError(err)
@@ -51,7 +54,7 @@ func (s *Store) Commit(e *Entry) error {
 func (s *Store) commitFolder(e *Entry) error {
 	err := s.disk.Mkdir(e.Name, e.Mode|0o700)
 	if !errors.Is(err, fs.ErrExist) {
-		s.disk.SyncFolder(path.Dir(e.Name))
+		s.unsynced[path.Dir(e.Name)] = true
 		return err
 	}
 	s.refreshExisting(e)
@@ -64,14 +67,33 @@ func (s *Store) commitFolder(e *Entry) error {
 	return nil
 }
 
-func (s *Store) commitFile(e *Entry) error {
-	s.refreshExisting(e)
-	err := s.publish(e, e.partial)
+// syncFolders makes the new folders durable. It syncs a folder once, however many were made in it.
+func (s *Store) syncFolders() error {
+	for folder := range s.unsynced {
+		if err := s.ctx.Err(); err != nil {
+			return err
+		}
+		s.disk.SyncFolder(folder)
+		delete(s.unsynced, folder)
+	}
+	return nil
+}
 
-	// The partial file may have been deleted, or lie on another mount.
-	_, renameFailed := errors.AsType[*os.LinkError](err)
-	if renameFailed && !errors.Is(err, fs.ErrExist) {
-		err = s.publishCopy(e)
+func (s *Store) commitFile(e *Entry) error {
+	if err := s.syncFolders(); err != nil {
+		return err
+	}
+	if folder := path.Dir(e.Name); folder != "." {
+		s.removeLeftovers(folder, e.Name)
+	}
+	s.refreshExisting(e)
+	wanted, err := s.accessFor(e)
+	if err != nil {
+		return err
+	}
+	err = s.publishPartial(e, wanted)
+	if errors.Is(err, errNeedsCopy) {
+		err = s.publishCopy(e, wanted)
 	}
 	// Another receiver may have stored the same file.
 	if errors.Is(err, fs.ErrExist) {
@@ -86,96 +108,97 @@ func (s *Store) commitFile(e *Entry) error {
 	return err
 }
 
+// publishPartial moves an entry's partial file into place. It returns errNeedsCopy if that file was
+// deleted, lies on another mount, or cannot be given what it would inherit in the entry's folder.
+func (s *Store) publishPartial(e *Entry, wanted access) error {
+	p := e.partial
+	missesFolderACL := !copiesACLs && path.Dir(e.Name) != "."
+	if missesFolderACL || !s.isAt(p.name, p) {
+		return errNeedsCopy
+	}
+	if err := s.readBack(e, p); err != nil {
+		return err
+	}
+	if err := grant(p, wanted); err != nil {
+		p.makePrivate()
+		return errNeedsCopy
+	}
+	err := s.publish(e, p)
+	if err != nil {
+		p.makePrivate()
+	}
+	_, renameFailed := errors.AsType[*os.LinkError](err)
+	if renameFailed && !errors.Is(err, fs.ErrExist) {
+		return errNeedsCopy
+	}
+	return err
+}
+
 // publishCopy copies an entry's partial file into the folder that it is bound for, and names the copy.
-func (s *Store) publishCopy(e *Entry) error {
-	folder := path.Dir(e.Name)
-	s.removeLeftovers(folder, e.Name)
-	copied, err := s.copyToPartial(folder, e, e.partial, e.Size)
+func (s *Store) publishCopy(e *Entry, wanted access) error {
+	copied, err := s.copyToPartial(path.Dir(e.Name), e, e.partial, e.Size)
 	if err != nil {
 		return err
 	}
 	defer s.closePartial(copied, 0)
-	return s.publish(e, copied)
-}
-
-// publish reads a partial file back, and names it only if it holds what was verified.
-func (s *Store) publish(e *Entry, p *partial) error {
-	if !s.isAt(p.name, p) {
-		return &os.LinkError{Op: "rename", Old: p.name, New: e.Name, Err: fs.ErrNotExist}
-	}
-	digest, err := s.digest(p, e.Size)
-	if err != nil {
+	if err := s.readBack(e, copied); err != nil {
 		return err
 	}
-	if digest != e.Digest {
+	grantErr := grant(copied, wanted)
+	if err := s.publish(e, copied); err != nil {
+		return err
+	}
+	if grantErr != nil && wanted.dependsOnGroup() {
+		s.warnCannotSet("group and ACL", e, grantErr)
+	}
+	return nil
+}
+
+// readBack fails unless a partial file holds what was verified.
+func (s *Store) readBack(e *Entry, p *partial) error {
+	digest, err := s.digest(p, e.Size)
+	if err == nil && digest != e.Digest {
 		return errDamaged
 	}
-	_ = restrictMode(p, e, 0o400) // it was made no wider, and FAT has no modes
-	s.setTime(p.name, e)
+	return err
+}
+
+// publish gives a partial file the entry's time, syncs it and names it.
+func (s *Store) publish(e *Entry, p *partial) error {
+	timeErr := s.setTime(p.name, e)
 	if err := p.Sync(); err != nil {
 		return err
 	}
-	return s.disk.Publish(p.name, e.Name, s.options.Overwrite)
+	if err := s.disk.Publish(p.name, e.Name, s.mayReplace(e)); err != nil {
+		return err
+	}
+	s.noteOwn(e, p)
+	if timeErr != nil {
+		s.warnCannotSet("time", e, timeErr)
+	}
+	return nil
 }
 
-// updateExisting gives what was there already the entry's mode and time.
+// updateExisting gives what was there already the entry's mode, and a file its time too.
 func (s *Store) updateExisting(e *Entry) error {
 	f, err := s.OpenExisting(e)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	ownerBits := fs.FileMode(0o400)
-	if e.Kind == item.Folder {
-		ownerBits = 0o700
-	} else if !e.existing.ModTime().Equal(e.Modified) {
-		s.setTime(e.Name, e)
+	if e.Kind == item.File && !e.existing.ModTime().Equal(e.Modified) {
+		wasOwn := s.isOwn(e)
+		if err := s.setTime(e.Name, e); err != nil {
+			s.warnCannotSet("time", e, err)
+		}
+		if wasOwn {
+			s.noteOwn(e, f)
+		}
 	}
-	if err := restrictMode(f, e, ownerBits); err != nil {
+	if err := narrowExisting(f, e); err != nil {
 		s.warnCannotSet("mode", e, err)
 	}
 	return nil
-}
-
-// restrictMode gives f the entry's mode and ownerBits, less any right that f or what it replaces
-// lacks. The one right that a file can gain is to be run, by those who may read it.
-func restrictMode(f Handle, e *Entry, ownerBits fs.FileMode) error {
-	info, err := f.Stat()
-	if err != nil {
-		return err
-	}
-	allowed := info.Mode().Perm()
-	if e.hasExistingFile() {
-		allowed &= e.existing.Mode() | ownerBits
-		keptGroup := copyGroup(f, e.existing)
-		if !keptGroup {
-			// Its new group gets no more than anyone.
-			othersBits := allowed & 0o007
-			allowed &= 0o707 | othersBits<<3
-		}
-	}
-	if e.Kind == item.File {
-		readBits := allowed & 0o444
-		allowed |= readBits >> 2
-	}
-	mode := allowed & (e.Mode | ownerBits)
-	if mode == info.Mode().Perm() {
-		return nil
-	}
-	if info.IsDir() {
-		mode |= info.Mode() & (fs.ModeSetgid | fs.ModeSticky)
-	}
-	return f.Chmod(mode)
-}
-
-// setTime gives the file with this name the entry's time, if that travelled.
-func (s *Store) setTime(name string, e *Entry) {
-	if e.Modified.IsZero() {
-		return
-	}
-	if err := s.disk.Chtimes(name, time.Time{}, e.Modified); err != nil {
-		s.warnCannotSet("time", e, err)
-	}
 }
 
 func (s *Store) warnCannotSet(what string, e *Entry, err error) {

@@ -4,6 +4,8 @@ package store
 
 import (
 	"io/fs"
+	"os"
+	"slices"
 	"syscall"
 )
 
@@ -20,18 +22,19 @@ func HasOneName(f Handle) bool {
 	return err == nil && stat.Nlink == 1
 }
 
-// copyGroup gives f the group of another file, and reports whether it has it now.
-func copyGroup(f Handle, other fs.FileInfo) bool {
-	theirs, ok := other.Sys().(*syscall.Stat_t)
-	if !ok {
-		return false
+func groupOf(info fs.FileInfo) int { return int(info.Sys().(*syscall.Stat_t).Gid) }
+
+// setGroup does nothing to a file that has the group, as some file systems refuse any change.
+func setGroup(f Handle, group int) error {
+	info, err := f.Stat()
+	if err != nil || groupOf(info) == group {
+		return err
 	}
-	var ours syscall.Stat_t
-	if syscall.Fstat(int(f.Fd()), &ours) != nil {
-		return false
-	}
-	if ours.Gid == theirs.Gid {
-		return true
-	}
-	return f.Chown(-1, int(theirs.Gid)) == nil
+	return f.Chown(-1, group)
+}
+
+// mayKeepSetgid reports whether a folder of this group keeps its set-group-ID bit through a chmod.
+func mayKeepSetgid(group int) bool {
+	groups, _ := os.Getgroups()
+	return os.Geteuid() == 0 || os.Getegid() == group || slices.Contains(groups, group)
 }

@@ -23,5 +23,10 @@ func HasOneName(f Handle) bool {
 	return err == nil && info.NumberOfLinks == 1
 }
 
-// copyGroup has nothing to do, as a mode gives a group no rights here.
-func copyGroup(Handle, fs.FileInfo) bool { return true }
+// A mode gives a group no rights here, so these have nothing to do.
+
+func groupOf(fs.FileInfo) int { return 0 }
+
+func setGroup(Handle, int) error { return nil }
+
+func mayKeepSetgid(int) bool { return true }

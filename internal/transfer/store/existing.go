@@ -35,19 +35,43 @@ func (s *Store) FindExisting(entries []*Entry) ([]item.Prefix, error) {
 	return candidates, s.ctx.Err()
 }
 
-// CheckNoneReplaced fails if an entry would replace another file, unless Overwrite allows that.
+// CheckNoneReplaced fails if an entry would replace a file that it may not.
 func (s *Store) CheckNoneReplaced(entries []*Entry) error {
-	if s.options.Overwrite {
-		return nil
-	}
 	for _, e := range entries {
-		nameTaken := e.existing != nil && !e.AlreadyStored
-		if e.Kind == item.File && nameTaken {
+		nameTaken := e.Kind == item.File && e.existing != nil && !e.AlreadyStored
+		if nameTaken && !s.mayReplace(e) {
 			return e.existsError()
 		}
 	}
 	return nil
 }
+
+func (s *Store) mayReplace(e *Entry) bool { return s.options.Overwrite || s.isOwn(e) }
+
+// OwnFiles has, by name, the files that one receiver has written, as it left them.
+type OwnFiles map[string]fs.FileInfo
+
+// noteOwn records that f, which has the entry's name, is as this receiver wrote it.
+func (s *Store) noteOwn(e *Entry, f Handle) {
+	if s.options.Own == nil {
+		return
+	}
+	if info, err := f.Stat(); err == nil {
+		s.options.Own[e.Name] = info
+	}
+}
+
+// isOwn reports whether this receiver wrote the file that has an entry's name, and no one has changed it.
+func (s *Store) isOwn(e *Entry) bool {
+	own, written := s.options.Own[e.Name]
+	if !written || !e.hasExistingFile() {
+		return false
+	}
+	return os.SameFile(own, e.existing) && !differ(own, e.existing)
+}
+
+// differ reports whether a file was written to between two looks at it.
+func differ(a, b fs.FileInfo) bool { return a.Size() != b.Size() || !a.ModTime().Equal(b.ModTime()) }
 
 // ExistingFileSize returns the size of the regular file that has the entry's name, if one has.
 func (e *Entry) ExistingFileSize() (size int64, ok bool) {
@@ -72,8 +96,7 @@ func (s *Store) OpenExisting(e *Entry) (Handle, error) {
 	if now.Mode().Type() != e.existing.Mode().Type() {
 		return nil, errExistingChanged
 	}
-	modified := now.Size() != e.existing.Size() || !now.ModTime().Equal(e.existing.ModTime())
-	if modified && !now.IsDir() {
+	if differ(now, e.existing) && !now.IsDir() {
 		return nil, errExistingChanged
 	}
 	return s.disk.Open(e.Name, os.O_RDONLY, 0)

@@ -32,11 +32,13 @@ func (s *Store) CheckNamesFit(entries []*Entry) error {
 		parent := path.Dir(e.Name)
 		namesIn[parent] = append(namesIn[parent], path.Base(e.Name))
 	}
+	nearest := map[string]string{".": "."}
 	for _, folder := range folders {
 		if allPortable(namesIn[folder]) {
 			continue
 		}
-		if err := s.tryNames(folder, namesIn[folder]); err != nil {
+		parent := s.nearestExistingFolder(folder, nearest)
+		if err := s.tryNames(parent, folder, namesIn[folder]); err != nil {
 			return err
 		}
 	}
@@ -91,13 +93,13 @@ func foldName(name string) string {
 	return norm.NFC.String(cases.Fold().String(decomposed))
 }
 
-// tryNames makes empty files of these names, in a hidden scratch folder on the mount that they will be on.
-func (s *Store) tryNames(folder string, names []string) error {
+// tryNames makes empty files of the names that are bound for folder. It makes them in a hidden scratch
+// folder in parent, which is on the mount that they will be on.
+func (s *Store) tryNames(parent, folder string, names []string) error {
 	// The scratch folder is named as the partial file of an item that cannot exist.
 	const scratchItem = "/names"
-	parent := s.nearestExistingFolder(folder)
 	s.removeLeftovers(parent, scratchItem)
-	scratch := s.newPartialName(parent, scratchItem)
+	scratch := s.reservePartialName(parent, scratchItem)
 	if err := s.disk.Mkdir(scratch, 0o700); err != nil {
 		return nil // nothing can be stored here, which shows if anything has to be
 	}
@@ -134,14 +136,21 @@ func unfitError(folder, name, why string) error {
 	return fmt.Errorf("%w %q: %s", ErrUnfit, path.Join(folder, name), why)
 }
 
-func (s *Store) nearestExistingFolder(folder string) string {
-	for folder != "." {
-		if info, err := s.disk.Lstat(folder); err == nil && info.IsDir() {
-			break
-		}
-		folder = path.Dir(folder)
+// nearestExistingFolder keeps its answers in known, and looks no further down than a folder that is
+// missing. So each folder is looked up once at most.
+func (s *Store) nearestExistingFolder(folder string, known map[string]string) string {
+	if nearest, ok := known[folder]; ok {
+		return nearest
 	}
-	return folder
+	parent := path.Dir(folder)
+	nearest := s.nearestExistingFolder(parent, known)
+	if nearest == parent {
+		if info, err := s.disk.Lstat(folder); err == nil && info.IsDir() {
+			nearest = folder
+		}
+	}
+	known[folder] = nearest
+	return nearest
 }
 
 func (s *Store) createEmpty(scratch, name string) error {
@@ -172,7 +181,8 @@ func (s *Store) findShortened(scratch string, names []string) (name string, foun
 
 // explainClash says which of the earlier names the file system takes this one for.
 func explainClash(name string, earlier []string) string {
-	i := slices.IndexFunc(earlier, func(other string) bool { return foldName(other) == foldName(name) })
+	folded := foldName(name)
+	i := slices.IndexFunc(earlier, func(other string) bool { return foldName(other) == folded })
 	if i < 0 {
 		return "it is the same there as another name in its folder"
 	}

@@ -46,8 +46,12 @@ func keyIn(name string) string {
 	return ""
 }
 
-// newPartialName returns a path in a folder for a partial file of the item with this name.
-func (s *Store) newPartialName(folder, name string) string {
+// reservePartialName returns a path in a folder for a partial file of the item with this name, and makes
+// room for it. Every partial file gets its name here, so none escapes the limit on their number.
+func (s *Store) reservePartialName(folder, name string) string {
+	if folder == "." {
+		s.makeRoomForPartials(1)
+	}
 	hint := strings.Map(func(r rune) rune {
 		if r == ' ' || !isPortable(r) {
 			return '_'
@@ -73,15 +77,13 @@ func (p *partial) Write(data []byte) (int, error) {
 	return n, err
 }
 
-// createPartial makes an empty partial file that no one can read who may not read the entry, or what
-// it replaces.
-func (s *Store) createPartial(folder string, e *Entry) (*partial, error) {
-	perm := e.Mode | 0o600
-	if e.hasExistingFile() {
-		perm &= e.existing.Mode() | 0o711
-	}
+// makePrivate takes all rights from everyone but the owner. FAT has no modes, and may refuse.
+func (p *partial) makePrivate() { _ = p.Chmod(privateMode) }
+
+// createPartial makes an empty partial file.
+func (s *Store) createPartial(folder string, e *Entry, perm fs.FileMode) (*partial, error) {
 	for range 3 {
-		name := s.newPartialName(folder, e.Name)
+		name := s.reservePartialName(folder, e.Name)
 		f, err := s.disk.Open(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, perm)
 		if err != nil {
 			return nil, err
@@ -90,24 +92,23 @@ func (s *Store) createPartial(folder string, e *Entry) (*partial, error) {
 		// and so no one else writes to it.
 		err = lockFile(f)
 		if !errors.Is(err, errLocked) {
-			return s.trackPartial(f, name, 0, e), nil
+			return s.trackPartial(f, name, 0), nil
 		}
 		f.Close() // another receiver was quicker
 	}
 	return nil, errLocked
 }
 
-// trackPartial adds a locked file to those that Close must close, and narrows its mode to the entry's.
-func (s *Store) trackPartial(f Handle, name string, size int64, e *Entry) *partial {
+// trackPartial adds a locked file to those that Close must close.
+func (s *Store) trackPartial(f Handle, name string, size int64) *partial {
 	p := &partial{Handle: f, name: name, size: size, checkpoint: size}
 	s.open[p] = true
-	_ = restrictMode(p, e, 0o600) // FAT has no modes
 	return p
 }
 
 // copyToPartial copies the start of a file into a new partial file.
 func (s *Store) copyToPartial(folder string, e *Entry, from io.ReaderAt, size int64) (*partial, error) {
-	p, err := s.createPartial(folder, e)
+	p, err := s.createPartial(folder, e, privateMode)
 	if err != nil {
 		return nil, err
 	}
@@ -131,6 +132,9 @@ func (s *Store) closePartial(p *partial, keep int64) {
 		_ = p.Truncate(keep)
 	}
 	p.Close()
+	if keep > 0 {
+		s.noteIdle(p.name)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.open, p)
@@ -149,16 +153,21 @@ func (s *Store) isAt(name string, f Handle) bool {
 // isOnlyAt is isAt for a file that must have no other name, as writing would change that one too.
 func (s *Store) isOnlyAt(name string, f Handle) bool { return HasOneName(f) && s.isAt(name, f) }
 
-// FindPartials opens and hashes the longest partial file of each entry that is not stored already.
+// FindPartials opens and hashes the longest partial file of each entry that is not stored already. It
+// removes the entries' other partial files.
 func (s *Store) FindPartials(entries []*Entry) ([]item.Prefix, error) {
 	byKey := map[string][]fs.FileInfo{}
-	for _, info := range s.partialsIn(".") {
+	for _, info := range s.idleIn(".") {
 		key := keyIn(info.Name())
 		byKey[key] = append(byKey[key], info)
 	}
+	limit := MaxPartials
+	if s.options.Listening {
+		limit = maxResumed
+	}
 	var candidates []item.Prefix
 	for i, e := range entries {
-		if len(candidates) == MaxPartials {
+		if len(s.open) == limit {
 			break
 		}
 		longest := longestUsable(byKey[s.partialKey(e.Name)], e.Size)
@@ -173,6 +182,7 @@ func (s *Store) FindPartials(entries []*Entry) ([]item.Prefix, error) {
 			candidates = append(candidates, item.Prefix{Index: i, Size: size, Digest: item.DigestOf(e.Hash)})
 		}
 	}
+	s.removeIdleOf(entries)
 	return candidates, nil
 }
 
@@ -216,7 +226,10 @@ func (s *Store) claimPartial(e *Entry, info fs.FileInfo) (*partial, error) {
 		locked := lockFile(f) == nil
 		if locked && s.isOnlyAt(name, f) {
 			if now, err := f.Stat(); err == nil {
-				return s.trackPartial(f, name, now.Size(), e), nil
+				s.noteInUse(name)
+				p := s.trackPartial(f, name, now.Size())
+				p.makePrivate() // an earlier release gave it the entry's mode
+				return p, nil
 			}
 		}
 	}

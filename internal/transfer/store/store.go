@@ -2,7 +2,7 @@
 // peer's records.
 //
 // A receiver opens a Store for one list of entries. Before any data moves, it calls CheckNamesFit,
-// FindExisting, CheckNoneReplaced, FindPartials and RemoveStalePartials. It then passes each entry's
+// FindExisting, CheckNoneReplaced, FindPartials and PrunePartials. It then passes each entry's
 // data to Write, which keeps it in a hidden partial file, and calls Commit once that is verified.
 // Finish and Close end the transfer.
 package store
@@ -33,6 +33,13 @@ var (
 type Options struct {
 	Folder    string
 	Overwrite bool
+	// Own, unless it is nil, takes each file that Commit writes. While such a file is unchanged, a later
+	// Store with the same Own replaces it without Overwrite.
+	Own OwnFiles
+	// Listening keeps the folder's partial files within MaxPartials, MaxPartialAge and MaxSize bytes. A
+	// MaxSize of zero is no limit.
+	Listening bool
+	MaxSize   int64
 	// Peer is the sender's identity. A partial file is resumed only for the peer that began it.
 	Peer string
 	// Warn is told what went wrong without ending the transfer.
@@ -46,7 +53,10 @@ type Store struct {
 	ctx     context.Context
 	options Options
 	disk    Disk
-	listed  map[string][]fs.FileInfo // the partial files in some folders, when first looked for
+	// idle has the partial files that this Store does not have open, for the folders that it has listed.
+	idle map[string][]fs.FileInfo
+	// unsynced has the folders in which a folder was made since they were last synced.
+	unsynced map[string]bool
 
 	mu   sync.Mutex // Close may run during Undisturbed, as a paused transfer can end at any time
 	open map[*partial]bool
@@ -86,18 +96,19 @@ func Open(ctx context.Context, options Options) (*Store, error) {
 		return nil, fmt.Errorf("%w in the output folder: %w", ErrStore, safefile.Cause(err))
 	}
 	return &Store{
-		ctx:     ctx,
-		options: options,
-		disk:    disk,
-		listed:  map[string][]fs.FileInfo{},
-		open:    map[*partial]bool{},
+		ctx:      ctx,
+		options:  options,
+		disk:     disk,
+		idle:     map[string][]fs.FileInfo{},
+		unsynced: map[string]bool{},
+		open:     map[*partial]bool{},
 	}, nil
 }
 
 // Write adds data to an entry's partial file, which it makes if there is none.
 func (s *Store) Write(e *Entry, data []byte) error {
 	if e.partial == nil {
-		p, err := s.createPartial(".", e)
+		p, err := s.createPartial(".", e, privateMode)
 		if err != nil {
 			return e.StoreError(err)
 		}
@@ -127,12 +138,18 @@ func (s *Store) Checkpoint() {
 	}
 }
 
-// Finish gives folders their times, which storing into them has changed.
+// Finish gives folders their times, which storing into them has changed, and makes them durable.
 func (s *Store) Finish(entries []*Entry) error {
 	for _, e := range entries {
-		if e.Kind == item.Folder {
-			s.setTime(e.Name, e)
+		if e.Kind != item.Folder {
+			continue
 		}
+		if err := s.setTime(e.Name, e); err != nil {
+			s.warnCannotSet("time", e, err)
+		}
+	}
+	if err := s.syncFolders(); err != nil {
+		return err
 	}
 	if err := s.checkNotMoved(); err != nil {
 		return entries[0].StoreError(err)

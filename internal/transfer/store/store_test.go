@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -27,8 +26,18 @@ func failOnError(t *testing.T, err error) {
 
 func openStore(t *testing.T, folder, peer string) (*store.Store, *storetest.DiskModel) {
 	t.Helper()
+	return openWith(t, store.Options{Folder: folder, Peer: peer})
+}
+
+// openWith opens a Store on a model of the disk.
+func openWith(t *testing.T, options store.Options) (*store.Store, *storetest.DiskModel) {
+	t.Helper()
 	disk := storetest.NewDiskModel(t)
-	s, err := store.Open(t.Context(), store.Options{Folder: folder, Peer: peer, Warn: func(error) {}, OpenDisk: disk.OpenDisk})
+	options.OpenDisk = disk.OpenDisk
+	if options.Warn == nil {
+		options.Warn = func(error) {}
+	}
+	s, err := store.Open(t.Context(), options)
 	failOnError(t, err)
 	t.Cleanup(s.Close)
 	return s, disk
@@ -110,31 +119,118 @@ func TestCheckNamesFitNamesTheCauseAndLeavesNothing(t *testing.T) {
 	}
 }
 
-func TestLimitPartialsRemovesTheOldestFirst(t *testing.T) {
-	name := func(i int) string { return fmt.Sprintf(".nfcsec-v1-%016x-0.part", i) }
-	for limit, tc := range map[string]struct {
-		oldestAge time.Duration
-		needed    store.Room
-		removes   bool
+func folderEntry(name string) *store.Entry {
+	return &store.Entry{Item: item.Item{Kind: item.Folder, Name: name, Mode: 0o755}}
+}
+
+// storeFile takes one file through all steps, and returns the first error.
+func storeFile(s *store.Store, e *store.Entry, content string) error {
+	entries := []*store.Entry{e}
+	same, err := s.FindExisting(entries)
+	if err != nil {
+		return err
+	}
+	e.AlreadyStored = len(same) == 1 && same[0].Digest == e.Digest
+	if err := s.CheckNoneReplaced(entries); err != nil {
+		return err
+	}
+	held, err := s.FindPartials(entries)
+	if err != nil {
+		return err
+	}
+	if len(held) == 1 {
+		e.Held = held[0].Size
+	}
+	s.PrunePartials(entries)
+	if !e.AlreadyStored {
+		if err := s.Write(e, []byte(content[e.Held:])); err != nil {
+			return err
+		}
+	}
+	return s.Commit(e)
+}
+
+func TestCheckNamesFitCostsInStepWithDepth(t *testing.T) {
+	const depth = 100
+	folder := t.TempDir()
+	failOnError(t, os.MkdirAll(folder+strings.Repeat("/a", depth/2), 0o777))
+	s, disk := openStore(t, folder, "")
+	var entries []*store.Entry
+	var components int64
+	for level := range depth {
+		name := "a" + strings.Repeat("/a", level)
+		entries = append(entries, folderEntry(name), fileEntry(name+"/é", ""))
+		components += int64(level + 1)
+	}
+	failOnError(t, s.CheckNamesFit(entries))
+	if disk.Lookups.Load() > components {
+		t.Errorf("%d lookups for folders whose names have %d components", disk.Lookups.Load(), components)
+	}
+}
+
+func TestCommitSyncsAFolderOnceForAllThatAreMadeInIt(t *testing.T) {
+	s, disk := openStore(t, t.TempDir(), "")
+	entries := []*store.Entry{folderEntry("d")}
+	for i := range 50 {
+		entries = append(entries, folderEntry(fmt.Sprint("d/", i)))
+	}
+	for _, e := range entries {
+		failOnError(t, s.Commit(e))
+	}
+	failOnError(t, s.Commit(fileEntry("d/0/f", "")))
+	if disk.FolderSyncs != 2 || len(disk.Unsynced) > 0 {
+		t.Errorf("a file is stored after %d syncs of folders, and without %v", disk.FolderSyncs, disk.Unsynced)
+	}
+	failOnError(t, s.Commit(folderEntry("d/0/last")))
+	failOnError(t, s.Finish(entries))
+	if len(disk.Unsynced) > 0 {
+		t.Errorf("Finish did not sync %v", disk.Unsynced)
+	}
+}
+
+func TestOwnFilesAreReplacedOnlyWhileUnchanged(t *testing.T) {
+	sameTime := func(path string, change func() error) error {
+		info, err := os.Stat(path)
+		if err != nil {
+			return err
+		}
+		return errors.Join(change(), os.Chtimes(path, time.Time{}, info.ModTime()))
+	}
+	for name, tc := range map[string]struct {
+		meddle func(path string) error
+		want   string
 	}{
-		"none":  {time.Hour, store.Room{Files: store.MaxPartials - 2, Bytes: 80}, false},
-		"size":  {time.Hour, store.Room{Bytes: 81}, true},
-		"count": {time.Hour, store.Room{Files: store.MaxPartials - 1}, true},
-		"age":   {store.MaxPartialAge + time.Hour, store.Room{}, true},
+		"unchanged": {func(string) error { return nil }, "longer"},
+		"touched":   {func(p string) error { return os.Chtimes(p, time.Time{}, time.Unix(1e9, 0)) }, "log"},
+		"cut":       {func(p string) error { return sameTime(p, func() error { return os.Truncate(p, 2) }) }, "lo"},
+		"swapped": {func(p string) error {
+			return sameTime(p, func() error {
+				return errors.Join(os.WriteFile(p+"2", []byte("own"), 0o666), os.Rename(p+"2", p))
+			})
+		}, "own"},
 	} {
-		folder := t.TempDir()
-		for i := range 2 {
-			failOnError(t, os.WriteFile(filepath.Join(folder, name(i)), make([]byte, 10), 0o666))
-		}
-		failOnError(t, os.Chtimes(filepath.Join(folder, name(1)), time.Time{}, time.Now().Add(-tc.oldestAge)))
-		s, _ := openStore(t, folder, "")
-		s.LimitPartials(s.RemoveStalePartials(nil), tc.needed, 100)
-		want := []string{name(0), name(1)}
-		if tc.removes {
-			want = want[:1]
-		}
-		if got := namesIn(t, folder); !slices.Equal(got, want) {
-			t.Errorf("past the limit %q: %q are left", limit, got)
+		for _, afterCheck := range []bool{false, true} {
+			options := store.Options{Folder: t.TempDir(), Own: store.OwnFiles{}}
+			path := options.Folder + "/f"
+			s, _ := openWith(t, options)
+			failOnError(t, storeFile(s, fileEntry("f", "log"), "log"))
+
+			s, _ = openWith(t, options)
+			e := fileEntry("f", "longer")
+			var err error
+			if afterCheck {
+				_, err = s.FindExisting([]*store.Entry{e})
+				failOnError(t, errors.Join(err, s.CheckNoneReplaced([]*store.Entry{e}), s.Write(e, []byte("longer"))))
+				failOnError(t, tc.meddle(path))
+				err = s.Commit(e)
+			} else {
+				failOnError(t, tc.meddle(path))
+				err = storeFile(s, e, "longer")
+			}
+			got, _ := os.ReadFile(path)
+			if string(got) != tc.want || errors.Is(err, store.ErrExists) == (tc.want == "longer") {
+				t.Errorf("%s, after the check %v: it holds %q: %v", name, afterCheck, got, err)
+			}
 		}
 	}
 }

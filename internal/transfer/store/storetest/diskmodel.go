@@ -27,6 +27,8 @@ type DiskModel struct {
 	Mount string
 	// FAT is a folder in which names are as on FAT. With "." they are everywhere.
 	FAT string
+	// OnCreate is called after a file or folder is made.
+	OnCreate func()
 	// KillAtChange kills the process in its nth change to the disk. After that, nothing it does has any effect.
 	KillAtChange int
 	Killed       atomic.Bool
@@ -34,12 +36,17 @@ type DiskModel struct {
 	// Unsynced has the files and folders that a power cut could harm.
 	Unsynced  map[string]bool
 	BytesRead int64
-	OpenFiles atomic.Int64
+	// Lookups counts the folders and files that Lstat has passed through, and FolderSyncs the calls of SyncFolder.
+	Lookups     atomic.Int64
+	FolderSyncs int
+	OpenFiles   atomic.Int64
 }
 
 var errKilled = errors.New("this process has been killed")
 
-func NewDiskModel(t *testing.T) *DiskModel { return &DiskModel{t: t, Unsynced: map[string]bool{}} }
+func NewDiskModel(t *testing.T) *DiskModel {
+	return &DiskModel{t: t, OnCreate: func() {}, Unsynced: map[string]bool{}}
+}
 
 // OpenDisk takes the place of store.MakeDisk.
 func (m *DiskModel) OpenDisk(folder string) (_ store.Disk, err error) {
@@ -100,6 +107,9 @@ func (m *DiskModel) Open(name string, flag int, perm fs.FileMode) (store.Handle,
 	if err != nil {
 		return nil, err
 	}
+	if flag&os.O_CREATE != 0 {
+		m.OnCreate()
+	}
 	m.OpenFiles.Add(1)
 	return &modelFile{f, m, name}, nil
 }
@@ -109,7 +119,13 @@ func (m *DiskModel) Mkdir(name string, perm fs.FileMode) error {
 		return err
 	}
 	m.Unsynced[path.Dir(name)] = true
+	defer m.OnCreate()
 	return m.Disk.Mkdir(name, perm)
+}
+
+func (m *DiskModel) Lstat(name string) (fs.FileInfo, error) {
+	m.Lookups.Add(int64(strings.Count(name, "/") + 1))
+	return m.Disk.Lstat(name)
 }
 
 func (m *DiskModel) RemoveAll(name string) error {
@@ -127,7 +143,10 @@ func (m *DiskModel) Chtimes(name string, accessed, modified time.Time) error {
 	return m.Disk.Chtimes(name, accessed, modified)
 }
 
-func (m *DiskModel) SyncFolder(name string) { delete(m.Unsynced, name) }
+func (m *DiskModel) SyncFolder(name string) {
+	m.FolderSyncs++
+	delete(m.Unsynced, name)
+}
 
 func (m *DiskModel) Publish(temp, name string, replace bool) error {
 	if isUnder(m.Mount, temp) != isUnder(m.Mount, name) {
