@@ -50,6 +50,9 @@ nfpms:
         recommends: [pcscd, libpcsclite1]
       rpm:
         recommends: [pcsc-lite, pcsc-lite-ccid]
+    scripts:
+      postinstall: packaging/postinstall.sh
+      preremove: packaging/preremove.sh
     contents:
       - { src: build/man/*, dst: /usr/share/man/man1/ }
       - { src: build/completions/nfcsec.bash, dst: /usr/share/bash-completion/completions/nfcsec }
@@ -57,7 +60,11 @@ nfpms:
       - { src: build/completions/nfcsec.zsh, dst: /usr/share/zsh/vendor-completions/_nfcsec, packager: deb }
       - { src: build/completions/nfcsec.zsh, dst: /usr/share/zsh/site-functions/_nfcsec, packager: rpm }
       - { src: packaging/nfcsec.lua, dst: /usr/share/nfcsec/nfcsec.lua }
-      # No script enables or starts it.
+      # No script enables or starts these.
+      - { src: packaging/nfcsec-recv.service, dst: /usr/lib/systemd/system/nfcsec-recv.service }
       - { src: packaging/nfcsec-ttp.service, dst: /usr/lib/systemd/system/nfcsec-ttp.service }
+      - { src: packaging/nfcsec-sysusers.conf, dst: /usr/lib/sysusers.d/nfcsec.conf }
+      - { src: packaging/nfcsec-tmpfiles.conf, dst: /usr/lib/tmpfiles.d/nfcsec.conf }
+      - { src: packaging/50-nfcsec.rules, dst: /usr/share/polkit-1/rules.d/50-nfcsec.rules }
       - { src: README.md, dst: /usr/share/doc/nfcsec/README.md }
       - { src: docs/*, dst: /usr/share/doc/nfcsec/docs/ }
