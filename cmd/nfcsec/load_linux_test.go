@@ -133,7 +133,7 @@ func tenThousandSessions(s *sandbox) {
 		peer, err := e.Establish(s.Context(), session.Request{Sec: security, Timeout: time.Minute})
 		if err == nil {
 			if i%10 != 2 {
-				err = transfer.NewSender(transfer.FromText("x"), false, transfer.Observer{}).Run(s.Context(), transfer.Peer{Channel: peer, Role: peer.Role})
+				err = transfer.NewSender(transfer.FromText("x"), false, transfer.Observer{}).Run(s.Context(), transfer.Peer{Channel: peer, Role: peer.Role, Fingerprint: peer.Fingerprint})
 			}
 			peer.Close(s.Context())
 		}

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nfcsec/cmd/nfcsec/internal/explain"
+	"nfcsec/internal/command"
 	"nfcsec/internal/config"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -17,94 +18,188 @@ import (
 	"nfcsec/internal/transfer"
 )
 
+type recvOptions struct {
+	raw, keepListening, filesOnly bool
+	// command, if set, runs after each whole transfer.
+	command *command.Command
+}
+
 func (a *app) recvCommand() *cobra.Command {
-	var raw, keepListening, listPartials, clearPartials bool
+	var o recvOptions
+	var listPartials, clearPartials bool
 	cmd := &cobra.Command{
-		Use:   "recv",
+		Use:   "recv [flags] [-- COMMAND [ARG...]]",
 		Short: "Receive files, folders, a stream or a text",
 		Long: `Receives from "nfcsec send". Files go to a folder, and get their names only when whole,
 verified and synced. Streams and texts go to standard output. One transfer, failed or
-not, ends it, unless --keep-listening is given.`,
+not, ends it, unless --keep-listening is given.
+
+COMMAND runs after each whole transfer, without a shell. The stored top-level paths follow
+its arguments, and a text or a stream is its standard input. NFC_AUTHENTICATED, NFC_PEER
+and NFC_FINGERPRINT tell it who the peer is.
+
+With --keep-listening --json and a named --out, a text or a stream that no command takes
+is stored as a file, so that standard output has only results.`,
 		Example: `  nfcsec recv
   nfcsec recv --out inbox --max-size 20MB --keep-listening
   nfcsec recv --out - | tar x
   nfcsec recv --psk-file team.psk --json
+  nfcsec recv --out inbox --keep-listening -- ls -l
   nfcsec recv --out inbox --list-partials`,
-		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if !listPartials && !clearPartials {
-				return a.recv(cmd.Context(), raw, keepListening)
+		Args: recvArgs,
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			if listPartials || clearPartials {
+				both := listPartials && clearPartials
+				if both || o.raw || o.keepListening || len(args) > 0 {
+					return usagef("--list-partials and --clear-partials receive nothing; give one of them, without --raw, --keep-listening or a command")
+				}
+				return a.partials(clearPartials)
 			}
-			both := listPartials && clearPartials
-			if both || raw || keepListening {
-				return usagef("--list-partials and --clear-partials receive nothing; give one of them, without --raw or --keep-listening")
+			o.command, err = findCommand(cmd, args)
+			if err != nil {
+				return err
 			}
-			return a.partials(clearPartials)
+			if o.raw {
+				return a.recvRaw(cmd.Context(), o)
+			}
+			return a.recv(cmd.Context(), o)
 		},
 	}
-	cmd.Flags().BoolVar(&keepListening, "keep-listening", false, "receive until interrupted, through any failure")
-	cmd.Flags().BoolVar(&raw, "raw", false, "write bare data to standard output, for a peer that is not nfcsec")
+	cmd.Flags().BoolVar(&o.keepListening, "keep-listening", false, "receive until interrupted, through any failure")
+	cmd.Flags().BoolVar(&o.filesOnly, "files-only", false, "refuse texts and streams")
+	cmd.Flags().BoolVar(&o.raw, "raw", false, "write bare data to standard output, for a peer that is not nfcsec")
 	cmd.Flags().BoolVar(&listPartials, "list-partials", false, "list the hidden files that unfinished transfers left in --out, and exit")
 	cmd.Flags().BoolVar(&clearPartials, "clear-partials", false, "remove those files, and exit")
 	addSessionFlags(cmd, "out", "max-size", "overwrite", "keep-times", "role")
 	return cmd
 }
 
+// recvArgs takes a stray argument for a folder, which is what it most often is.
+func recvArgs(cmd *cobra.Command, args []string) error {
+	if onlyCommandArgs(cmd, args) != nil {
+		return usagef(`unexpected argument %q; to receive into a folder, pass --out %s; a command to run goes after "--"`, args[0], quoted(args[0]))
+	}
+	return nil
+}
+
 // receiptWait is how long recv stays for a sender that has not had its receipt.
 const receiptWait = 15 * time.Second
 
-func (a *app) recv(ctx context.Context, raw, keepListening bool) error {
-	folder, err := a.prepareOutput(raw)
+func (a *app) recv(ctx context.Context, o recvOptions) error {
+	to, err := a.prepareDestination(ctx, o)
 	if err != nil {
 		return err
 	}
-	counterpart := "send FILE"
-	if raw {
-		counterpart = "send --raw FILE"
+	job := &transferJob{app: a, verb: "received", endsAtBreak: o.keepListening}
+	// A command's output takes the place of the data, unless it goes to standard error.
+	job.printsData = to.Unnamed == transfer.ToOutput || (to.Unnamed == transfer.ToSpool && !a.json)
+	if o.command == nil {
+		return a.receive(ctx, job, to, nil)
 	}
-	e, err := a.peerEndpoint(ctx, link.Target, pdu.SCH, counterpart)
-	if err != nil {
-		return err
+
+	queue := a.newCommandQueue(o.command, to.Folder, o.keepListening)
+	if o.keepListening {
+		queue.start(ctx)
 	}
-	to := a.destination(ctx)
-	to.Folder = folder
-	to.Listening = keepListening
-	job := &transferJob{app: a, verb: "received", endsAtBreak: keepListening}
-	receiver := transfer.NewReceiver(to, job.observer())
+	err = a.receive(ctx, job, to, queue)
+	if !o.keepListening {
+		queue.start(ctx) // only now is the reader free for the command to use
+	}
+	return cmp.Or(err, queue.finish())
+}
+
+// receive holds the reader for as long as it runs. Whole transfers go to the queue, if there is one.
+func (a *app) receive(ctx context.Context, job *transferJob, to transfer.Destination, queue *commandQueue) error {
+	observer := job.observer()
+	if queue != nil {
+		observer.Completed = func(t transfer.Transfer) {
+			queue.add(delivery{session: *job.session, paths: t.Paths, input: t.Input})
+		}
+	}
+	receiver := transfer.NewReceiver(to, observer)
 	defer receiver.Close()
 	job.mover = receiver
-	return a.serve(ctx, e, keepListening, func(e endpoint) error {
-		if raw {
-			return a.runRaw(ctx, e, func(raw *transfer.Raw, s *session.Session) error { return raw.Receive(ctx, s) })
-		}
-		return a.receiveTransfer(ctx, e, job, receiver)
+	return a.runListener(ctx, listener{
+		keepListening: to.Listening,
+		prepare: func() (session.Settings, session.Request, error) {
+			return a.preparePeer(ctx, link.Target, pdu.SCH, "send FILE")
+		},
+		serveOne: func(e endpoint) error {
+			if queue != nil {
+				if err := queue.waitForRoom(ctx); err != nil {
+					return err
+				}
+			}
+			return a.receiveTransfer(ctx, e, job, receiver)
+		},
 	})
 }
 
-// prepareOutput returns the folder that takes files, or nothing if all data goes to standard output.
-func (a *app) prepareOutput(raw bool) (folder string, err error) {
-	folder = a.cfg.Out
-	folderNamed := folder != "-" && a.cfg.Source("out") == config.FromFlag
-	if raw && folderNamed {
-		return "", usagef("with --raw all data goes to standard output; redirect that in place of --out")
+func (a *app) recvRaw(ctx context.Context, o recvOptions) error {
+	switch {
+	case a.cfg.Out != "-" && a.cfg.Source("out") == config.FromFlag:
+		return usagef("with --raw all data goes to standard output; redirect that in place of --out")
+	case o.command != nil:
+		return usagef("with --raw nothing proves that the data is whole, so it runs no command; use a pipe if a part will do")
+	case o.filesOnly:
+		return usagef("--raw receives only a stream, which --files-only would refuse")
 	}
-	if raw || folder == "-" {
+	a.takeStdout()
+	return a.runListener(ctx, listener{
+		keepListening: o.keepListening,
+		prepare: func() (session.Settings, session.Request, error) {
+			return a.preparePeer(ctx, link.Target, pdu.SCH, "send --raw FILE")
+		},
+		serveOne: func(e endpoint) error {
+			return a.runRaw(ctx, e, func(raw *transfer.Raw, s *session.Session) error { return raw.Receive(ctx, s) })
+		},
+	})
+}
+
+// prepareDestination decides where each kind of item goes, and checks the folder.
+func (a *app) prepareDestination(ctx context.Context, o recvOptions) (transfer.Destination, error) {
+	to := a.destination(ctx)
+	to.Listening = o.keepListening
+	if a.cfg.Out != "-" {
+		to.Folder = a.cfg.Out
+		if err := transfer.PrepareFolder(to.Folder); err != nil {
+			return to, unusableOut(to.Folder, err)
+		}
+	}
+
+	readByProgram := o.keepListening && a.json
+	folderNamed := to.Folder != "" && a.cfg.Source("out") != config.FromDefault
+	switch {
+	case o.filesOnly && o.command != nil && to.Folder == "":
+		return to, usagef("with --files-only a command gets paths, so --out must be a folder")
+	case o.filesOnly:
+		to.Unnamed = transfer.Refuse
+	case o.command != nil:
+		to.Unnamed = transfer.ToSpool
+	case readByProgram && folderNamed:
+		to.Unnamed = transfer.ToFolder
+	case readByProgram && to.Folder != "":
+		a.warn("a peer's text or stream goes to standard output, where it can imitate a JSON result; to prevent that, pass --out FOLDER, --files-only or a command")
+	}
+
+	resultsKeepStdout := o.command != nil && a.json
+	if to.Folder == "" && !resultsKeepStdout {
 		a.takeStdout()
-		return "", nil
 	}
-	if err := transfer.PrepareFolder(folder); err != nil {
-		return "", unusableOut(folder, err)
-	}
-	return folder, nil
+	return to, nil
 }
 
 // receiveTransfer receives one transfer, or under --keep-listening one session of it.
 func (a *app) receiveTransfer(ctx context.Context, e endpoint, job *transferJob, receiver *transfer.Receiver) error {
+	job.session = nil
 	err := job.do(ctx, e)
 	if receiver.OwesReceipt() && !job.endsAtBreak {
 		a.notice("the link broke before the receipt; touch again, so that the sender gets it")
 		e.request.Timeout = min(cmp.Or(e.request.Timeout, receiptWait), receiptWait)
 		_ = job.do(ctx, e) // whatever comes of it, the files are stored
+	}
+	if err != nil && job.session != nil {
+		return sessionError{err, *job.session}
 	}
 	if err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/link"
@@ -27,7 +28,10 @@ type transferJob struct {
 	app         *app
 	verb        string // "sent" or "received"
 	endsAtBreak bool   // set for a listener, which must be free for any peer at the next touch
-	session     sessionReport
+	// printsData is set if a text or a stream ends up on standard output.
+	printsData bool
+	// session is the latest one, if there was any.
+	session *sessionReport
 }
 
 // announce names a session before any data moves in it.
@@ -42,9 +46,9 @@ func (a *app) announce(s *session.Session) sessionReport {
 }
 
 func (j *transferJob) Run(ctx context.Context, s *session.Session) error {
-	j.session = j.app.announce(s)
+	j.session = new(j.app.announce(s))
 	defer j.app.endProgress()
-	return j.mover.Run(ctx, transfer.Peer{Channel: s, Role: s.Role, Identity: s.Identity})
+	return j.mover.Run(ctx, transfer.Peer{Channel: s, Role: s.Role, Identity: s.Identity, Fingerprint: s.Fingerprint})
 }
 
 func (j *transferJob) Resumable() bool { return !j.endsAtBreak && j.mover.Resumable() }
@@ -59,8 +63,7 @@ func (j *transferJob) do(ctx context.Context, e endpoint) error {
 	if !broken || !progressed {
 		return err
 	}
-	listenerHoldsPlace := j.endsAtBreak && j.mover.Resumable()
-	if !j.Final() || listenerHoldsPlace {
+	if !j.Final() {
 		return explain.As(explain.Resumable, err)
 	}
 	return explain.As(explain.NotResumable, fmt.Errorf("the data is incomplete: %w", err))
@@ -76,16 +79,17 @@ func (j *transferJob) observer() transfer.Observer {
 
 type itemReport struct {
 	sessionReport
-	Kind    string   `json:"kind"`
-	Name    string   `json:"name,omitempty"`
-	Path    string   `json:"path,omitempty"`
-	Size    int64    `json:"size"`
-	SHA256  hexBytes `json:"sha256,omitempty"`
-	Resumed int64    `json:"resumed"`
+	Time    time.Time `json:"time"`
+	Kind    string    `json:"kind"`
+	Name    string    `json:"name,omitempty"`
+	Path    string    `json:"path,omitempty"`
+	Size    int64     `json:"size"`
+	SHA256  hexBytes  `json:"sha256,omitempty"`
+	Resumed int64     `json:"resumed"`
 }
 
 func (j *transferJob) reportStored(r transfer.Result) {
-	report := itemReport{sessionReport: j.session, Kind: r.Kind.String(), Name: r.Name, Path: r.Path, Size: r.Size, Resumed: r.Resumed}
+	report := itemReport{sessionReport: *j.session, Time: resultTime(), Kind: r.Kind.String(), Name: r.Name, Path: r.Path, Size: r.Size, Resumed: r.Resumed}
 	if r.Kind != transfer.Folder {
 		report.SHA256 = r.Digest[:]
 	}
@@ -100,7 +104,7 @@ func (j *transferJob) reportStored(r transfer.Result) {
 		detail += ", resumed at " + size(r.Resumed)
 	}
 	// A stream or a text, even an empty one, leaves no room on standard output for a report.
-	if j.verb == "received" && !r.Named() {
+	if j.printsData && !r.Named() {
 		j.app.takeStdout()
 	}
 	if j.app.json || !j.app.quiet {
@@ -110,9 +114,10 @@ func (j *transferJob) reportStored(r transfer.Result) {
 
 type rawReport struct {
 	sessionReport
-	Kind     string `json:"kind"`
-	Sent     int64  `json:"sent"`
-	Received int64  `json:"received"`
+	Time     time.Time `json:"time"`
+	Kind     string    `json:"kind"`
+	Sent     int64     `json:"sent"`
+	Received int64     `json:"received"`
 }
 
 // runRaw moves bare data in one session.
@@ -128,8 +133,9 @@ func (a *app) runRaw(ctx context.Context, e endpoint, move func(*transfer.Raw, *
 	err = move(raw, s)
 	a.endProgress()
 	if err != nil {
-		return err
+		return sessionError{err, report.sessionReport}
 	}
+	report.Time = resultTime()
 	report.Sent = raw.Sent
 	report.Received = raw.Received
 	if a.json {

@@ -1,0 +1,199 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+
+	"nfcsec/internal/command"
+	"nfcsec/internal/safefile"
+)
+
+const (
+	// queueLimit is how many whole transfers may wait for their command. Each may hold a file open.
+	queueLimit = 64
+	// drainWait is how long commands may go on after an interrupt. With command.DefaultGrace, it must
+	// stay well within interruptGrace.
+	drainWait = 3 * time.Second
+)
+
+// A delivery is a whole transfer that is due its command.
+type delivery struct {
+	session sessionReport
+	// paths are what was stored at the top level.
+	paths []string
+	// input, if set, is a private file with a text or a stream.
+	input *os.File
+}
+
+// A commandQueue runs recv's command once for each delivery, in order and one at a time.
+type commandQueue struct {
+	app     *app
+	command *command.Command
+	// folder takes an input that its command did not get. If empty, the system's temporary folder does.
+	folder string
+	// listening makes a failed command something to log, and not the result of the run.
+	listening bool
+
+	waiting chan delivery
+	// taken tells waitForRoom that a delivery has left the queue.
+	taken  chan struct{}
+	worker sync.WaitGroup
+	err    error
+}
+
+func (a *app) newCommandQueue(c *command.Command, folder string, listening bool) *commandQueue {
+	return &commandQueue{
+		app:       a,
+		command:   c,
+		folder:    folder,
+		listening: listening,
+		waiting:   make(chan delivery, queueLimit),
+		taken:     make(chan struct{}, 1),
+	}
+}
+
+// waitForRoom is called between sessions, so that add never holds up a receipt.
+func (q *commandQueue) waitForRoom(ctx context.Context) error {
+	if len(q.waiting) == queueLimit {
+		q.app.notice("%d transfers are waiting for the command; the next touch must wait too", queueLimit)
+	}
+	for len(q.waiting) == queueLimit {
+		select {
+		case <-q.taken:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+func (q *commandQueue) add(d delivery) { q.waiting <- d }
+
+// start begins to run commands. Their senders have had receipts, so they get drainWait after ctx ends.
+func (q *commandQueue) start(ctx context.Context) {
+	draining, stopCommands := context.WithCancel(context.WithoutCancel(ctx))
+	release := context.AfterFunc(ctx, func() { time.AfterFunc(drainWait, stopCommands) })
+	q.worker.Go(func() {
+		defer stopCommands()
+		defer release()
+		for d := range q.waiting {
+			select {
+			case q.taken <- struct{}{}:
+			default:
+			}
+			err := q.run(draining, d)
+			q.settle(d, err, ctx.Err() != nil)
+		}
+	})
+}
+
+// finish waits for the commands of all deliveries, and returns the first failure that was not logged.
+func (q *commandQueue) finish() error {
+	close(q.waiting)
+	q.worker.Wait()
+	return q.err
+}
+
+// errNotStarted is the fate of a delivery that was still waiting when the commands were stopped.
+var errNotStarted = errors.New("the command was not started")
+
+func (q *commandQueue) run(ctx context.Context, d delivery) error {
+	if ctx.Err() != nil {
+		return errNotStarted
+	}
+	a := q.app
+	options := a.commandOptions(d.session)
+	options.Args = pathArguments(d.paths)
+	options.Stdout = a.stdout
+	if a.json {
+		options.Stdout = a.stderr
+	}
+	if d.input != nil {
+		options.Stdin = d.input
+	}
+	return q.command.Run(ctx, options)
+}
+
+// pathArguments keeps a peer's name from being read as a flag, or as anything else but a path: tools
+// give meanings to a leading "@" or "+", and to "host:file".
+func pathArguments(paths []string) []string {
+	var args []string
+	for _, path := range paths {
+		if filepath.Base(path) == path || strings.HasPrefix(path, "-") {
+			path = "." + string(filepath.Separator) + path
+		}
+		args = append(args, path)
+	}
+	return args
+}
+
+// settle reports how a command ended, and keeps what it had no full chance to handle.
+func (q *commandQueue) settle(d delivery, err error, interrupted bool) {
+	if d.input != nil {
+		defer d.input.Close()
+	}
+	if err == nil {
+		return
+	}
+	_, couldNotStart := errors.AsType[*command.StartError](err)
+	switch {
+	case couldNotStart || errors.Is(err, errNotStarted):
+		q.keep(d, "did not run")
+	case interrupted:
+		q.keep(d, "did not finish")
+	}
+	switch {
+	case interrupted:
+	case !q.listening:
+		q.err = cmp.Or(q.err, err)
+	default:
+		q.app.logFailure(sessionError{err, d.session})
+		if q.app.json {
+			q.app.warn("%v", err) // beside the command's own output
+		}
+	}
+}
+
+// keep tells the user what the command has not handled. A text or a stream is stored first, since its
+// sender was told that it had arrived.
+func (q *commandQueue) keep(d delivery, outcome string) {
+	paths := d.paths
+	if d.input != nil {
+		path, err := storeCopy(d.input, q.folder)
+		if err != nil {
+			q.app.warn("the command %s, and its input could not be kept: %v", outcome, err)
+			return
+		}
+		paths = append(paths, path)
+	}
+	q.app.warn("the command %s for %q, which is kept; the peer was %s", outcome, paths, d.session.peer())
+}
+
+// storeCopy writes all of a file to a private one with a fresh name.
+func storeCopy(from *os.File, folder string) (path string, err error) {
+	if _, err := from.Seek(0, io.SeekStart); err != nil {
+		return "", err
+	}
+	if folder != "" {
+		_ = os.MkdirAll(folder, 0o777) // a command may have moved it away; CreateTemp reports a failure
+	}
+	to, err := os.CreateTemp(folder, "unhandled-"+time.Now().UTC().Format("20060102T150405Z")+"-*")
+	if err != nil {
+		return "", err
+	}
+	_, err = io.Copy(to, from)
+	err = cmp.Or(err, to.Sync(), to.Close())
+	if err != nil {
+		os.Remove(to.Name())
+		return "", fmt.Errorf("%s: %w", to.Name(), safefile.Cause(err))
+	}
+	return to.Name(), nil
+}
