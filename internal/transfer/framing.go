@@ -12,12 +12,15 @@ import (
 var framings = [...]framing{
 	1: version1{},
 	2: version2{},
+	3: version3{},
 }
 
 const newestVersion = byte(len(framings) - 1)
 
 // A framing is all that differs between versions. It has no state of its own.
 type framing interface {
+	// comparesFingerprints reports whether the hellos show that both ends saw the same handshake.
+	comparesFingerprints() bool
 	encFormat
 	recordFormat
 	senderSteps

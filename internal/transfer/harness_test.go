@@ -79,11 +79,13 @@ type bothEnds struct {
 	noCompress                 bool    // the sender does not compress
 	senderRole                 link.Role
 	identity                   string
-	cutAfter                   int    // bytes both ways; zero for never
-	damagedENC                 int    // the ENC from the sender that is damaged; zero for none
-	senderBytes, receiverBytes int    // bytes that the sender sent in the last touch, and the receiver
-	onReceiverENC              func() // is called as the receiver sends an ENC
-	cutLink                    func() // breaks the link of this touch
+	cutAfter                   int                                     // bytes both ways; zero for never
+	damagedENC                 int                                     // the ENC from the sender that is damaged; zero for none
+	senderBytes, receiverBytes int                                     // bytes that the sender sent in the last touch, and the receiver
+	onReceiverENC              func()                                  // is called as the receiver sends an ENC
+	security                   func(link.Role) sec.Config              // of each end; nil for PID 02
+	relay                      func(from link.Role, pdu []byte) []byte // may change a PDU on its way; nil for none
+	cutLink                    func()                                  // breaks the link of this touch
 	stored                     []Result
 	completed                  []Transfer
 	warnings                   []error
@@ -95,9 +97,9 @@ func newBothEnds(t *testing.T, files tree) *bothEnds {
 	return b
 }
 
-// inBothVersions runs a test between two new ends, and with an old one at either end.
+// inBothVersions runs a test between two new ends, and with each older one at either end.
 func inBothVersions(t *testing.T, files tree, test func(t *testing.T, b *bothEnds)) {
-	for name, versions := range map[string][2]byte{"new": {2, 2}, "old sender": {1, 2}, "old receiver": {2, 1}} {
+	for name, versions := range map[string][2]byte{"3 to 3": {3, 3}, "1 to 3": {1, 3}, "3 to 1": {3, 1}, "2 to 3": {2, 3}, "3 to 2": {3, 2}} {
 		t.Run(name, func(t *testing.T) {
 			b := newBothEnds(t, files)
 			b.versions = versions
@@ -153,9 +155,12 @@ func (b *bothEnds) touch(send, receive runner) (sendErr, receiveErr error) {
 	b.cutLink = near.Close
 	var mu sync.Mutex
 	count := 0
-	carry := func(total *int, p []byte) [][]byte {
+	carry := func(from link.Role, total *int, p []byte) [][]byte {
 		mu.Lock()
 		defer mu.Unlock()
+		if b.relay != nil {
+			p = b.relay(from, p)
+		}
 		*total += len(p)
 		touchOver := b.cutAfter > 0 && b.senderBytes+b.receiverBytes > b.cutAfter
 		killed := b.disk != nil && b.disk.Killed.Load()
@@ -172,18 +177,22 @@ func (b *bothEnds) touch(send, receive runner) (sendErr, receiveErr error) {
 				p[len(p)-1] ^= 1
 			}
 		}
-		return carry(&b.senderBytes, p)
+		return carry(b.senderRole, &b.senderBytes, p)
 	}
 	far.Edit = func(p []byte) [][]byte {
 		if p[0] == encHeader && b.onReceiverENC != nil {
 			b.onReceiverENC()
 		}
-		return carry(&b.receiverBytes, p)
+		return carry(b.senderRole.Peer(), &b.receiverBytes, p)
 	}
 	run := func(end *linktest.End, role link.Role, f runner) error {
 		defer end.Close()
 		c := sectest.Named("pid2-sch")
-		h, _ := sec.Prepare(c.Config(role), role)
+		config := c.Config(role)
+		if b.security != nil {
+			config = b.security(role)
+		}
+		h, _ := sec.Prepare(config, role)
 		local, peer := c.IDs(role)
 		s, err := h.Run(b.t.Context(), end, local, peer)
 		if err != nil {

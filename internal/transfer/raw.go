@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"nfcsec/internal/hello"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/transfer/item"
 )
@@ -114,7 +115,8 @@ func (x *Raw) Receive(ctx context.Context, ch Channel) error {
 }
 
 func (x *Raw) deliver(ctx context.Context, ch Channel, data []byte) error {
-	if x.Received == 0 && x.Framed != nil && IsHello(data) {
+	_, isHello := hello.Parse(data)
+	if x.Received == 0 && x.Framed != nil && isHello {
 		x.Framed()
 	}
 	if err := x.write(data); err != nil {

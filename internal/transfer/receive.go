@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 
+	"nfcsec/internal/hello"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/transfer/item"
 	"nfcsec/internal/transfer/pack"
@@ -141,7 +142,7 @@ func (r *Receiver) runSession(ctx context.Context, peer Peer) error {
 	if boundToPeer && peer.Identity != r.identity {
 		return ErrOtherPeer
 	}
-	g, err := greet(ctx, peer, r.maxVersion, receives)
+	g, err := greet(ctx, peer, r.maxVersion, hello.Receive)
 	if err != nil {
 		return err
 	}

@@ -14,7 +14,7 @@ import (
 
 // inEverySetup runs a test in both roles, with a listener and without.
 func inEverySetup(t *testing.T, files tree, test func(t *testing.T, b *bothEnds)) {
-	for _, role := range []link.Role{link.Initiator, link.Target} {
+	for _, role := range bothRoles {
 		for _, listening := range []bool{false, true} {
 			t.Run(fmt.Sprintf("from the %s, listening %v", role, listening), func(t *testing.T) {
 				b := newBothEnds(t, files)

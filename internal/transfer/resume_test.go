@@ -286,7 +286,7 @@ func failAtRandom(t *testing.T, random *rand.Rand) {
 	}
 	b := newBothEnds(t, files)
 	before.write(t, b.out)
-	b.versions = [][2]byte{{2, 2}, {2, 2}, {1, 2}, {2, 1}}[random.IntN(4)]
+	b.versions = [][2]byte{{3, 3}, {3, 3}, {3, 3}, {2, 3}, {3, 2}, {1, 3}, {3, 1}}[random.IntN(7)]
 	b.senderRole = []link.Role{link.Initiator, link.Target}[random.IntN(2)]
 	b.identity, b.noCompress = []string{"", "alice"}[random.IntN(2)], !chance(4)
 	b.to.Overwrite = len(before) > 1

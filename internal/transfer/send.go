@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"hash"
 
+	"nfcsec/internal/hello"
 	"nfcsec/internal/transfer/item"
 	"nfcsec/internal/transfer/pack"
 	"nfcsec/internal/transfer/wire"
@@ -87,7 +88,7 @@ func (s *Sender) runSession(ctx context.Context, peer Peer) error {
 	if s.accepted && peer.Identity != s.identity {
 		return ErrOtherPeer
 	}
-	g, err := greet(ctx, peer, s.maxVersion, sends)
+	g, err := greet(ctx, peer, s.maxVersion, hello.Send)
 	if err != nil {
 		return err
 	}

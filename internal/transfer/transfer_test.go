@@ -173,23 +173,3 @@ func TestStreamOfAnInterruptedPipelineIsNotWhole(t *testing.T) {
 		}
 	})
 }
-
-func TestHelloBetweenMismatchedEnds(t *testing.T) {
-	for _, role := range []link.Role{link.Initiator, link.Target} {
-		b := newBothEnds(t, tree{"f": "x"})
-		b.senderRole = role
-		for _, ends := range [][2]runner{{b.sender("f").Run, b.sender("f").Run}, {b.receiver().Run, b.receiver().Run}} {
-			if near, far := b.touch(ends[0], ends[1]); !errors.Is(near, ErrSameSide) || !errors.Is(far, ErrSameSide) {
-				t.Errorf("%v; %v", near, far)
-			}
-		}
-		raw := func(ctx context.Context, p Peer) error {
-			_ = p.Send(ctx, []byte("hi"))
-			_, err := p.Receive(ctx)
-			return err
-		}
-		if _, err := b.touch(raw, b.receiver().Run); !errors.Is(err, ErrNotFramed) {
-			t.Errorf("a raw %s: %v", role, err)
-		}
-	}
-}

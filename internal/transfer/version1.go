@@ -16,6 +16,8 @@ import (
 // digest in the offer, the receiver tells what it holds, and each record is compressed alone.
 type version1 struct{}
 
+func (version1) comparesFingerprints() bool { return false }
+
 // An ENC holds the duplex's bytes and nothing else.
 
 func (version1) resumable() bool { return false }
@@ -106,7 +108,7 @@ func (version1) parseHave(list *item.List, payload []byte) (item.Prefix, error) 
 func (version1) openSender(ctx context.Context, s *Sender, g greeting) error {
 	d := newDuplex(g, &s.meter)
 	d.in = g.afterHello
-	d.out = g.unsentHello // it travels with the offer
+	d.out = g.unsent // it travels with the offer
 	return s.startDialogue(ctx, &recordConn{duplex: d}, false)
 }
 

@@ -95,7 +95,7 @@ func TestVersion1OnTheWire(t *testing.T) {
 	for turns := range 4 {
 		peer := &scriptedPeer{turns: receiver[:turns]}
 		err := b.sender("f").Run(t.Context(), Peer{Channel: peer, Role: link.Initiator})
-		sender[0][len(magic)] = newestVersion // an Initiator cannot know better
+		sender[0][len("nfcsec")] = newestVersion // an Initiator cannot know better
 		if (err == nil) != (turns == 3) || !bytes.Equal(peer.sent, slices.Concat(sender[:min(turns+1, 3)]...)) {
 			t.Errorf("after %d answers the sender had sent %x: %v", turns, peer.sent, err)
 		}

@@ -16,6 +16,8 @@ import (
 // This file has its formats. Its steps are in the files whose names begin the same.
 type version2 struct{}
 
+func (version2) comparesFingerprints() bool { return false }
+
 // The first byte of an ENC says what it holds.
 const (
 	encData = iota

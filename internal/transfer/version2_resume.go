@@ -5,7 +5,9 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
+	"slices"
 
+	"nfcsec/internal/link"
 	"nfcsec/internal/transfer/item"
 	"nfcsec/internal/transfer/pack"
 	"nfcsec/internal/transfer/wire"
@@ -15,8 +17,10 @@ import (
 // names the duplex that the receiver holds, both go on with it. Otherwise it begins a new one.
 
 func (version2) openSender(ctx context.Context, s *Sender, g greeting) error {
-	if err := g.answer(ctx, nil); err != nil {
-		return err
+	if g.peer.Role == link.Target {
+		if err := g.answer(ctx, nil); err != nil {
+			return err
+		}
 	}
 	message, err := g.firstMessage(ctx)
 	if err != nil {
@@ -28,13 +32,13 @@ func (version2) openSender(ctx context.Context, s *Sender, g greeting) error {
 	}
 	if s.canResume(g.peer, theirs) {
 		return s.conn.resume(ctx, g.peer, theirs.received, func() {
-			s.conn.unsentHeader = s.conn.resumeHeader().marshal()
+			s.conn.unsentHeader = slices.Concat(g.unsent, s.conn.resumeHeader().marshal())
 			s.noteResumed(theirs)
 		})
 	}
 	d := newDuplex(g, &s.meter)
 	rand.Read(d.id[:])
-	d.unsentHeader = d.resumeHeader().marshal()
+	d.unsentHeader = slices.Concat(g.unsent, d.resumeHeader().marshal())
 	conn := &recordConn{duplex: d, packer: pack.NewPacker(duplexSink{d}, s.compress)}
 	return s.startDialogue(ctx, conn, theirs.wantsTimes)
 }
