@@ -141,7 +141,7 @@ func (d *demo) transfer(ctx context.Context, pid pdu.PID) error {
 		}
 		defer s.Close(ctx)
 		reports[i] = describe(s)
-		return movers[i].Run(ctx, transfer.Peer{Channel: s, Role: s.Role})
+		return movers[i].Run(ctx, transfer.Peer{Channel: s, Role: s.Role, Fingerprint: s.Fingerprint})
 	}); err != nil {
 		return err
 	}

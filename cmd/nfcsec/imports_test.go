@@ -12,7 +12,7 @@ var layers = [][]string{
 	{"cmd/nfcsec"},
 	{"cmd/nfcsec/internal/explain"},
 	{"config", "diag", "diag/conform", "diag/decode", "sim/rig/virtual-readers", "sim/rig/wine"},
-	{"stream"},
+	{"stream", "credential"},
 	{"pki/pairing", "session", "transfer", "ttp", "sim/rig", "sim/passport"},
 	{"transfer/store/storetest"},
 	{"transfer/store", "transfer/pack"},
@@ -27,7 +27,7 @@ var layers = [][]string{
 	{"dep", "isodep", "pdu", "link/linktest"},
 	{"stream/wire", "link", "trace/capture"},
 	{"trace"},
-	{"text", "pdu/part1", "ber", "pause", "hello", "command", "sec/aesmac", "sec/p192", "testenv"},
+	{"text", "pdu/part1", "ber", "pause", "hello", "derive", "command", "sec/aesmac", "sec/p192", "testenv"},
 	{"safefile"},
 }
 

@@ -111,3 +111,7 @@ func pairedHandshakeRefused(err error, c Context) bool {
 	aboutService := strings.HasPrefix(e.Text, "service")
 	return inHandshake && !aboutService
 }
+
+func not(m matcher) matcher {
+	return func(err error, c Context) bool { return !m(err, c) }
+}

@@ -8,9 +8,11 @@ import (
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/card/pace"
 	"nfcsec/internal/card/sm"
+	"nfcsec/internal/command"
 	"nfcsec/internal/config"
 	"nfcsec/internal/diag"
 	"nfcsec/internal/diag/conform"
+	"nfcsec/internal/hello"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/pki/pairing"
@@ -22,6 +24,7 @@ import (
 	"nfcsec/internal/reader/udp"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
+	"nfcsec/internal/stream"
 	"nfcsec/internal/trace/capture"
 	"nfcsec/internal/transfer"
 	"nfcsec/internal/ttp"
@@ -66,6 +69,30 @@ var table = []row{
 		say("use a reader that sends extended APDUs, which the ACR122U does not; with an MRZ, --access bac without --chip-auth needs none")},
 	{marked(NotAResponse), ExitSecurity, "malformed", "A protected command was given in place of a response",
 		say("this looks like a protected command, and unprotect takes only responses")},
+
+	// The command that was given after "--".
+	{hasType[*command.ExitError], ExitOther, "command_failed", "The command that was given after -- failed",
+		say("its own output says why; nfcsec does not run it again")},
+	{hasType[*command.StartError], ExitOther, "command_failed", "The command that was given after -- could not be started",
+		say("check that the program is still there, and that a script begins with #!")},
+
+	// Hellos, and two-way streams. A cut comes with its cause, of which only a failed check counts for more.
+	{is(hello.ErrFingerprint), ExitSecurity, "fingerprint", "The two ends did not see the same handshake",
+		say("nothing was accepted from that session; look for another device near the readers before you try again")},
+	{is(hello.ErrOtherIntent), ExitOther, "other_command", "One end runs connect or listen, and the other does not",
+		say("connect goes with listen, and send with recv")},
+	{is(stream.ErrProtocol), ExitSecurity, "stream_rules", "The peer broke the rules of the two-way stream",
+		say("check that both ends run a current nfcsec")},
+	{both(unlessRefused(stream.ErrCut), not(is(context.Canceled))), ExitNoPeer, "stream_cut", "A two-way stream stopped before its end",
+		say("what was delivered is right, but it is not all; a stream outlasts a lift only with a credential, and until --timeout")},
+	{is(stream.ErrNotStream), ExitOther, "other_command", "The peer sent no hello of a two-way stream",
+		say("connect goes with listen, and neither with --raw or activate")},
+	{is(stream.ErrBusy), ExitNoPeer, "peer_busy", "The peer is waiting to resume another stream",
+		say("touch the device that has that stream, or try again once the peer has given up on it")},
+	{is(stream.ErrUnknownStream), ExitNoPeer, "unknown_stream", "A peer came to resume a stream that this end does not have",
+		say("a stream ends with either of its two processes; run both commands again")},
+	{is(stream.ErrPeerFailed), ExitOther, "peer_command_failed", "The command at the other end failed",
+		say("all its output was delivered; its messages are on the other end")},
 
 	// These say more than the rows for the errors that they wrap.
 	{matches: pairingRefused,
