@@ -1,0 +1,63 @@
+package stream
+
+import (
+	"context"
+	"sync/atomic"
+
+	"nfcsec/internal/reader"
+	"nfcsec/internal/session"
+)
+
+// A Listener takes new streams from any peer, while it keeps the others for their own peers. It hands
+// each to Observer.Opened.
+type Listener struct {
+	job      *job
+	capacity atomic.Int32
+}
+
+// NewListener makes a listener that holds up to capacity streams at once.
+func NewListener(capacity int, o Options) *Listener {
+	l := new(Listener)
+	l.capacity.Store(int32(min(capacity, MaxStreams)))
+	t := &table{timeout: o.ResumeTimeout, capacity: func() int { return int(l.capacity.Load()) }}
+	l.job = newJob(t, o.Observer)
+	return l
+}
+
+// Serve runs sessions until one has ended for good, and is then to be called again. It returns the
+// failures of peers and of the reader; that of an open stream goes to the stream. When ctx ends, so
+// does every stream.
+func (l *Listener) Serve(ctx context.Context, endpoint *session.Endpoint, r session.Request) error {
+	r.Timeout = 0
+	err := l.job.do(ctx, endpoint, r)
+	if ctx.Err() != nil {
+		l.job.table.cutAll(context.Cause(ctx))
+		return ctx.Err()
+	}
+	last := l.job.last
+	wentToStream := last != nil && last.stream.isOpened() && (isBreak(err) || last.stream.isOver())
+	if wentToStream && !reader.Faulty(err) {
+		return nil
+	}
+	return err
+}
+
+// StopAccepting refuses new streams from now on.
+func (l *Listener) StopAccepting() { l.capacity.Store(0) }
+
+// Idle reports whether no stream wants another session.
+func (l *Listener) Idle() bool { return l.job.table.unsettled() == nil }
+
+// AwaitIdle returns when that is so, or ctx has ended.
+func (l *Listener) AwaitIdle(ctx context.Context) {
+	for ctx.Err() == nil {
+		e := l.job.table.unsettled()
+		if e == nil {
+			return
+		}
+		e.awaitSettled(ctx)
+	}
+}
+
+// CutAll cuts every stream.
+func (l *Listener) CutAll(cause error) { l.job.table.cutAll(cause) }
