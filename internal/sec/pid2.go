@@ -73,7 +73,7 @@ func GCM(key Key) cipher.AEAD {
 
 // shortTagGCM adds spare capacity to the buffers. Go's assembly accesses a partial last block as a
 // whole one, and assumes that a 16-byte tag follows it. With a 12-byte tag it would go up to
-// 3 bytes past the buffer.
+// 3 bytes past the buffer (golang/go#80288).
 type shortTagGCM struct{ cipher.AEAD }
 
 func (g shortTagGCM) Seal(dst, nonce, plaintext, aad []byte) []byte {
