@@ -1,5 +1,7 @@
 -- Wireshark dissector for the traces that "nfcsec --trace" writes: NFC-DEP, NFC-SEC, its APDUs and TAEP.
 -- Copy it to Wireshark's plugin folder, or run: tshark -X lua_script:nfcsec.lua -r FILE
+-- It decrypts nothing. To see the data of ENCs and the two-way stream, name the output of
+-- "nfcsec decode FILE --keylog KEYS --json" in its preference: -o nfcsec_sec.decoded:FILE.json
 
 local reader = Proto("nfcsec_reader", "nfcsec reader command")
 local link = Proto("nfcsec_link", "nfcsec link activation")
@@ -7,6 +9,7 @@ local dep = Proto("nfcsec_dep", "NFC-DEP")
 local capdu = Proto("nfcsec_capdu", "NFC-SEC command APDU")
 local rapdu = Proto("nfcsec_rapdu", "NFC-SEC response APDU")
 local sec = Proto("nfcsec_sec", "NFC-SEC")
+local stream = Proto("nfcsec_stream", "nfcsec two-way stream")
 local taep = Proto("nfcsec_taep", "TAEP")
 local apdu = Proto("nfcsec_apdu", "nfcsec card APDU")
 
@@ -22,7 +25,7 @@ end
 -- Each trace in a merged capture has its own source port, and so its own values. Only Wireshark's
 -- first pass sees the packets in order, so that pass keeps the answer for each packet.
 local latest, recalled
-function sec.init() latest, recalled = {}, {} end
+function link.init() latest, recalled = {}, {} end
 
 local function recall(pinfo, topic, value)
 	if not pinfo.visited then
@@ -198,6 +201,126 @@ function rapdu.dissector(tvb, pinfo, root)
 	name_packet(pinfo, "ISO-DEP", name)
 end
 
+-- The two-way stream
+
+local hello_kinds = { "open", "resume", "decline", "accept", "accept resume" }
+local turn_flags = { "more", "end", "failed", "stop", "abort" } -- from the lowest bit
+local stream_fields = {
+	version = ProtoField.uint8("nfcsec_stream.version", "Version"),
+	kind = ProtoField.uint8("nfcsec_stream.kind", "Hello", base.DEC, hello_kinds),
+	fingerprint = ProtoField.bytes("nfcsec_stream.fingerprint", "Fingerprint"),
+	key = ProtoField.bytes("nfcsec_stream.key", "Stream key"),
+	proof = ProtoField.bytes("nfcsec_stream.proof", "Proof"),
+	received = ProtoField.uint64("nfcsec_stream.received", "Received"),
+	room = ProtoField.uint64("nfcsec_stream.room", "Room"),
+	payload = ProtoField.bytes("nfcsec_stream.payload", "Payload"),
+}
+for i, name in ipairs(turn_flags) do
+	local label = name:gsub("^.", string.upper)
+	stream_fields[name] = ProtoField.bool("nfcsec_stream." .. name, label, 8, nil, math.floor(2 ^ (i - 1)))
+end
+stream.fields = stream_fields
+local stream_malformed = ProtoExpert.new("nfcsec_stream.malformed", "The message does not fit its layout", expert.group.MALFORMED, expert.severity.ERROR)
+stream.experts = { stream_malformed }
+
+-- The fields of 16 bytes that each kind of hello has.
+local hello_layouts = {
+	open = { "fingerprint", "key" },
+	resume = { "fingerprint", "proof" },
+	decline = { "fingerprint" },
+	accept = {},
+	["accept resume"] = { "proof" },
+}
+
+-- add_number adds an unsigned LEB128 number, and returns the offset after it, or nil if it does not end.
+local function add_number(tvb, tree, at, field)
+	local max_size = 9
+	local value = UInt64(0)
+	for i = 0, math.min(max_size, tvb:len() - at) - 1 do
+		local byte = tvb(at + i, 1):uint()
+		value = value + UInt64(bits(byte, 0, 7)):lshift(7 * i)
+		if byte < 0x80 then
+			tree:add(field, tvb(at, i + 1), value)
+			return at + i + 1
+		end
+	end
+	return nil
+end
+
+-- add_turn and add_hello return a summary, or nil if the message is malformed.
+local function add_turn(tvb, tree, at, name)
+	if at >= tvb:len() then return nil end
+	local words = { name }
+	for i, flag in ipairs(turn_flags) do
+		tree:add(stream_fields[flag], tvb(at, 1))
+		if bits(tvb(at, 1):uint(), i - 1, 1) == 1 then table.insert(words, flag) end
+	end
+	at = add_number(tvb, tree, at + 1, stream_fields.received)
+	at = at and add_number(tvb, tree, at, stream_fields.room)
+	if not at then return nil end
+	if at < tvb:len() then
+		tree:add(stream_fields.payload, tvb(at))
+		table.insert(words, (tvb:len() - at) .. " bytes")
+	end
+	return table.concat(words, ", ")
+end
+
+local function add_hello(tvb, tree)
+	local at = 9 -- after "nfcsec", the version, "t" and the kind
+	if tvb:len() < at then return nil end
+	tree:add(stream_fields.version, tvb(6, 1))
+	tree:add(stream_fields.kind, tvb(8, 1))
+	local kind = hello_kinds[tvb(8, 1):uint()]
+	if not kind then return nil end
+	for _, name in ipairs(hello_layouts[kind]) do
+		if at + 16 > tvb:len() then return nil end
+		tree:add(stream_fields[name], tvb(at, 16))
+		at = at + 16
+	end
+	if kind == "decline" then return "hello: decline" end
+	return add_turn(tvb, tree, at, "hello: " .. kind)
+end
+
+local function dissect_stream(tvb, pinfo, root, is_turn)
+	local tree = root:add(stream, tvb())
+	local summary
+	if is_turn then
+		summary = add_turn(tvb, tree, 0, "turn")
+	else
+		summary = add_hello(tvb, tree)
+	end
+	if not summary then tree:add_proto_expert_info(stream_malformed) end
+	name_packet(pinfo, "NFC-SEC", "ENC, stream " .. (summary or "message, malformed"))
+end
+
+-- What "nfcsec decode" has verified and decrypted. It is looked up by the bytes of the ENC, so it also
+-- fits a capture that was filtered or merged afterwards.
+
+sec.prefs.decoded = Pref.string("Decoded trace", "", 'A file with the output of "nfcsec decode FILE --keylog KEYS --json"')
+local decrypted = {}
+
+function sec.init()
+	decrypted = {}
+	local path = sec.prefs.decoded
+	if path == "" then return end
+	local file, open_error = io.open(path, "rb")
+	if not file then return report_failure("nfcsec_sec.decoded: " .. open_error) end
+	local text = file:read("*a") or ""
+	file:close()
+	text = text:gsub("%z", "") -- Windows PowerShell saves output as UTF-16
+	-- Quotation marks in a peer's text are escaped, so it cannot pass for one of these fields.
+	for line in text:gmatch("[^\n]+") do
+		local enc = line:match('"hex":"(%x+)"')
+		local data = line:match('{"name":"data","value":"(%x+)"')
+		if enc and data then
+			decrypted[enc] = { data = data, stream = line:match('{"name":"stream","value":"(%a+)') }
+		end
+	end
+	if not next(decrypted) then
+		report_failure("nfcsec_sec.decoded: " .. path .. ' has no decrypted data; write it with "nfcsec decode FILE --keylog KEYS --json"')
+	end
+end
+
 -- NFC-SEC
 
 local messages = { [0] = "ACT_REQ", "ACT_RES", "VFY_REQ", "VFY_RES", "ENC", [6] = "TMN", [15] = "ERROR" }
@@ -211,6 +334,7 @@ local sec_fields = {
 	TTP = ProtoField.uint8("nfcsec.ttp", "TTP", base.DEC, { [0] = "require", "never", "any" }),
 	SN = ProtoField.uint24("nfcsec.sn", "SN"),
 	DataLen = ProtoField.uint24("nfcsec.datalen", "DataLen"),
+	data = ProtoField.bytes("nfcsec.data", "Decrypted data"),
 }
 for name in ("NA NB QA QB CertA CertB ResA ResB SigA SigB SigTTP AuthEncData MacTagA MacTagB EncData Mac"):gmatch("%S+") do
 	sec_fields[name] = ProtoField.bytes("nfcsec." .. name:lower(), name)
@@ -249,6 +373,14 @@ local function add_fields(tvb, tree, at, layout)
 	if at < tvb:len() then tree:add_proto_expert_info(malformed) end
 end
 
+local function add_decrypted(tvb, pinfo, root, tree)
+	local known = decrypted[tvb:bytes():tohex(true)]
+	if not known then return end
+	local data = ByteArray.new(known.data):tvb("Decrypted data")
+	tree:add(sec_fields.data, data())
+	if known.stream then dissect_stream(data, pinfo, root, known.stream == "turn") end
+end
+
 function sec.dissector(tvb, pinfo, root)
 	local tree = root:add(sec, tvb())
 	if tvb:len() == 0 then return end
@@ -272,6 +404,7 @@ function sec.dissector(tvb, pinfo, root)
 	elseif layout then
 		add_fields(tvb, tree, at, layout)
 	end
+	if name == "ENC" and not snapped(tvb) then add_decrypted(tvb, pinfo, root, tree) end
 end
 
 function taep.dissector(tvb, pinfo, root)

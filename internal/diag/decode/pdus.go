@@ -305,6 +305,8 @@ func (d *Decoder) beginVerifying(e *Entry) {
 			a:                 d.ids[A],
 			b:                 d.ids[B],
 			log:               d.Keys,
+			fingerprint:       fingerprint,
+			counters:          newCounters(),
 			readings:          map[Party]reading{},
 			fixedStartVarNote: d.FixedStartVarNote,
 		}

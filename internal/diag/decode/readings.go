@@ -21,6 +21,7 @@ const (
 	nonceWithoutSide
 	aadWithPID
 	startVarAsPID2
+	ivPerDirection
 )
 
 func (r reading) has(departure reading) bool { return r&departure != 0 }
@@ -52,6 +53,8 @@ var departures = []struct {
 	{nonceWithoutSide, []step{encrypting}, []pdu.PID{2, 3, 4}, "a GCM nonce with the SN but not the direction"},
 	{aadWithPID, []step{encrypting}, []pdu.PID{2, 3, 4}, "the PID in the channel's AAD, where nfcsec uses 00"},
 	{startVarAsPID2, []step{encrypting}, []pdu.PID{4}, "PID 02's formula for StartVar, where nfcsec cuts it from V"},
+	// No tag shows this one, so it belongs to no step. See decryptCTR.
+	{ivPerDirection, nil, []pdu.PID{1}, "an IV for each direction, where nfcsec runs one counter for both"},
 }
 
 // candidates lists what to try at a step: what has fitted so far, then with one departure

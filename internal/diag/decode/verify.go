@@ -2,8 +2,6 @@ package decode
 
 import (
 	"bytes"
-	"crypto/aes"
-	"crypto/cipher"
 	"crypto/subtle"
 	"crypto/x509"
 	"strconv"
@@ -19,12 +17,14 @@ import (
 // verifier recomputes a session's cryptography. It has its own formulas because each may have to
 // be tried in several readings, and package sec knows only one.
 type verifier struct {
-	active    bool // the IDs are known
-	a, b      link.ID
-	log       capture.Keys
-	readings  map[Party]reading
-	keyStream cipher.Stream // PID 01
-	skipped   bool          // an ENC is missing, and with it the place in keyStream
+	active      bool // the IDs are known
+	a, b        link.ID
+	log         capture.Keys
+	readings    map[Party]reading
+	fingerprint [16]byte
+	counters    counters // PID 01
+	skipped     bool     // an ENC is missing, and with it the place of the counters
+	stream      streamStage
 
 	fixedStartVarNote string // see Decoder
 }
@@ -172,32 +172,38 @@ func (s *session) open(e *Entry, f *pdu.Fields) {
 		return
 	}
 	var data []byte
-	var verified bool
+	var ok bool
 	if s.pid == pdu.PID1 {
-		data, verified = s.openCTR(e, f)
+		data, ok = s.openCTR(e, f)
 	} else {
-		data, verified = s.openGCM(e, f)
+		data, ok = s.openGCM(e, f)
 	}
-	if !verified {
+	if !ok {
 		return
 	}
-	if s.pid == pdu.PID1 && s.skipped {
-		e.addText("keys", "not decrypted: the counter runs on from an ENC that is not here")
-		return
+	e.addHex("data", data, quote(data))
+	s.followStream(e, data)
+}
+
+// quote returns decrypted data as text, or nothing if it is long or not text.
+func quote(data []byte) string {
+	if len(data) > maxQuoted || !utf8.Valid(data) {
+		return ""
 	}
-	note := ""
-	if len(data) <= maxQuoted && utf8.Valid(data) {
-		note = strconv.Quote(string(data))
+	return strconv.Quote(string(data))
+}
+
+// possibleWriters returns both ends if the capture does not show which one sent an ENC.
+func possibleWriters(e *Entry) []Party {
+	if e.From == Unknown {
+		return []Party{A, B}
 	}
-	e.addHex("data", data, note)
+	return []Party{e.From}
 }
 
 // openGCM tries each reading, and both ends as the writer if the capture does not show which it is.
 func (s *session) openGCM(e *Entry, f *pdu.Fields) (data []byte, verified bool) {
-	writers := []Party{e.From}
-	if e.From == Unknown {
-		writers = []Party{A, B}
-	}
+	writers := possibleWriters(e)
 	verified = s.check(e, pdu.AuthEncData, encrypting, func(r reading) bool {
 		for _, writer := range writers {
 			plain, ok := s.openGCMAs(e, f, writer, r)
@@ -236,23 +242,18 @@ func (s *session) openGCMAs(e *Entry, f *pdu.Fields, writer Party, r reading) ([
 	return data, err == nil
 }
 
-// openCTR cannot tell how a peer runs its counter: the MAC covers only the ciphertext.
-func (s *session) openCTR(e *Entry, f *pdu.Fields) ([]byte, bool) {
+// openCTR verifies an ENC of PID 01, and decrypts it unless an earlier one is missing.
+func (s *session) openCTR(e *Entry, f *pdu.Fields) (data []byte, decrypted bool) {
 	r := s.readings[e.From]
-	k := s.keys(r)
-	prf := s.prf(r.has(otherTagMAC))
-	if s.keyStream == nil {
-		iv := prf.Sum(k.MK, k.KI[:], s.seen[pdu.NA], s.seen[pdu.NB], []byte{4})
-		s.keyStream = cipher.NewCTR(aesmac.AES128(k.KE), iv[:])
+	tag := s.prf(r.has(otherTagMAC)).Tag(s.keys(r).KI, f[pdu.SN], f[pdu.DataLen], f[pdu.EncData])
+	verified := s.check(e, pdu.Mac, encrypting, func(reading) bool { return bytes.Equal(f[pdu.Mac], tag) })
+	if !verified {
+		s.counters.advance(e.From, f[pdu.EncData])
+		return nil, false
 	}
-	// Each ENC uses whole blocks of the key stream.
-	size := len(f[pdu.EncData])
-	blocks := (size + aes.BlockSize - 1) / aes.BlockSize
-	data := make([]byte, blocks*aes.BlockSize)
-	copy(data, f[pdu.EncData])
-	s.keyStream.XORKeyStream(data, data)
-	verified := s.check(e, pdu.Mac, encrypting, func(reading) bool {
-		return bytes.Equal(f[pdu.Mac], prf.Tag(k.KI, f[pdu.SN], f[pdu.DataLen], f[pdu.EncData]))
-	})
-	return data[:size], verified
+	if s.skipped {
+		e.addText("keys", "not decrypted: the counter runs on from an ENC that is not here")
+		return nil, false
+	}
+	return s.decryptCTR(e, f[pdu.EncData]), true
 }
