@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,6 +38,7 @@ type app struct {
 	commandPath string
 	// passphrases holds those already typed, so that the user is asked once for each file.
 	passphrases map[string]string
+	beeper      beeper
 }
 
 // Annotations of commands.
@@ -132,6 +134,7 @@ func (a *app) prepare(cmd *cobra.Command, args []string) error {
 	a.json = a.cfg.JSON
 	a.quiet = a.cfg.Quiet
 	a.verbose = a.cfg.Verbose
+	a.beeper.on = a.cfg.Beep && meetsPeer(cmd)
 
 	// Help and completion work whatever the settings are, and say nothing about them.
 	switch cmd.Name() {
@@ -164,9 +167,11 @@ func (a *app) cleanup(step func() error) { a.cleanups = append(a.cleanups, step)
 // run runs a command line, reports its first failure, and returns the exit status.
 func (a *app) run(ctx context.Context, args []string) int {
 	status := 0
-	if err := a.execute(ctx, args); err != nil {
+	err := a.execute(ctx, args)
+	if err != nil {
 		status = a.report(err)
 	}
+	a.signalOutcome(ctx, cmp.Or(err, a.stdoutFailure()))
 	for _, step := range slices.Backward(a.cleanups) {
 		err := step()
 		if err != nil && status == 0 {
@@ -195,8 +200,9 @@ func (a *app) execute(ctx context.Context, args []string) error {
 		err = usagef("%s", inOneLine(err.Error()))
 	}
 	if ctx.Err() != nil {
-		return asInterrupt(err)
+		err = asInterrupt(err)
 	}
+	a.noteListenerEnd(cmd, err)
 	return err
 }
 
