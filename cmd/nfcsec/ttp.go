@@ -31,7 +31,8 @@ func (a *app) ttpCommand() *cobra.Command {
 		Long: `Runs the trusted third party of PID 03 until interrupted, and logs each verdict to standard
 error. It reads the CAs and CRLs again when they change or on SIGHUP, and keeps the old ones
 if the new are bad. Once a CRL has expired, every certificate under it is rejected. It
-answers nothing while its own certificate is out of date or revoked.`,
+answers nothing while its own certificate is out of date or revoked. It signs for anyone who
+asks, so it needs a key of its own, from "nfcsec keys issue --ttp", and refuses a CA's.`,
 		Example:     serveExample + "\n  nfcsec ttp serve --config /etc/nfcsec/ttp.yaml --listen :5111 --json",
 		Args:        cobra.NoArgs,
 		Annotations: marked(ownsHangup),

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"encoding/asn1"
 	"encoding/pem"
 	"errors"
 	"fmt"
@@ -67,7 +68,7 @@ func NewRoot(r Request) (*Identity, error) {
 func (id *Identity) Issue(r Request) (*Identity, error) {
 	template := &x509.Certificate{KeyUsage: x509.KeyUsageDigitalSignature}
 	if r.TTP {
-		template.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning}
+		template.UnknownExtKeyUsage = []asn1.ObjectIdentifier{oidTTPPurpose}
 	}
 	r.To = earliest(r.To, id.Cert.NotAfter)
 	return sign(id, r, template)

@@ -45,3 +45,8 @@ func (e ArgumentError) Error() string { return string(e) }
 func settingsError(format string, args ...any) error {
 	return ArgumentError(fmt.Sprintf(format, args...))
 }
+
+// internalError stands for a panic that was caught.
+func internalError(cause string) error {
+	return fmt.Errorf("a bug in nfcsec stopped the check (%s); please report it", cause)
+}

@@ -1,6 +1,7 @@
 package pki
 
 import (
+	"bytes"
 	"cmp"
 	"crypto"
 	"crypto/ecdh"
@@ -42,6 +43,15 @@ func Public(key crypto.PrivateKey) crypto.PublicKey {
 		return k.Public()
 	}
 	return nil
+}
+
+// sameKey compares two SubjectPublicKeyInfos by the keys in them, since one key can be wrapped in more than one way.
+func sameKey(a, b []byte) bool {
+	var one, other publicKeyInfo
+	if fits(a, &one) && fits(b, &other) {
+		return bytes.Equal(one.Key.RightAlign(), other.Key.RightAlign())
+	}
+	return bytes.Equal(a, b)
 }
 
 func checkP256(key crypto.PublicKey) error {

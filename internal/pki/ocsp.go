@@ -24,16 +24,16 @@ const (
 
 // askOCSP asks the responder of a certificate whose chain has passed, so that only a trusted CA
 // can make this end fetch a URL. Anything but a fresh "good" is a failure.
-func (v Verdict) askOCSP(ctx context.Context, now time.Time) error {
-	cert := v.Chain[0]
-	if len(v.Chain) < 2 || len(cert.OCSPServer) == 0 {
+func (v Verifier) askOCSP(ctx context.Context, chain []*x509.Certificate, now time.Time) error {
+	cert := chain[0]
+	if len(chain) < 2 || len(cert.OCSPServer) == 0 {
 		return fmt.Errorf("%w: %q names no responder", ErrOCSP, cert.Subject)
 	}
-	res, err := fetchOCSP(ctx, cert, v.Chain[1])
+	res, err := fetchOCSP(ctx, cert, chain[1])
 	if err != nil {
 		return fmt.Errorf("%w: %q: %w", ErrOCSP, cert.OCSPServer[0], err)
 	}
-	if err := checkOCSP(res, v.Chain[1], now); err != nil {
+	if err := v.checkOCSP(res, chain[1], now); err != nil {
 		return fmt.Errorf("%w: %q: %w", ErrOCSP, cert.OCSPServer[0], err)
 	}
 	switch {
@@ -80,8 +80,11 @@ func fetchOCSP(ctx context.Context, cert, issuer *x509.Certificate) (*ocsp.Respo
 }
 
 // checkOCSP adds what the library leaves out: without it, any device could sign answers about any other.
-func checkOCSP(res *ocsp.Response, issuer *x509.Certificate, now time.Time) error {
+func (v Verifier) checkOCSP(res *ocsp.Response, issuer *x509.Certificate, now time.Time) error {
 	if signer := res.Certificate; signer != nil && !signer.Equal(issuer) {
+		if v.belongsToTTP(signer) {
+			return errors.New("its signer is a TTP, which signs for anyone who asks")
+		}
 		if !slices.Contains(signer.ExtKeyUsage, x509.ExtKeyUsageOCSPSigning) || CheckDates(signer, now) != nil {
 			return errors.New("its signer is not a valid OCSP responder")
 		}

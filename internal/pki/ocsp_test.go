@@ -22,7 +22,9 @@ func TestOCSP(t *testing.T) {
 	delegate := func(r Request) *Identity {
 		return must(sign(ca, r, &x509.Certificate{ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning}}))
 	}
-	responder := delegate(request)
+	responder, pinned := delegate(request), delegate(request)
+	verifier := Verifier{TTP: pinned.Cert}
+	usual := certify(ca, "responder", purposes(x509.ExtKeyUsageOCSPSigning), func(c *x509.Certificate) { c.SubjectKeyId = []byte{1} })
 	signed := func(by *Identity, status int, age time.Duration, about *Identity) []byte {
 		r := ocsp.Response{Status: status, SerialNumber: about.Cert.SerialNumber, ThisUpdate: now.Add(-age), NextUpdate: now.Add(time.Hour - age)}
 		if by != ca {
@@ -44,14 +46,18 @@ func TestOCSP(t *testing.T) {
 		"by an expired one": {signed(delegate(NewRequest("x", now.AddDate(0, 0, -2), 1)), ocsp.Good, 0, device), ErrOCSP},
 		"by a future one":   {signed(delegate(NewRequest("x", now.AddDate(0, 0, 2), 1)), ocsp.Good, 0, device), ErrOCSP},
 		"by another CA":     {signed(otherCA, ocsp.Good, 0, device), ErrOCSP},
+		"a usual responder": {signed(usual, ocsp.Good, 0, device), nil},
+		"by a TTP":          {signed(issueTTP(ca), ocsp.Good, 0, device), ErrOCSP},
+		"by an old TTP":     {signed(issueOldTTP(ca), ocsp.Good, 0, device), ErrOCSP},
+		"by the pinned TTP": {signed(pinned, ocsp.Good, 0, device), ErrOCSP},
 		"past the size cap": {make([]byte, maxOCSP+1), ErrOCSP},
 	} {
 		answer = tc.answer
-		if err := (Verdict{Chain: []*x509.Certificate{device.Cert, ca.Cert}}).askOCSP(t.Context(), now); !errors.Is(err, tc.want) {
+		if err := verifier.askOCSP(t.Context(), []*x509.Certificate{device.Cert, ca.Cert}, now); !errors.Is(err, tc.want) {
 			t.Errorf("%s: %v", name, err)
 		}
 	}
-	if err := (Verdict{Chain: []*x509.Certificate{responder.Cert, ca.Cert}}).askOCSP(t.Context(), now); !errors.Is(err, ErrOCSP) {
+	if err := verifier.askOCSP(t.Context(), []*x509.Certificate{responder.Cert, ca.Cert}, now); !errors.Is(err, ErrOCSP) {
 		t.Errorf("no responder: %v", err)
 	}
 }

@@ -81,14 +81,7 @@ func (p Peer) Fingerprint() []byte {
 // hasName compares as for nicknames (RFC 8266), so that case, spacing and Unicode form make no second name.
 func (p Peer) hasName(name string) bool { return precis.Nickname.Compare(p.Name, name) }
 
-// sameKey compares the points, since one key can be wrapped in more than one way.
-func (p Peer) sameKey(other Peer) bool {
-	var a, b publicKeyInfo
-	if fits(p.Key, &a) && fits(other.Key, &b) {
-		return bytes.Equal(a.Key.RightAlign(), b.Key.RightAlign())
-	}
-	return bytes.Equal(p.Key, other.Key)
-}
+func (p Peer) sameKey(other Peer) bool { return sameKey(p.Key, other.Key) }
 
 // A ConflictError is a device that has a paired one's name or key, and not both.
 type ConflictError struct{ Known, New Peer }

@@ -3,10 +3,10 @@ package pki
 import (
 	"bytes"
 	"crypto/x509"
-	"encoding/asn1"
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 )
 
 // Trust is a set of CAs and their revocation lists. It never changes.
@@ -16,16 +16,23 @@ type Trust struct {
 	// Warnings say what the files hold that does not count.
 	Warnings []error
 
-	roots, intermediates *x509.CertPool
-	known                index // the rejected CAs too
-	rejected             map[string]bool
-	crls                 map[string]crlSet
-	skipped              map[string]error // by nameKey
+	// known, nodes and holders have the rejected CAs too.
+	known    index
+	nodes    map[*x509.Certificate]*node
+	holders  map[holder][]*node
+	rejected map[holder]bool
+	skipped  map[string]error // by nameKey
+
+	crls       map[holder]crlSet
+	signers    []holder            // the keys of crls, in the order of the files
+	crlSigners map[holder][]holder // those of signers that are the same CA's
 }
 
-// holder is the same for all certificates of one name and key, however often they were renewed.
-func holder(c *x509.Certificate) string {
-	return nameKey(c.RawSubject) + string(c.RawSubjectPublicKeyInfo)
+// A holder is a name and a key. It is the same for all their certificates, however often they were renewed.
+type holder struct{ name, key string }
+
+func holderOf(c *x509.Certificate) holder {
+	return holder{nameKey(c.RawSubject), string(c.RawSubjectPublicKeyInfo)}
 }
 
 func selfIssued(c *x509.Certificate) bool { return bytes.Equal(c.RawSubject, c.RawIssuer) }
@@ -86,12 +93,44 @@ func (x index) issuers(child *x509.Certificate) []*x509.Certificate {
 	return x.find(nameKey(child.RawIssuer), child.AuthorityKeyId, func(parent *x509.Certificate) bool { return issued(parent, child) })
 }
 
+func (t *Trust) newNode(cert *x509.Certificate) *node {
+	n := &node{Certificate: cert, holder: holderOf(cert), names: generalNames(cert), constraints: parseConstraints(cert)}
+	n.parents = sync.OnceValue(func() (parents []*node) {
+		seen := map[holder]bool{}
+		for _, issuer := range t.known.issuers(cert) {
+			key := t.nodes[issuer].holder
+			if seen[key] {
+				continue
+			}
+			seen[key] = true
+			// The key's other certificates count too, even those with another key ID.
+			for _, parent := range t.holders[key] {
+				if bytes.Equal(parent.RawSubject, cert.RawIssuer) {
+					parents = append(parents, parent)
+				}
+			}
+		}
+		return parents
+	})
+	return n
+}
+
+// nodeOf returns the node of a certificate, which may be one of the CAs.
+func (t *Trust) nodeOf(cert *x509.Certificate) *node {
+	for _, n := range t.holders[holderOf(cert)] {
+		if n.Equal(cert) {
+			return n
+		}
+	}
+	return t.newNode(cert)
+}
+
 // newTrust makes the self-signed CAs the anchors; if there are none, those that no other one issued.
 // A CA that is rejected or unusable keeps its place, or those under it would rise to be anchors.
 func newTrust(b *Bundle) *Trust {
 	t := &Trust{
-		roots: x509.NewCertPool(), intermediates: x509.NewCertPool(), known: newIndex(b.Certs),
-		rejected: map[string]bool{}, crls: map[string]crlSet{}, skipped: map[string]error{},
+		known: newIndex(b.Certs), nodes: map[*x509.Certificate]*node{}, holders: map[holder][]*node{},
+		rejected: map[holder]bool{}, skipped: map[string]error{}, crls: map[holder]crlSet{}, crlSigners: map[holder][]holder{},
 	}
 	hasRoot := slices.ContainsFunc(b.Certs, selfSigned)
 	for _, u := range b.Unusable {
@@ -101,24 +140,20 @@ func newTrust(b *Bundle) *Trust {
 		}
 	}
 	for _, ca := range b.Rejected {
-		t.rejected[holder(ca)] = true
+		t.rejected[holderOf(ca)] = true
 	}
 	for _, ca := range b.Certs {
-		if t.rejected[holder(ca)] {
-			continue
+		n := t.nodeOf(ca)
+		t.nodes[ca] = n
+		if !slices.Contains(t.holders[n.holder], n) { // the files may hold it twice
+			t.holders[n.holder] = append(t.holders[n.holder], n)
 		}
-		if _, _, others := subtrees(ca); !others { // checkConstraints does what crypto/x509 cannot
-			ca.UnhandledCriticalExtensions = slices.DeleteFunc(ca.UnhandledCriticalExtensions, func(id asn1.ObjectIdentifier) bool {
-				return id.String() == extNameConstraints
-			})
+		if t.rejected[n.holder] {
+			continue
 		}
 		t.CAs = append(t.CAs, ca)
 		topmost := !hasRoot && !t.knowsIssuerOf(ca)
-		if topmost || selfSigned(ca) {
-			t.roots.AddCert(ca)
-		} else {
-			t.intermediates.AddCert(ca)
-		}
+		n.anchor = topmost || selfSigned(ca)
 	}
 	return t
 }
@@ -159,6 +194,7 @@ func LoadTrust(caPaths, crlPaths []string, ask Passphrase) (*Trust, error) {
 			return nil, err
 		}
 	}
+	t.findCRLSigners()
 	for _, set := range t.crls {
 		for _, crl := range set {
 			if crl.Delta() && !slices.ContainsFunc(set, crl.completes) {
@@ -222,7 +258,10 @@ func (t *Trust) addCRLs(path string) error {
 		case crl.Unsupported != nil:
 			return fileError(path, "the CRL of %q %w; nfcsec needs the CA's ordinary CRL", crl.Issuer, crl.Unsupported)
 		default:
-			signer := holder(signers[0])
+			signer := holderOf(signers[0])
+			if t.crls[signer] == nil {
+				t.signers = append(t.signers, signer)
+			}
 			t.CRLs = append(t.CRLs, crl)
 			t.crls[signer] = append(t.crls[signer], crl)
 		}

@@ -58,12 +58,14 @@ const (
 	AsPeer Basis = iota
 	// ValidatedByTTP is a peer's that the TTP validates. What this party knows against it still counts.
 	ValidatedByTTP
-	// ForOthers is any device's, as a TTP sees it: another party may take it under any of its names.
+	// ForOthers is any device's, as a TTP sees it: as AsPeer, but with no name asked for and no OCSP.
 	ForOthers
 	// AsTTP is the TTP's own, which is pinned and so needs no chain.
 	AsTTP
 	// AsPaired is a peer's of which only the key counts, so it needs no CA and no clock.
 	AsPaired
+	// AsOwnTTP is AsTTP at the TTP itself, which is about to sign with the key.
+	AsOwnTTP
 )
 
 // Verdict describes a certificate that is trusted.
@@ -76,10 +78,22 @@ type Verdict struct {
 
 // Verify says whether to trust a certificate, by the files as they are now.
 func (v Verifier) Verify(ctx context.Context, cert *x509.Certificate, basis Basis, now time.Time) (verdict Verdict, err error) {
+	// Anyone can send a certificate, so a bug that one sets off must only refuse it.
+	defer func() {
+		if cause := recover(); cause != nil {
+			verdict = Verdict{}
+			err = fmt.Errorf("%w: %w", ErrUnsupported, internalError(fmt.Sprint(cause)))
+		}
+	}()
 	switch basis {
 	case AsPaired:
 		verdict.Peer, err = v.pairedPeer(cert)
 	case AsTTP:
+		verdict, err = v.verifyTTP(cert, now)
+	case AsOwnTTP:
+		if err := v.Current().checkNotACA(cert); err != nil {
+			return Verdict{}, err
+		}
 		verdict, err = v.verifyTTP(cert, now)
 	default:
 		verdict, err = v.verifyDevice(ctx, cert, basis, now)
@@ -91,7 +105,8 @@ func (v Verifier) Verify(ctx context.Context, cert *x509.Certificate, basis Basi
 }
 
 func (v Verifier) verifyTTP(cert *x509.Certificate, now time.Time) (Verdict, error) {
-	if err := v.Current().checkKnownFaults([]*x509.Certificate{cert}, nil); err != nil {
+	s := search{trust: v.Current(), now: now}
+	if err := s.checkKnownFaults(s.trust.nodeOf(cert), claim{}); err != nil {
 		return Verdict{}, fmt.Errorf("%w: %w", ErrTTPCert, err)
 	}
 	if err := CheckDates(cert, now); err != nil {
@@ -101,50 +116,69 @@ func (v Verifier) verifyTTP(cert *x509.Certificate, now time.Time) (Verdict, err
 }
 
 func (v Verifier) verifyDevice(ctx context.Context, cert *x509.Certificate, basis Basis, now time.Time) (verdict Verdict, err error) {
-	trust := v.Current()
-	names := constrainedNames(cert, basis)
-	var wrongName error
-	if basis != ForOthers && v.Name != "" {
-		wrongName = CheckName(cert, v.Name)
-		if wrongName == nil {
-			names = append(names, v.Name)
-		}
+	if v.belongsToTTP(cert) {
+		return Verdict{}, fmt.Errorf("%w: %q has a TTP's key, which is good for nothing else", ErrUsage, cert.Subject)
+	}
+	s := search{trust: v.Current(), now: now}
+	device := s.trust.nodeOf(cert)
+	claimed := claim{authenticates: true, names: constrainedNames(cert)}
+	asksName := basis != ForOthers && v.Name != ""
+	if asksName {
+		claimed.names = append(claimed.names, spellings(Names(cert), v.Name)...)
 	}
 	// This needs no valid chain, so that it counts whatever else is wrong.
-	if err := trust.checkKnownFaults([]*x509.Certificate{cert}, names); err != nil {
+	if err := s.checkKnownFaults(device, claimed); err != nil {
 		return Verdict{}, err
 	}
+	s.steps = 0
 	if basis == ValidatedByTTP {
-		if _, err := v.verifyTTP(v.TTP, now); err != nil {
-			return Verdict{}, fmt.Errorf("it rests on %w", err)
-		}
-		verdict = Verdict{Until: cert.NotAfter}
+		verdict, err = v.leaveToTTP(&s, device, claimed)
 	} else {
-		verdict, err = trust.validate(cert, names, now)
-		if err != nil {
+		verdict, err = s.verifyAlone(device, claimed)
+	}
+	if err != nil {
+		return Verdict{}, err
+	}
+	// The name of a certificate that is not trusted means nothing, so other faults come first.
+	if asksName {
+		if err := CheckName(cert, v.Name); err != nil {
 			return Verdict{}, err
 		}
 	}
-	// The name of a certificate that is not trusted means nothing, so other faults come first.
-	if wrongName != nil {
-		return Verdict{}, wrongName
-	}
 	if basis == AsPeer && v.OCSP {
-		if err := verdict.askOCSP(ctx, now); err != nil {
+		if err := v.askOCSP(ctx, verdict.Chain, now); err != nil {
 			return Verdict{}, err
 		}
 	}
 	return verdict, nil
 }
 
-// constrainedNames returns the names of a certificate that its CAs' name constraints must allow.
-// As in OpenSSL, a common name stands for a host's only where no alternative name does; but a
-// TTP cannot know which name will be asked for.
-func constrainedNames(cert *x509.Certificate, basis Basis) []string {
-	if basis != ForOthers && len(cert.DNSNames) > 0 {
-		return nil
+// verifyAlone decides on a device by this party's own files.
+func (s *search) verifyAlone(device *node, claimed claim) (Verdict, error) {
+	if err := CheckDates(device.Certificate, s.now); err != nil {
+		return Verdict{}, err
 	}
-	return slices.DeleteFunc(Names(cert), func(name string) bool { return !qualified(name) })
+	if err := checkUsage(device.Certificate); err != nil {
+		return Verdict{}, err
+	}
+	return s.validate(device, claimed)
+}
+
+// leaveToTTP fails where the TTP's verdict would not be enough.
+func (v Verifier) leaveToTTP(s *search, device *node, claimed claim) (Verdict, error) {
+	if _, err := v.verifyTTP(v.TTP, s.now); err != nil {
+		return Verdict{}, fmt.Errorf("it rests on %w", err)
+	}
+	// A TTP passes over a common name beside a host name, and a CA could hide any host there.
+	hasName := spellings(Names(device.Certificate), v.Name) != nil
+	checkedByTTP := spellings(constrainedNames(device.Certificate), v.Name) != nil
+	if hasName && qualified(v.Name) && !checkedByTTP {
+		if _, err := s.findChain(device, claimed, anyChain); err != nil {
+			return Verdict{}, fmt.Errorf("%w: a TTP checks its alternative names %q, and not its common name %q; ask for one of those, or give this end the CAs too",
+				ErrName, alternativeNames(device.Certificate), v.Name)
+		}
+	}
+	return Verdict{Until: device.NotAfter}, nil
 }
 
 // pairedPeer finds the paired device that has the certificate's key. If the file goes bad, no older
@@ -171,162 +205,6 @@ func CheckDates(cert *x509.Certificate, now time.Time) error {
 	if now.Before(cert.NotBefore) || now.After(cert.NotAfter) {
 		return fmt.Errorf("%w: %q runs from %s to %s, and this clock says %s",
 			ErrDates, cert.Subject, Stamp(cert.NotBefore), Stamp(cert.NotAfter), Stamp(now))
-	}
-	return nil
-}
-
-// allowsUsage reports whether a certificate lists a key usage, or lists none and so allows all.
-func allowsUsage(cert *x509.Certificate, usage x509.KeyUsage) bool {
-	return cert.KeyUsage == 0 || cert.KeyUsage&usage != 0
-}
-
-// checkUsage fails with ErrUsage unless a certificate may authenticate a device.
-func checkUsage(cert *x509.Certificate) error {
-	if err := checkP256(cert.PublicKey); err != nil {
-		return fmt.Errorf("%w: %w", ErrUsage, err)
-	}
-	if !allowsUsage(cert, x509.KeyUsageDigitalSignature) {
-		return fmt.Errorf("%w: %q may not make digital signatures", ErrUsage, cert.Subject)
-	}
-	authenticates := func(u x509.ExtKeyUsage) bool {
-		return u == x509.ExtKeyUsageAny || u == x509.ExtKeyUsageClientAuth || u == x509.ExtKeyUsageServerAuth
-	}
-	listsPurposes := len(cert.ExtKeyUsage)+len(cert.UnknownExtKeyUsage) > 0
-	if listsPurposes && !slices.ContainsFunc(cert.ExtKeyUsage, authenticates) {
-		return fmt.Errorf("%w: %q is limited to purposes other than authentication", ErrUsage, cert.Subject)
-	}
-	return nil
-}
-
-// checkTop fails if the last certificate of a path is marked as rejected, has revoked the one
-// before it, or has name constraints that the rest break.
-func (t *Trust) checkTop(path []*x509.Certificate, names []string) error {
-	top := path[len(path)-1]
-	below := path[:len(path)-1]
-	if t.rejected[holder(top)] {
-		return &RejectedError{Subject: top.Subject}
-	}
-	if len(below) == 0 {
-		return nil
-	}
-	if err := t.crls[holder(top)].check(below[len(below)-1]); err != nil {
-		return err
-	}
-	return checkConstraints(top, below, names)
-}
-
-// maxPath bounds the search among CAs that have signed each other.
-const maxPath = 10
-
-// parents returns the known CAs by which a path can go on, whatever their dates.
-func (t *Trust) parents(path []*x509.Certificate) []*x509.Certificate {
-	if len(path) >= maxPath {
-		return nil
-	}
-	inPath := func(ca *x509.Certificate) bool { return slices.ContainsFunc(path, ca.Equal) }
-	return slices.DeleteFunc(t.known.issuers(path[len(path)-1]), inPath)
-}
-
-// checkKnownFaults fails if every continuation of a path has a rejection, a revocation or a broken constraint.
-func (t *Trust) checkKnownFaults(path []*x509.Certificate, names []string) (err error) {
-	if err := t.checkTop(path, names); err != nil {
-		return err
-	}
-	for _, ca := range t.parents(path) {
-		longer := append(slices.Clip(path), ca)
-		err = t.checkKnownFaults(longer, names)
-		if err == nil {
-			break
-		}
-	}
-	return err
-}
-
-// validate looks for a chain to an anchor in which everything holds.
-func (t *Trust) validate(cert *x509.Certificate, names []string, now time.Time) (v Verdict, err error) {
-	if err := CheckDates(cert, now); err != nil {
-		return v, err
-	}
-	if err := checkUsage(cert); err != nil {
-		return v, err
-	}
-	chains, err := cert.Verify(x509.VerifyOptions{
-		Roots: t.roots, Intermediates: t.intermediates, CurrentTime: now, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
-	})
-	if err != nil {
-		return v, t.explain(cert, now, err)
-	}
-	for _, chain := range chains {
-		v, err = t.checkChain(chain, names, now)
-		if err == nil {
-			break
-		}
-	}
-	return v, err
-}
-
-func (t *Trust) checkChain(chain []*x509.Certificate, names []string, now time.Time) (Verdict, error) {
-	v := Verdict{Chain: chain, Until: chain[0].NotAfter}
-	for i, issuer := range chain[1:] {
-		if err := t.checkTop(chain[:i+2], names); err != nil {
-			return Verdict{}, err
-		}
-		covered, err := t.crls[holder(issuer)].coverage(chain[i], now)
-		if err != nil {
-			return Verdict{}, err
-		}
-		v.Until = earliest(v.Until, issuer.NotAfter, covered)
-	}
-	return v, nil
-}
-
-// explain finds the cause of a failed chain, most of which crypto/x509 calls an unknown authority.
-func (t *Trust) explain(cert *x509.Certificate, now time.Time, err error) error {
-	if e, ok := errors.AsType[x509.CertificateInvalidError](err); ok && e.Reason != x509.Expired {
-		return fmt.Errorf("%w: %w", ErrConstraint, err)
-	}
-	byExpiry := func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }
-	path := []*x509.Certificate{cert}
-	for {
-		if err := checkPlaceInPath(path, now); err != nil {
-			return err
-		}
-		top := path[len(path)-1]
-		parents := t.parents(path)
-		if why := t.skipped[nameKey(top.RawIssuer)]; why != nil && parents == nil {
-			return fmt.Errorf("%w: the CA of %q was skipped: %w", ErrUnsupported, top.Subject, why)
-		}
-		if !selfIssued(top) {
-			if err := checkScheme(top); err != nil {
-				return err
-			}
-		}
-		if parents == nil {
-			return fmt.Errorf("%w: %q names the issuer %q, and no chain from a trusted CA signs it", ErrUnknownCA, cert.Subject, cert.Issuer)
-		}
-		path = append(path, slices.MaxFunc(parents, byExpiry))
-	}
-}
-
-// checkPlaceInPath fails if the dates or extensions of a path's last certificate do not let it stand there.
-func checkPlaceInPath(path []*x509.Certificate, now time.Time) error {
-	top := path[len(path)-1]
-	if err := CheckDates(top, now); err != nil {
-		return err
-	}
-	if len(top.UnhandledCriticalExtensions) > 0 {
-		return fmt.Errorf("%w: %q has the critical extension %v, which nfcsec cannot check", ErrUnsupported, top.Subject, top.UnhandledCriticalExtensions[0])
-	}
-	isIssuer := len(path) > 1
-	canBeCA := top.IsCA || top.Version < 3 // earlier versions have no extension to say so
-	maySign := canBeCA && allowsUsage(top, x509.KeyUsageCertSign)
-	if isIssuer && !maySign {
-		return fmt.Errorf("%w: %q may not sign certificates", ErrConstraint, top.Subject)
-	}
-	limitsDepth := top.BasicConstraintsValid && top.MaxPathLen >= 0
-	casBelow := len(path) - 2
-	if limitsDepth && casBelow > top.MaxPathLen {
-		return fmt.Errorf("%w: %q allows only %d CAs below it", ErrConstraint, top.Subject, top.MaxPathLen)
 	}
 	return nil
 }

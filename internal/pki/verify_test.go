@@ -50,6 +50,22 @@ func hosts(names ...string) func(*x509.Certificate) {
 	return func(c *x509.Certificate) { c.DNSNames = names }
 }
 
+func purposes(usages ...x509.ExtKeyUsage) func(*x509.Certificate) {
+	return func(c *x509.Certificate) { c.ExtKeyUsage = usages }
+}
+
+func issueTTP(ca *Identity) *Identity {
+	request := NewRequest("ttp", time.Now(), 1)
+	request.TTP = true
+	return must(ca.Issue(request))
+}
+
+// issueOldTTP issues as earlier releases did.
+func issueOldTTP(ca *Identity) *Identity {
+	template := &x509.Certificate{KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning}}
+	return must(sign(ca, NewRequest("ttp", time.Now(), 1), template))
+}
+
 func with(ext pkix.Extension) func(*x509.Certificate) {
 	return func(c *x509.Certificate) { c.ExtraExtensions = append(c.ExtraExtensions, ext) }
 }
@@ -319,11 +335,6 @@ func TestVerifyUsesOwnFilesWhenTheTTPValidates(t *testing.T) {
 		if !errors.Is(err, tc.want) || errors.Is(err, ErrTTPCert) != ttpAtFault {
 			t.Errorf("%s: %v", what, err)
 		}
-	}
-	// The end may know no CA at all, so the TTP holds every name to the constraints.
-	hidden := certify(mid, "door.b.example", hosts("x.a.example"))
-	if _, err := must(verifierFor(t, pems(root, mid), nil)).Verify(t.Context(), hidden.Cert, ForOthers, time.Now()); !errors.Is(err, ErrConstraint) {
-		t.Errorf("a common name out of bounds: %v", err)
 	}
 }
 

@@ -2,6 +2,7 @@ package pki
 
 import (
 	"crypto/x509"
+	"fmt"
 	"io/fs"
 	"os"
 	"slices"
@@ -71,13 +72,23 @@ func unchanged(a, b fs.FileInfo) bool {
 // load looks at the files before it reads them, so that a change in between shows next time.
 func (w *Watcher) load() error {
 	w.seen = w.stat()
-	trust, err := LoadTrust(w.caPaths, w.crlPaths, w.ask)
+	trust, err := w.read()
 	w.failure = err
 	w.tried = time.Now()
 	if err == nil {
 		w.trust = trust
 	}
 	return err
+}
+
+// read turns a panic into an error, so that no change to the files can end a listener or a TTP.
+func (w *Watcher) read() (trust *Trust, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%w: %w", ErrFile, internalError(fmt.Sprint(cause)))
+		}
+	}()
+	return LoadTrust(w.caPaths, w.crlPaths, w.ask)
 }
 
 // Current returns the Trust in force, after reading the files again if they have changed.

@@ -6,6 +6,7 @@ import (
 	"crypto"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -29,7 +30,7 @@ type Server struct {
 	verdicts verdictCache
 	log      *slog.Logger
 	now      func() time.Time
-	// certInvalid is set while the server's own certificate is out of date or revoked.
+	// certInvalid is set while the server's own certificate is out of date, revoked or a CA's.
 	certInvalid atomic.Bool
 }
 
@@ -41,18 +42,35 @@ type TrustFiles struct {
 	Reword func(error) error
 }
 
-// NewServer fails if the CAs or CRLs cannot be read, or if cert is out of date or revoked by them.
+// NewServer fails if the CAs or CRLs cannot be read, or if cert is out of date, revoked or has a CA's key.
 func NewServer(cert *x509.Certificate, key crypto.Signer, files TrustFiles, log *slog.Logger) (*Server, error) {
 	s := &Server{cert: cert, key: key, log: log, now: time.Now}
 	s.verdicts.Reword = files.Reword
+	s.verdicts.TTP = cert
 	watcher, err := pki.Watch(files.CAs, files.CRLs, files.Ask, s.logReload)
 	if err != nil {
 		return nil, s.verdicts.Explain(err)
 	}
 	s.verdicts.Watcher = watcher
 	s.logWarnings(watcher.Current())
-	own := s.verdicts.verdict(context.Background(), cert.Raw, pki.AsTTP, s.now())
-	return s, own.err
+	own := s.verdicts.verdict(context.Background(), cert.Raw, pki.AsOwnTTP, s.now())
+	if own.err != nil {
+		return nil, own.err
+	}
+	s.warnOfOtherUses()
+	return s, nil
+}
+
+// warnOfOtherUses warns of a key that is good for more than verdicts, since a TTP signs bytes that any asker chooses.
+func (s *Server) warnOfOtherUses() {
+	const advice = `a TTP signs for anyone who asks, so give it a new one from "nfcsec keys issue --ttp"`
+	subject := text.Escape(s.cert.Subject.String())
+	switch {
+	case pki.IsOldTTP(s.cert):
+		s.log.Warn("other programs would take this certificate for an OCSP responder's; "+advice, "subject", subject)
+	case !pki.MadeForTTP(s.cert):
+		s.log.Warn("this certificate looks like a device's, or has other uses; "+advice, "subject", subject)
+	}
 }
 
 func (s *Server) logReload(trust *pki.Trust, err error) {
@@ -73,7 +91,7 @@ func (s *Server) logWarnings(trust *pki.Trust) {
 // maySign is false while the server's own certificate is invalid. Silence sends clients on to
 // another TTP, where a verdict would blame their certificates.
 func (s *Server) maySign(ctx context.Context, now time.Time) bool {
-	err := s.verdicts.verdict(ctx, s.cert.Raw, pki.AsTTP, now).err
+	err := s.verdicts.verdict(ctx, s.cert.Raw, pki.AsOwnTTP, now).err
 	wasInvalid := s.certInvalid.Swap(err != nil)
 	if err != nil && !wasInvalid {
 		s.log.Error("answering no requests; start again with a new certificate", "error", text.Escape(err.Error()))
@@ -123,6 +141,13 @@ func (s *Server) work(ctx context.Context, conn *net.UDPConn) {
 
 // answer returns nil for anything but a well-formed request.
 func (s *Server) answer(ctx context.Context, packet []byte, from netip.AddrPort) []byte {
+	// Anyone can send a packet, so a bug that one sets off must end only that request.
+	defer func() {
+		if cause := recover(); cause != nil {
+			s.log.Error("dropped a request that set off a bug in nfcsec; please report it",
+				"from", from.String(), "panic", text.Escape(fmt.Sprintf("%.400v", cause)))
+		}
+	}()
 	req, err := pdu.ParseTAEP(packet)
 	if err != nil || req.Code != pdu.TAEPRequest {
 		return nil

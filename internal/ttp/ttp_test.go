@@ -79,7 +79,9 @@ type fixture struct {
 func newFixture(t testing.TB, log *slog.Logger) *fixture {
 	now := time.Now()
 	f := &fixture{ca: must(pki.CreateCA(t.TempDir(), pki.NewRequest("CA", now, 10), now, now.AddDate(0, 0, 1)))}
-	f.device, f.signer = must(f.ca.Issue(pki.NewRequest("device", now, 2))), must(f.ca.Issue(pki.NewRequest("ttp", now, 2)))
+	forTTP := pki.NewRequest("ttp", now, 2)
+	forTTP.TTP = true
+	f.device, f.signer = must(f.ca.Issue(pki.NewRequest("device", now, 2))), must(f.ca.Issue(forTTP))
 	f.server = must(NewServer(f.signer.Cert, f.signer.Key, f.files(), log))
 	return f
 }
@@ -260,6 +262,48 @@ func TestServerWithAnInvalidCertificateIsNotUsed(t *testing.T) {
 	c := &Client{Addresses: []string{serve(t, withoutCRL, nil)}}
 	if _, err := c.Verify(t.Context(), pki.Verifier{Watcher: f.server.verdicts.Watcher, TTP: f.signer.Cert}, f.device.Cert); !errors.Is(err, pki.ErrRevoked) {
 		t.Errorf("the client: %v", err)
+	}
+}
+
+func TestServerNeedsAKeyOfItsOwn(t *testing.T) {
+	var log bytes.Buffer
+	logger := slog.New(slog.NewTextHandler(&log, nil))
+	f := newFixture(t, logger)
+	if log.Len() > 0 {
+		t.Errorf("with a TTP's certificate: %s", &log)
+	}
+
+	request := pki.NewRequest("disguised", time.Now(), 1)
+	request.TTP = true
+	request.Key = &f.ca.Key.PublicKey
+	disguised := &pki.Identity{Cert: must(f.ca.Issue(request)).Cert, Key: f.ca.Key}
+	foreign := must(pki.NewRoot(pki.NewRequest("foreign", time.Now(), 1)))
+	for _, id := range []*pki.Identity{f.ca.Identity, disguised, foreign} {
+		if _, err := NewServer(id.Cert, id.Key, f.files(), quiet); !errors.Is(err, pki.ErrFile) || !strings.Contains(err.Error(), "keys issue --ttp") {
+			t.Errorf("%v: %v", id.Cert.Subject, err)
+		}
+	}
+
+	asDevice := must(NewServer(f.device.Cert, f.device.Key, f.files(), logger))
+	if !strings.Contains(log.String(), "level=WARN") {
+		t.Errorf("with a device's certificate: %s", &log)
+	}
+	if v := asDevice.verdicts.verdict(t.Context(), f.device.Cert.Raw, pki.ForOthers, time.Now()); !errors.Is(v.err, pki.ErrUsage) {
+		t.Errorf("its verdict on its own key: %v", v.err)
+	}
+}
+
+func TestServerOutlivesAPanic(t *testing.T) {
+	var log bytes.Buffer
+	f := newFixture(t, slog.New(slog.NewTextHandler(&log, nil)))
+	request := pdu.TAEP{Code: pdu.TAEPRequest, Fields: question(f.device.Cert)}.Marshal()
+	f.server.now = func() time.Time { panic("slip") }
+	if f.server.answer(t.Context(), request, netip.AddrPort{}) != nil || !strings.Contains(log.String(), "panic=slip") {
+		t.Errorf("it answered, or logged only: %s", &log)
+	}
+	f.server.now = time.Now
+	if f.server.answer(t.Context(), request, netip.AddrPort{}) == nil {
+		t.Error("the next request got no answer")
 	}
 }
 
