@@ -1,6 +1,9 @@
 package main
 
 import (
+	"errors"
+	"io/fs"
+	"os/exec"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -27,12 +30,13 @@ func findCommand(cmd *cobra.Command, args []string) (*command.Command, error) {
 	}
 	argv := args[dash:]
 	found, err := command.Find(argv)
+	notFound := errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist)
 	switch {
 	case err == nil:
 		return found, nil
 	case strings.HasPrefix(argv[0], "-"):
 		return nil, usagef(`%v; nfcsec's own flags go before "--"`, err)
-	case strings.ContainsAny(argv[0], " |;&<>"):
+	case notFound && strings.ContainsAny(argv[0], " |;&<>"):
 		return nil, usagef(`%v; no shell reads the command, so give each word by itself, or use: -- sh -c '...' sh`, err)
 	}
 	return nil, usagef("%v", err)

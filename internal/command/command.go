@@ -13,7 +13,6 @@ import (
 	"os/exec"
 	"slices"
 	"strconv"
-	"syscall"
 	"time"
 )
 
@@ -33,7 +32,7 @@ func Find(argv []string) (*Command, error) {
 	}
 	path, err := exec.LookPath(argv[0])
 	if err == nil {
-		err = checkNeedsNoShell(path)
+		err = checkProgram(path)
 	}
 	if err != nil {
 		return nil, startError(argv[0], err)
@@ -120,9 +119,6 @@ type StartError struct {
 }
 
 func (e *StartError) Error() string {
-	if errors.Is(e.Err, syscall.ENOEXEC) {
-		return fmt.Sprintf("cannot run %q: it is not a program for this machine, or a script without a #! line", e.Name)
-	}
 	return fmt.Sprintf("cannot run %q: %v", e.Name, e.Err)
 }
 

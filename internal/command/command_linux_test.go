@@ -90,6 +90,26 @@ func TestFindRefusesWhatCannotRun(t *testing.T) {
 	}
 }
 
+func TestFindNamesTheFaultOfAScript(t *testing.T) {
+	for content, want := range map[string]string{
+		"#! /bin/sh -e\n":       "",
+		"echo hi\n":             "must begin with",
+		"#!/bin/sh\r\necho\r\n": "CR LF",
+		"\xef\xbb\xbf#!/bin/sh": "byte order mark",
+		"\xff\xfe#\x00!\x00":    "byte order mark",
+		"#!/no/such/shell\n":    `"/no/such/shell"`,
+	} {
+		path := filepath.Join(t.TempDir(), "script")
+		if err := os.WriteFile(path, []byte(content), 0o700); err != nil {
+			t.Fatal(err)
+		}
+		_, err := Find([]string{path})
+		if (err == nil) != (want == "") || (err != nil && !strings.Contains(err.Error(), want)) {
+			t.Errorf("%q: %v", content, err)
+		}
+	}
+}
+
 func TestRunPassesPeerArgumentsAndInput(t *testing.T) {
 	var out bytes.Buffer
 	err := shell(t, `echo "$NFC_AUTHENTICATED,$NFC_PEER,$NFC_FINGERPRINT,$KEPT,$#,$1"; cat >&2`).Run(bounded(t), Options{

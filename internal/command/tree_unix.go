@@ -28,8 +28,6 @@ type tree struct {
 // processEntry is a row of the system's table of running processes.
 type processEntry struct{ id, parent, group int }
 
-func checkNeedsNoShell(string) error { return nil }
-
 func startTree(cmd *exec.Cmd) (*tree, error) {
 	// A child inherits an ignored signal, but not a caught one. To this process the two are the same.
 	if signal.Ignored(syscall.SIGPIPE) {

@@ -18,8 +18,8 @@ type tree struct {
 	job  windows.Handle
 }
 
-// checkNeedsNoShell refuses batch files, whose arguments cmd.exe would interpret.
-func checkNeedsNoShell(path string) error {
+// checkProgram refuses batch files, whose arguments cmd.exe would interpret.
+func checkProgram(path string) error {
 	switch strings.ToLower(filepath.Ext(path)) {
 	case ".bat", ".cmd":
 		return errors.New("a batch file would pass a peer's file names through cmd.exe")
