@@ -179,7 +179,7 @@ func (a *app) prepareDestination(ctx context.Context, o recvOptions) (transfer.D
 	case readByProgram && folderNamed:
 		to.Unnamed = transfer.ToFolder
 	case readByProgram && to.Folder != "":
-		a.warn("a peer's text or stream goes to standard output, where it can imitate a JSON result; to prevent that, pass --out FOLDER, --files-only or a command")
+		a.warn("a peer's text or stream goes to standard output, where it can imitate a JSON result, and later results go to standard error; to prevent that, pass --out FOLDER, --files-only or a command")
 	}
 
 	resultsKeepStdout := o.command != nil && a.json

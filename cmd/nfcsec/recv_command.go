@@ -47,6 +47,8 @@ type commandQueue struct {
 	taken  chan struct{}
 	worker sync.WaitGroup
 	err    error
+	// warnings wait until all inputs in the queue are stored, as the console may be blocked on a full pipe.
+	warnings []string
 }
 
 func (a *app) newCommandQueue(c *command.Command, folder string, listening bool) *commandQueue {
@@ -91,6 +93,9 @@ func (q *commandQueue) start(ctx context.Context) {
 			}
 			err := q.run(draining, d)
 			q.settle(d, err, ctx.Err() != nil)
+			if ctx.Err() == nil || len(q.waiting) == 0 {
+				q.printWarnings()
+			}
 		}
 	})
 }
@@ -169,12 +174,20 @@ func (q *commandQueue) keep(d delivery, outcome string) {
 	if d.input != nil {
 		path, err := storeCopy(d.input, q.folder)
 		if err != nil {
-			q.app.warn("the command %s, and its input could not be kept: %v", outcome, err)
+			q.warnings = append(q.warnings, fmt.Sprintf("the command %s, and its input could not be kept: %v", outcome, err))
 			return
 		}
 		paths = append(paths, path)
 	}
-	q.app.warn("the command %s for %q, which is kept; the peer was %s", outcome, paths, d.session.peer())
+	warning := fmt.Sprintf("the command %s for %q, which is kept; the peer was %s", outcome, paths, d.session.peer())
+	q.warnings = append(q.warnings, warning)
+}
+
+func (q *commandQueue) printWarnings() {
+	for _, warning := range q.warnings {
+		q.app.warn("%s", warning)
+	}
+	q.warnings = nil
 }
 
 // storeCopy writes all of a file to a private one with a fresh name.
