@@ -222,8 +222,10 @@ func resultTime() time.Time { return time.Now().UTC().Truncate(time.Millisecond)
 // goes to standard output under --json, and is left out for a closed pipe.
 func (a *app) noteListenerEnd(cmd *cobra.Command, err error) {
 	listening, _ := cmd.Flags().GetBool("keep-listening")
+	if !listening || err == nil {
+		return
+	}
 	switch {
-	case !listening || err == nil:
 	case errors.Is(err, syscall.EPIPE):
 		a.labelled("error", red, line("stopped listening, as nothing reads standard output any more: %v", err))
 	case a.json:

@@ -155,15 +155,16 @@ func (q *commandQueue) settle(d delivery, err error, interrupted bool) {
 	case interrupted:
 		q.keep(d, "did not finish")
 	}
-	switch {
-	case interrupted:
-	case !q.listening:
+	if interrupted {
+		return
+	}
+	if !q.listening {
 		q.err = cmp.Or(q.err, err)
-	default:
-		q.app.logFailure(sessionError{err, d.session})
-		if q.app.json {
-			q.app.warn("%v", err) // beside the command's own output
-		}
+		return
+	}
+	q.app.logFailure(sessionError{err, d.session})
+	if q.app.json {
+		q.app.warn("%v", err) // beside the command's own output
 	}
 }
 
