@@ -51,6 +51,7 @@ func (a *app) runListener(ctx context.Context, l listener) error {
 		return err
 	}
 	defer a.closeEndpoint(e)
+	l.serveOne = a.withSignal(ctx, l.serveOne)
 
 	if !l.keepListening {
 		return l.serveOne(e)
