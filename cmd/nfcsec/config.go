@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"slices"
 	"strconv"
 	"strings"
@@ -15,17 +16,22 @@ func (a *app) configCommand() *cobra.Command {
 	const example = "  nfcsec config show\n  NFCSEC_TIMEOUT=5s nfcsec config show --profile field --json"
 	show := &cobra.Command{
 		Use:     "show",
-		Short:   "Show each setting, and where it comes from",
+		Short:   "Show each setting, where it comes from, and whom this end admits",
 		Example: example,
 		Args:    cobra.NoArgs,
-		Run:     func(*cobra.Command, []string) { a.showConfig() },
+		Run:     func(cmd *cobra.Command, _ []string) { a.showConfig(cmd.Context()) },
 	}
 	isGlobal := func(key string) bool { return key == "json" || key == "verbose" || key == "quiet" }
 	config.AddFlags(show, slices.DeleteFunc(config.Keys(), isGlobal)...)
 	return group("config", "Inspect the settings", example, show)
 }
 
-func (a *app) showConfig() {
+func (a *app) showConfig(ctx context.Context) {
+	credentials := a.credentials(ctx)
+	sessionPIDs := a.pidsIn(a.cfg.Role)
+	_ = credentials.CheckIntent(sessionPIDs) // this gives its warnings, and the sentence has its error
+	admits := credentials.Admits(sessionPIDs)
+
 	type setting struct {
 		Value  string        `json:"value"`
 		Source config.Source `json:"source"`
@@ -35,7 +41,8 @@ func (a *app) showConfig() {
 		File     string             `json:"file"`
 		Profile  string             `json:"profile"`
 		Settings map[string]setting `json:"settings"`
-	}{a.cfg.File, a.cfg.Profile, map[string]setting{}}
+		Admits   string             `json:"admits"`
+	}{a.cfg.File, a.cfg.Profile, map[string]setting{}, admits}
 	var pids []string
 	for _, pid := range a.pids() {
 		pids = append(pids, strconv.Itoa(int(pid)))
@@ -53,5 +60,6 @@ func (a *app) showConfig() {
 		report.Settings[v.Key] = s
 		rows = append(rows, row(v.Key, cmp.Or(s.Value, "-"), strings.TrimSpace(string(s.Source)+" "+s.Where)))
 	}
+	rows = append(rows, row(""), row(admits))
 	result(a.console, report, rows...)
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"nfcsec/internal/config"
+	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/sec"
@@ -68,6 +69,14 @@ func (a *app) pids() []pdu.PID {
 	return loader.PIDs()
 }
 
+// pidsIn returns the PIDs of sessions in a role. An Initiator offers only one.
+func (a *app) pidsIn(role link.Role) []pdu.PID {
+	if role == link.Initiator {
+		return a.pids()[:1]
+	}
+	return a.pids()
+}
+
 func (a *app) warnOfStartVar() {
 	if a.cfg.FixedStartVar {
 		a.warn("--startvar fixed repeats the GCM nonce: a listener learns the XOR of any two messages, and can forge tags")
@@ -75,9 +84,12 @@ func (a *app) warnOfStartVar() {
 }
 
 // security reads the credentials for these PIDs, before any reader is opened.
-func (a *app) security(ctx context.Context, pids []pdu.PID, initiator bool) (sec.Config, error) {
+func (a *app) security(ctx context.Context, pids []pdu.PID, role link.Role) (sec.Config, error) {
+	cfg, err := a.credentials(ctx).Security(pids, role)
+	if err != nil {
+		return sec.Config{}, err
+	}
 	a.warnOfStartVar()
-	cfg, err := a.credentials(ctx).Security(pids, initiator)
 	cfg.FixedStartVar = a.cfg.FixedStartVar
-	return cfg, err
+	return cfg, nil
 }

@@ -77,14 +77,11 @@ func (a *app) peerEndpoint(ctx context.Context, defaultRole link.Role, service p
 // preparePeer does all of peerEndpoint but to open the reader.
 func (a *app) preparePeer(ctx context.Context, defaultRole link.Role, service pdu.Service, counterpart string) (session.Settings, session.Request, error) {
 	role := cmp.Or(a.cfg.Role, defaultRole)
-	pids := a.pids()
-	if role == link.Initiator {
-		pids = pids[:1]
-	}
+	pids := a.pidsIn(role)
 	if err := a.credentials(ctx).CheckIntent(pids); err != nil {
 		return session.Settings{}, session.Request{}, err
 	}
-	settings, request, err := a.prepareSession(ctx, role, service, pids)
+	settings, request, err := a.newSession(ctx, role, service, pids)
 	if err != nil {
 		return session.Settings{}, session.Request{}, err
 	}
@@ -93,7 +90,7 @@ func (a *app) preparePeer(ctx context.Context, defaultRole link.Role, service pd
 		if taken != role && role != link.AutoRole {
 			a.noteOtherRole(info, role)
 		}
-		a.noteWaiting(info, taken, counterpart)
+		a.noteWaiting(info, taken, a.peerCommand(counterpart, taken, service, pids))
 	}
 	return settings, request, nil
 }
@@ -106,28 +103,25 @@ func (a *app) noteOtherRole(info reader.Info, wanted link.Role) {
 }
 
 // noteWaiting names this end's role, and the command for the other end.
-func (a *app) noteWaiting(info reader.Info, role link.Role, counterpart string) {
-	command := counterpart
-	if a.cfg.Pairing() {
-		command += " --paired"
-	}
+func (a *app) noteWaiting(info reader.Info, role link.Role, peerCommand string) {
+	as := "as the " + string(role)
 	if role == link.AutoRole {
-		a.notice("waiting in either role on %q; on the other end, run: nfcsec %s --role auto", info.Name, command)
-		return
+		as = "in either role"
 	}
-	peersDefault := link.Initiator
-	if strings.HasPrefix(counterpart, "recv") {
-		peersDefault = link.Target
-	}
-	if role.Peer() != peersDefault {
-		command += " --role " + string(role.Peer())
-	}
-	a.notice("waiting as the %s on %q; on the other end, run: nfcsec %s", role, info.Name, command)
+	a.notice("waiting %s on %q; on the other end, run: %s", as, info.Name, peerCommand)
 }
 
-// prepareSession reads the credentials, and opens the trace and key log. It leaves the reader alone.
+// prepareSession is preparePeer for a command that picks its own PIDs, such as probe.
 func (a *app) prepareSession(ctx context.Context, role link.Role, service pdu.Service, pids []pdu.PID) (session.Settings, session.Request, error) {
-	security, err := a.security(ctx, pids, role != link.Target)
+	if err := a.credentials(ctx).CheckSurvey(); err != nil {
+		return session.Settings{}, session.Request{}, err
+	}
+	return a.newSession(ctx, role, service, pids)
+}
+
+// newSession reads the credentials, and opens the trace and key log. It leaves the reader alone.
+func (a *app) newSession(ctx context.Context, role link.Role, service pdu.Service, pids []pdu.PID) (session.Settings, session.Request, error) {
+	security, err := a.security(ctx, pids, role)
 	if err == nil {
 		err = a.openRecordings(&security)
 	}
@@ -136,8 +130,10 @@ func (a *app) prepareSession(ctx context.Context, role link.Role, service pdu.Se
 	}
 	c := a.cfg
 	security.Service = service
-	if security.Certs != nil && len(c.TTPs) > 0 {
-		security.Certs.TTP = &ttp.Client{Addresses: c.TTPs, Own: security.Certs.Cert, Tap: security.Tap}
+	if security.Certs != nil {
+		if client, ok := security.Certs.TTP.(*ttp.Client); ok {
+			client.Tap = security.Tap
+		}
 	}
 	settings := session.Settings{
 		Host:   a.host(),
@@ -147,6 +143,7 @@ func (a *app) prepareSession(ctx context.Context, role link.Role, service pdu.Se
 		Link:   link.Options{MaxRate: c.Bitrate, FrameSize: c.FrameSize, Carriage: c.Carriage, Timeout: c.Timeout, Tap: security.Tap},
 		Observer: session.Observer{
 			NotPeer:     func(what error) { a.notice("%v; still waiting", what) },
+			Obstacle:    func(what error) { a.notice("%v; still waiting", what) },
 			FellBack:    a.noteFallback,
 			Interrupted: func(why error) { a.notice("%v; waiting for the next touch", why) },
 		},

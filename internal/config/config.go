@@ -3,6 +3,7 @@ package config
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"nfcsec/internal/link"
@@ -40,7 +41,8 @@ type Config struct {
 	File, Profile string
 	// Values lists each setting as it was given, and where.
 	Values []Value
-	// Warnings are about variables that look misspelt.
+	// Warnings are about variables that look misspelt, and settings that were passed over.
+	// For a command that meets a peer, the Loader reports the latter.
 	Warnings []string
 }
 
@@ -55,12 +57,30 @@ const (
 	FromDefault  Source = "default"
 )
 
+func (s Source) beats(other Source) bool {
+	weakestFirst := []Source{FromFile, FromProfile, FromVariable, FromFlag}
+	return slices.Index(weakestFirst, s) > slices.Index(weakestFirst, other)
+}
+
 // Value is one setting as text.
 type Value struct {
 	Key    string
 	Texts  []string
 	Source Source
 	Where  string // the flag, variable or file
+
+	// null tells a key that has no value at all from one that has an empty text or list.
+	null bool
+	// blankItem is set if a list had a blank item, which Texts leaves out.
+	blankItem bool
+}
+
+// name is how a message points to the value.
+func (v Value) name() string {
+	if v.Source == FromFlag {
+		return v.Where
+	}
+	return v.Key + " in " + v.Where
 }
 
 // Source returns where a setting came from.

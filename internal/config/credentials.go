@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"nfcsec/internal/pdu"
@@ -32,8 +33,15 @@ type Credentials struct {
 	Peer     string
 	PeersDir string
 
-	// Flags are the settings that were given on the command line, and so are meant for this very session.
-	Flags []string
+	// values holds every setting by its key, so that a message can name its source.
+	values    map[string]Value
+	omissions []omission
+	// meetsPeer is set for a command that takes a credential for its sessions.
+	meetsPeer bool
+	// pidReplaced is set if a credential has beaten the PIDs of a weaker source.
+	pidReplaced bool
+	// warned holds the warnings about these settings that have been given.
+	warned map[string]bool
 }
 
 var policies = map[string]pdu.Policy{"require": pdu.Require, "never": pdu.Never, "any": pdu.Any}
@@ -71,23 +79,52 @@ var issuedSettings = []setting{
 
 // preferPairing lets a choice of paired devices beat the credentials and PIDs of weaker sources, as
 // one value beats another. The reverse never happens: it could let in a device that is not paired.
-func preferPairing(values map[string]Value) {
-	weakestFirst := []Source{FromDefault, FromFile, FromProfile, FromVariable, FromFlag}
-	rank := func(key string) int { return slices.Index(weakestFirst, values[key].Source) }
-	chosen := "peer"
-	if rank("paired") > rank("peer") {
-		chosen = "paired"
-		values["peer"] = lookup("peer").unset()
-		if on, _ := ParseBool(strings.Join(values["paired"].Texts, "")); !on {
+func (c *Credentials) preferPairing() {
+	chosen := c.values["peer"]
+	if paired := c.values["paired"]; paired.Source.beats(chosen.Source) {
+		c.values["peer"] = lookup("peer").unset()
+		if !paired.isOn() {
+			if chosen.Source != FromDefault {
+				c.omitOverridden(chosen, paired)
+			}
 			return
 		}
+		chosen = paired
 	}
 	competing := append(slices.Clip(issuedSettings), *lookup("pid"))
 	for _, s := range competing {
-		if rank(s.key) < rank(chosen) {
-			values[s.key] = s.unset()
+		if chosen.Source.beats(c.values[s.key].Source) {
+			c.values[s.key] = s.unset()
 		}
 	}
+}
+
+func (v Value) isOn() bool {
+	on, _ := ParseBool(strings.Join(v.Texts, "")) // a bad value is reported when it is applied
+	return on
+}
+
+// preferCredentials lets a credential beat the PIDs of a weaker source, if they would leave it unused
+// or would admit a peer without it.
+func (c *Config) preferCredentials() {
+	stronger := slices.DeleteFunc(c.CredentialPIDs(), func(pid pdu.PID) bool {
+		return !c.credentialFor(pid).Source.beats(c.values["pid"].Source)
+	})
+	if c.PIDs == nil || len(stronger) == 0 {
+		return
+	}
+	leavesOneOut := slices.ContainsFunc(stronger, func(pid pdu.PID) bool { return !slices.Contains(c.PIDs, pid) })
+	if !leavesOneOut && allAuthenticate(c.PIDs) {
+		return
+	}
+	decisive := c.credentialFor(stronger[0])
+	replaced := Value{Key: "pid", Source: decisive.Source, Where: decisive.Where}
+	for _, pid := range stronger {
+		replaced.Texts = append(replaced.Texts, strconv.Itoa(int(pid)))
+	}
+	c.values["pid"] = replaced
+	c.PIDs = stronger
+	c.pidReplaced = true
 }
 
 // completeCredentials fills in the defaults that depend on the machine or on other settings.

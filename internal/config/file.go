@@ -1,17 +1,14 @@
 package config
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
+	"unicode"
 
-	"github.com/pelletier/go-toml/v2"
 	"github.com/spf13/cast"
 	"github.com/spf13/viper"
 
@@ -23,115 +20,99 @@ const (
 	maxFile     = 64 << 10
 )
 
-// defaultFile returns the settings file in the user's configuration folder, if there is one.
-func defaultFile() (string, error) {
-	dir, err := os.UserConfigDir()
-	if err != nil {
-		return "", nil //nolint:nilerr // a user without that folder has no settings file
-	}
-	var found string
-	for _, name := range []string{"config.yaml", "config.yml", "config.toml"} {
-		candidate := filepath.Join(dir, "nfcsec", name)
-		if _, err := os.Stat(candidate); err != nil {
-			continue
-		}
-		if found != "" {
-			return "", fmt.Errorf("there are two settings files, %s and %s; keep one", found, candidate)
-		}
-		found = candidate
-	}
-	return found, nil
-}
-
 // section is the settings at the top of the file, or in one profile.
 type section map[string]Value
 
-// readFile returns the stored settings, with the profile's over the rest.
-func (c *Config) readFile(name, profile string) (_ section, err error) {
+// readFile returns the chosen profile, if there is one, and then the top of the file.
+func (c *Config) readFile(name, profile string) (_ []section, err error) {
 	defer func() {
 		if err != nil && !errors.Is(err, ErrInvalid) {
 			err = fmt.Errorf("%w: %w", ErrInvalid, err)
 		}
 	}()
-	if name == "" {
-		name, err = defaultFile()
+	named := name != ""
+	if !named {
+		name, err = c.defaultFile()
 		if err != nil {
 			return nil, err
 		}
 	}
 	if name == "" {
 		if profile != "" {
-			return nil, fmt.Errorf("there is no settings file to take profile %q from; name one with --config", profile)
+			return nil, c.noFileError(profile)
 		}
 		return nil, nil
 	}
+	raw, err := text.ReadBytes(name, maxFile)
+	// A session that has its credential from elsewhere can do without a file that nobody asked for.
+	dispensable := c.meetsPeer && !named && profile == "" && !errors.Is(err, text.ErrTooLarge)
+	if err != nil && dispensable {
+		c.omitFile(err)
+		return nil, nil
+	}
 	c.File = name
-	v, err := parseFile(name)
+	if err != nil {
+		return nil, err
+	}
+	content, err := text.Decode(raw)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
+	}
+	return c.readContent(content, profile)
+}
+
+func (c *Config) noFileError(profile string) error {
+	if i := slices.IndexFunc(c.omissions, func(o omission) bool { return o.mayHideCredential }); i >= 0 {
+		return fmt.Errorf("profile %q is out of reach: %s", profile, c.omissions[i].message)
+	}
+	return fmt.Errorf("there is no settings file to take profile %q from; name one with --config", profile)
+}
+
+func (c *Config) readContent(content, profile string) ([]section, error) {
+	v, unreadParts, err := parse(c.File, content)
 	if err != nil {
 		return nil, err
 	}
 	if version := v.GetString("version"); version != "" && version != fileVersion {
-		return nil, fmt.Errorf("%s has version %q, and this release reads version %s; upgrade nfcsec", name, version, fileVersion)
+		return nil, fmt.Errorf("%s has version %q, and this release reads version %s; upgrade nfcsec", c.File, version, fileVersion)
 	}
-	c.Profile = strings.ToLower(cmp.Or(profile, v.GetString("profile")))
-	top, profiles, err := readSections(v, name)
+	if profile == "" {
+		profile = c.storedProfile(v)
+	}
+	c.Profile = strings.ToLower(profile)
+	for _, part := range unreadParts {
+		inUse := part.profile == "" || part.profile == c.Profile
+		c.omit(omission{message: c.File + ": " + part.what, mayHideCredential: inUse})
+	}
+	top, profiles, err := readSections(v, c.File)
 	if err != nil {
 		return nil, err
 	}
 	if c.Profile == "" {
-		return top, nil
+		return []section{top}, nil
 	}
 	chosen, ok := profiles[c.Profile]
 	if !ok {
-		return nil, fmt.Errorf("%s has no profile %q; its profiles are %q", name, c.Profile, slices.Sorted(maps.Keys(profiles)))
+		return nil, fmt.Errorf("%s has no profile %q; its profiles are %q", c.File, c.Profile, slices.Sorted(maps.Keys(profiles)))
 	}
-	maps.Copy(top, chosen)
-	return top, nil
+	if len(chosen) == 0 {
+		c.omit(omission{message: fmt.Sprintf("profile %s in %s is empty", c.Profile, c.File), harmlessIfAuthenticated: true})
+	}
+	return []section{chosen, top}, nil
 }
 
-// nesting joins nested keys. It is not a dot, which a profile's name may have.
-const nesting = "\x00"
-
-var looksLikeTOML = regexp.MustCompile(`(?m)^\s*(\[[\w."-]+\]|[\w-]+\s*=)`)
-
-// fileFormat goes by the file's extension, or if that is not a known one, by its content.
-func fileFormat(name, content string) string {
-	switch strings.ToLower(filepath.Ext(name)) {
-	case ".toml":
-		return "toml"
-	case ".yaml", ".yml":
-		return "yaml"
+// storedProfile returns the profile that the file itself chooses, if any.
+func (c *Config) storedProfile(v *viper.Viper) string {
+	if !slices.Contains(v.AllKeys(), "profile") {
+		return ""
 	}
-	if looksLikeTOML.MatchString(content) {
-		return "toml"
-	}
-	return "yaml"
-}
-
-func parseFile(name string) (*viper.Viper, error) {
-	content, err := text.ReadFile(name, maxFile)
+	profile, err := cast.ToStringE(v.Get("profile"))
 	if err != nil {
-		return nil, err
+		c.omit(omission{message: fmt.Sprintf("profile in %s is not read; it takes one name", c.File), mayHideCredential: true})
+	} else if profile == "" && len(v.GetStringMap("profiles")) > 0 {
+		c.omitBlank(Value{Key: "profile", Source: FromFile, Where: c.File})
 	}
-	format := fileFormat(name, content)
-	codecs := viper.NewCodecRegistry()
-	_ = codecs.RegisterCodec("yaml", asTyped{}) // it cannot fail
-	v := viper.NewWithOptions(viper.KeyDelimiter(nesting), viper.WithDecoderRegistry(codecs))
-	v.SetConfigType(format)
-	// Text that is pasted from a web page is often spaced with no-break spaces.
-	content = strings.ReplaceAll(content, "\u00a0", " ")
-	if err := v.ReadConfig(strings.NewReader(content)); err != nil {
-		cause := cmp.Or(errors.Unwrap(err), err).Error()
-		if e, ok := errors.AsType[*toml.DecodeError](err); ok {
-			line, _ := e.Position()
-			cause = fmt.Sprintf("line %d: %s", line, cause)
-		}
-		if format == "yaml" && strings.Contains(content, "\n\t") {
-			cause += "; YAML is indented with spaces, never tabs"
-		}
-		return nil, fmt.Errorf("%s is not valid %s: %s", name, strings.ToUpper(format), strings.Join(strings.Fields(cause), " "))
-	}
-	return v, nil
+	return profile
 }
 
 // readSections checks every profile, so that a mistake shows before the day that it is needed.
@@ -156,26 +137,36 @@ func readSections(v *viper.Viper, name string) (top section, profiles map[string
 			parts = parts[2:]
 		}
 		s := lookup(normalize(parts[0]))
-		switch {
-		case s == nil || into == nil:
+		if s == nil || into == nil {
 			return nil, nil, unknownKey(value.Where, parts)
-		case len(parts) > 1:
-			return nil, nil, fmt.Errorf("%s: %s takes a value, and not settings of its own", value.Where, s.key)
-		case v.Get(full) == nil:
-			continue
-		case into[s.key].Source != "":
-			return nil, nil, fmt.Errorf("%s: %s is set twice", value.Where, s.key)
 		}
-		value.Texts, err = s.fileTexts(v, full, filepath.Dir(name))
-		if err != nil {
+		if len(parts) > 1 {
+			return nil, nil, fmt.Errorf("%s: %s takes a value, and not settings of its own", value.Where, s.key)
+		}
+		value.Key = s.key
+		if err := s.readValue(&value, v, full, filepath.Dir(name)); err != nil {
 			return nil, nil, fmt.Errorf("%s: %w", value.Where, err)
 		}
 		if err := s.set(new(Config), value); err != nil {
 			return nil, nil, err
 		}
-		into[s.key] = value
+		if err := into.add(value); err != nil {
+			return nil, nil, err
+		}
 	}
 	return top, profiles, nil
+}
+
+// add stores a value. Of two spellings of one key, one may be null.
+func (s section) add(v Value) error {
+	earlier, twice := s[v.Key]
+	switch {
+	case !twice || earlier.null:
+		s[v.Key] = v
+	case !v.null:
+		return fmt.Errorf("%s: %s is set twice", v.Where, v.Key)
+	}
+	return nil
 }
 
 func unknownKey(where string, parts []string) error {
@@ -193,34 +184,54 @@ func unknownKey(where string, parts []string) error {
 	return fmt.Errorf("%s: unknown key %q; did you mean %q?", where, parts[0], suggestion)
 }
 
-// fileTexts returns a key's values as text, with paths taken from the file's own folder.
-func (s *setting) fileTexts(v *viper.Viper, key, dir string) ([]string, error) {
+// readValue gives value the texts of a key, with paths taken from the file's own folder.
+func (s *setting) readValue(value *Value, v *viper.Viper, key, dir string) error {
+	value.null = v.Get(key) == nil
 	one, err := cast.ToStringE(v.Get(key))
 	texts := []string{one}
 	if err != nil && s.shape.repeats() {
 		texts, err = cast.ToStringSliceE(v.Get(key))
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%s takes one plain value", s.key)
+		return fmt.Errorf("%s takes one plain value", s.key)
 	}
-	texts = slices.DeleteFunc(texts, func(t string) bool { return strings.TrimSpace(t) == "" })
-	for i := range texts {
-		texts[i] = strings.TrimSpace(texts[i])
-		if s.shape == path || s.shape == paths {
-			texts[i] = resolvePath(texts[i], dir)
+	for _, item := range texts {
+		item = strings.TrimSpace(item)
+		if item == "" {
+			value.blankItem = true
+			continue
 		}
+		if s.shape == path || s.shape == paths {
+			item, err = resolvePath(item, dir)
+			if err != nil {
+				return fmt.Errorf("%s: %w", s.key, err)
+			}
+		}
+		value.Texts = append(value.Texts, item)
 	}
-	return texts, nil
+	return nil
+}
+
+// comesFromEscape reports whether r is what an escape such as \n or YAML's \P or \_ stands for.
+func comesFromEscape(r rune) bool {
+	return unicode.IsControl(r) || r == '\u00a0' || r == '\u2028' || r == '\u2029'
 }
 
 // resolvePath takes a relative path from dir, and one that begins with ~/ from the user's home.
-func resolvePath(name, dir string) string {
+func resolvePath(name, dir string) (string, error) {
+	if strings.ContainsFunc(name, comesFromEscape) {
+		return "", fmt.Errorf("the path %q has a control character; %s", name, backslashAdvice)
+	}
 	if name == "-" || filepath.IsAbs(name) {
-		return name
+		return name, nil
 	}
-	if rest, ok := strings.CutPrefix(filepath.ToSlash(name), "~/"); ok {
-		home, _ := os.UserHomeDir()
-		return filepath.Join(home, rest)
+	rest, inHome := strings.CutPrefix(filepath.ToSlash(name), "~/")
+	if !inHome {
+		return filepath.Join(dir, name), nil
 	}
-	return filepath.Join(dir, name)
+	home := homeDir()
+	if home == "" {
+		return "", fmt.Errorf("this user has no home for the path %q; write it in full", name)
+	}
+	return filepath.Join(home, rest), nil
 }

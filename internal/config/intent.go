@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"nfcsec/internal/credential"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
 )
@@ -23,29 +24,55 @@ func (c Credentials) Pairing() bool { return c.Paired || c.Peer != "" }
 func (c Credentials) CredentialNamed() bool { return c.PSKFile != "" || c.HasCert() || c.Pairing() }
 
 // PIDNamed reports whether the user chose the PIDs, in any source.
-func (c *Config) PIDNamed() bool { return c.PIDs != nil }
+func (c *Config) PIDNamed() bool { return c.PIDs != nil && !c.pidReplaced }
 
-func (c Credentials) isFlag(key string) bool { return slices.Contains(c.Flags, key) }
+func (c Credentials) isFlag(key string) bool { return c.values[key].Source == FromFlag }
 
-// PIDs returns the PIDs that were named, or else those that the credentials call for.
-func (l *Loader) PIDs() []pdu.PID {
-	if l.NamedPIDs != nil {
-		return l.NamedPIDs
+// credentialFor returns the strongest setting that names a credential for PID 03 or PID 04.
+func (c Credentials) credentialFor(pid pdu.PID) Value {
+	switch {
+	case pid == pdu.PID4:
+		return c.values["psk-file"]
+	case c.Peer != "":
+		return c.values["peer"]
+	case c.Paired:
+		return c.values["paired"]
+	case c.values["key"].Source.beats(c.values["cert"].Source):
+		return c.values["key"]
 	}
-	var pids []pdu.PID
-	if l.PSKFile != "" {
+	return c.values["cert"]
+}
+
+// CredentialPIDs returns the PIDs for which a credential is named, that of the stronger source first.
+func (c Credentials) CredentialPIDs() (pids []pdu.PID) {
+	if c.PSKFile != "" {
 		pids = append(pids, pdu.PID4)
 	}
-	if l.HasCert() || l.Pairing() {
+	if c.HasCert() || c.Pairing() {
 		pids = append(pids, pdu.PID3)
 	}
-	if pids == nil {
-		return []pdu.PID{pdu.PID2}
+	if c.credentialFor(pdu.PID3).Source.beats(c.credentialFor(pdu.PID4).Source) {
+		slices.Reverse(pids)
 	}
 	return pids
 }
 
+// PIDs returns the PIDs that were named, or else those that the credentials call for.
+func (l *Loader) PIDs() []pdu.PID {
+	switch {
+	case l.NamedPIDs != nil:
+		return l.NamedPIDs
+	case l.CredentialNamed():
+		return l.CredentialPIDs()
+	}
+	return credential.None().PIDs
+}
+
 func isNotPID3(pid pdu.PID) bool { return pid != pdu.PID3 }
+
+func isOpen(pid pdu.PID) bool { return !credential.Authenticates(pid) }
+
+func allAuthenticate(pids []pdu.PID) bool { return !slices.ContainsFunc(pids, isOpen) }
 
 // pid3Settings lists the settings in use that only PID 03 honours.
 func (c Credentials) pid3Settings() (keys []string) {
@@ -72,51 +99,110 @@ func (c Credentials) pid3Settings() (keys []string) {
 	return keys
 }
 
-const needsCert = "--%s holds only under PID 03, which needs --cert and --key"
+const needsCert = "%s holds only under PID 03, which needs --cert and --key"
 
-// checkFlags fails for a flag of PID 03 without a certificate, whatever PID was asked for.
-func (c Credentials) checkFlags() error {
-	if c.HasCert() {
+// CheckIntent keeps what the user asked for from being ignored in silence, in sessions under these
+// PIDs. Each credential is used, or else there is an error or a warning that names it.
+func (l *Loader) CheckIntent(pids []pdu.PID) error {
+	var conflict error
+	if l.Pairing() {
+		conflict = l.checkPairing(slices.Concat(pids, l.NamedPIDs))
+	} else {
+		conflict = l.checkPID3Settings(pids)
+	}
+	if conflict != nil {
+		return conflict
+	}
+	return l.checkUse(pids)
+}
+
+// CheckSurvey is CheckIntent for a command that tries each PID by itself, so that no credential
+// stands in for another.
+func (l *Loader) CheckSurvey() error {
+	if !l.meetsPeer {
 		return nil
 	}
-	for _, key := range c.pid3Settings() {
-		if c.isFlag(key) {
-			return settingsError(needsCert, key)
+	return l.checkUse(l.PIDs())
+}
+
+// checkUse reports every setting that has no effect under these PIDs.
+func (l *Loader) checkUse(pids []pdu.PID) error {
+	if err := l.checkLoneFlags(); err != nil {
+		return err
+	}
+	if err := l.reportOmissions(allAuthenticate(pids)); err != nil {
+		return err
+	}
+	l.warnOfCredentials(pids)
+	l.warnOfPID3Settings(pids)
+	return nil
+}
+
+// checkLoneFlags fails for a flag of PID 03 with no credential and no --pid beside it. Its user
+// expects authentication, and would get none.
+func (l *Loader) checkLoneFlags() error {
+	if l.CredentialNamed() || l.isFlag("pid") {
+		return nil
+	}
+	for _, key := range l.pid3Settings() {
+		if l.isFlag(key) {
+			return settingsError(needsCert, l.values[key].name())
 		}
 	}
 	return nil
 }
 
-// CheckIntent keeps a setting that only PID 03 honours from being ignored in silence. A settings
-// file may serve several PIDs, so a choice of another one sets it aside.
-func (l *Loader) CheckIntent(pids []pdu.PID) error {
-	if l.Pairing() {
-		return l.checkPairing(slices.Concat(pids, l.NamedPIDs))
-	}
-	if err := l.checkFlags(); err != nil {
-		return err
-	}
-	other := slices.IndexFunc(pids, isNotPID3)
-	if other < 0 {
+// checkPID3Settings fails for a setting of PID 03 that another PID would bypass. A settings file may
+// serve several PIDs, so a choice of PID sets them all aside. A PSK sets aside those that only say
+// how to check a certificate.
+func (l *Loader) checkPID3Settings(pids []pdu.PID) error {
+	if l.NamedPIDs != nil || !slices.ContainsFunc(pids, isNotPID3) {
 		return nil
 	}
 	for _, key := range l.pid3Settings() {
-		validatesChains := key == "ca" || key == "crl" || key == "ocsp"
-		setAsideByPSK := l.PSKFile != "" && validatesChains
-		setAside := l.NamedPIDs != nil || setAsideByPSK
-		if !setAside {
-			if l.HasCert() {
-				return settingsError("--%s holds only under PID 03, and a PSK is set too; choose with --pid", key)
-			}
-			return settingsError(needsCert, key)
-		}
-		namesAParty := key == "peer-name" || key == "ttp-cert"
-		unusedFlag := l.isFlag(key) && !slices.Contains(pids, pdu.PID3)
-		if namesAParty || unusedFlag {
-			l.warnf("--%s is not checked under %v", key, pids[other])
+		requiresTTP := key == "ttp-policy" && l.TTPPolicy == pdu.Require
+		namesAParty := key == "peer-name" || key == "ttp-cert" || key == "ttp" || requiresTTP
+		switch {
+		case l.PSKFile != "" && !namesAParty:
+		case l.HasCert():
+			return settingsError("%s holds only under PID 03, and a PSK is set too; choose with --pid", l.values[key].name())
+		default:
+			return settingsError(needsCert, l.values[key].name())
 		}
 	}
 	return nil
+}
+
+// warnOfCredentials warns of a credential that a stranger can do without, and of a flag for one that
+// is not used. A stored one may be meant for other sessions.
+func (l *Loader) warnOfCredentials(pids []pdu.PID) {
+	open := slices.IndexFunc(pids, isOpen)
+	for _, pid := range l.CredentialPIDs() {
+		named := l.credentialFor(pid)
+		switch {
+		case open >= 0:
+			l.warnOnce("%s is not used under %v, which %s allows; that peer is not authenticated", named.name(), pids[open], l.values["pid"].name())
+		case named.Source == FromFlag && !slices.Contains(pids, pid):
+			l.warnOnce("%s is not used under %v", named.name(), pids[0])
+		}
+	}
+}
+
+// warnOfPID3Settings warns of each setting of PID 03 that another PID does not check, unless it is
+// stored for other sessions and no peer gets in for the lack of it.
+func (l *Loader) warnOfPID3Settings(pids []pdu.PID) {
+	other := slices.IndexFunc(pids, isNotPID3)
+	if other < 0 {
+		return
+	}
+	for _, key := range l.pid3Settings() {
+		namesAParty := key == "peer-name" || key == "ttp-cert"
+		unusedFlag := l.isFlag(key) && !slices.Contains(pids, pdu.PID3)
+		onlySignOfIntent := !l.CredentialNamed()
+		if namesAParty || unusedFlag || onlySignOfIntent {
+			l.warnOnce("%s is not checked under %v", l.values[key].name(), pids[other])
+		}
+	}
 }
 
 // checkPairing fails for anything that would let in a device that is not paired, or would be ignored.
@@ -136,26 +222,4 @@ func (c Credentials) checkPairing(pids []pdu.PID) error {
 		return nil
 	}
 	return settingsError("--%s cannot go with --peer or --paired, which allow only paired devices; --paired=false turns off a stored one", conflict)
-}
-
-// checkCertSettings fails unless the settings leave some way to validate a peer.
-func (c Credentials) checkCertSettings(initiator bool) error {
-	required := c.TTPPolicy == pdu.Require
-	impliedByAddress := len(c.TTPs) > 0 && !c.PolicyGiven
-	wantsTTP := required || impliedByAddress
-	lacksAddress := initiator && len(c.TTPs) == 0 // only the Initiator asks the TTP
-	reachable := c.TTPCert != "" && !lacksAddress
-	canUseTTP := reachable && c.TTPPolicy != pdu.Never
-	checksRevocation := len(c.CRLs) > 0 || c.OCSP
-	switch {
-	case wantsTTP && c.TTPCert == "":
-		return settingsError("the TTP's answers cannot be checked without --ttp-cert")
-	case required && !reachable:
-		return settingsError("the TTP is required, so the Initiator needs its address in --ttp")
-	case len(c.CAs) == 0 && !canUseTTP:
-		return settingsError("without a TTP, PID 03 needs --ca to validate the peer")
-	case len(c.CAs) == 0 && checksRevocation:
-		return settingsError("--crl and --ocsp need --ca")
-	}
-	return nil
 }

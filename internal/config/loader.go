@@ -2,12 +2,13 @@ package config
 
 import (
 	"cmp"
-	"context"
 	"crypto/x509"
 	"fmt"
 	"slices"
 	"time"
 
+	"nfcsec/internal/credential"
+	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/sec"
@@ -29,6 +30,18 @@ type Loader struct {
 
 func (l *Loader) warnf(format string, args ...any) { l.Warn(fmt.Sprintf(format, args...)) }
 
+// warnOnce warns of the settings themselves, which a listener may check again while it waits.
+func (l *Loader) warnOnce(format string, args ...any) {
+	message := fmt.Sprintf(format, args...)
+	if l.warned[message] {
+		return
+	}
+	if l.warned != nil {
+		l.warned[message] = true
+	}
+	l.Warn(message)
+}
+
 // Identity reads this end's certificate and key.
 func (l *Loader) Identity() (*pki.Identity, error) {
 	id, err := pki.LoadIdentity(l.Cert, l.Key, l.Ask)
@@ -42,84 +55,76 @@ func (l *Loader) Identity() (*pki.Identity, error) {
 	return id, nil
 }
 
-// Security reads the credentials for these PIDs.
-func (l *Loader) Security(pids []pdu.PID, initiator bool) (cfg sec.Config, err error) {
+// Security reads the credentials for these PIDs, for an end in that role.
+func (l *Loader) Security(pids []pdu.PID, role link.Role) (sec.Config, error) {
+	// A survey lists PIDs that need no credential beside those of any credential.
+	authenticating := slices.DeleteFunc(slices.Clone(pids), isOpen)
+	if len(authenticating) == 0 {
+		return sec.Config{PIDs: pids}, nil
+	}
+	choice, err := l.choice(authenticating)
+	if err != nil {
+		return sec.Config{}, err
+	}
+	cfg, err := choice.Config(role)
+	if err != nil {
+		return sec.Config{}, NameFlags(err)
+	}
+	if choice.Paired != nil {
+		l.ReadSecret(pki.Store{Dir: l.PeersDir}.Path())
+	}
 	cfg.PIDs = pids
-	usesCerts := slices.Contains(pids, pdu.PID3)
-	if !usesCerts {
-		if err := l.checkFlags(); err != nil {
-			return cfg, err
-		}
+	return cfg, nil
+}
+
+// choice turns the settings, and the files that these PIDs need, into the choice of credential.
+func (l *Loader) choice(pids []pdu.PID) (choice credential.Choice, err error) {
+	choice.PIDs = pids
+	if err := l.checkEquipped(pids); err != nil {
+		return choice, err
 	}
 	if slices.Contains(pids, pdu.PID4) {
-		if l.PSKFile == "" {
-			return cfg, settingsError(`PID 04 needs --psk-file; "nfcsec keys psk" makes one`)
-		}
-		cfg.PSK, err = pki.LoadPSK(l.PSKFile)
+		choice.PSK, err = pki.LoadPSK(l.PSKFile)
 		if err != nil {
-			return cfg, err
+			return choice, err
 		}
 		l.ReadSecret(l.PSKFile)
 	}
-	if !usesCerts {
-		return cfg, nil
+	if !slices.Contains(pids, pdu.PID3) {
+		return choice, nil
 	}
 	if l.Pairing() {
-		cfg.Certs, err = l.pairedCerts()
-	} else {
-		cfg.Certs, err = l.issuedCerts(initiator)
+		choice.Paired = &credential.Paired{Dir: l.PeersDir, Name: l.Peer}
+		return choice, l.checkPairing(nil)
 	}
-	return cfg, err
+	choice.Certificate, err = l.certificate()
+	return choice, err
 }
 
-func (l *Loader) issuedCerts(initiator bool) (*sec.Certs, error) {
-	if !l.HasCert() {
-		return nil, settingsError(`PID 03 needs --peer or --paired, or else --cert and --key; "nfcsec keys issue" makes those`)
-	}
+func (l *Loader) certificate() (*credential.Certificate, error) {
 	id, err := l.Identity()
 	if err != nil {
 		return nil, err
-	}
-	if err := l.checkCertSettings(initiator); err != nil {
-		return nil, err
-	}
-	mayUseTTP := l.TTPPolicy != pdu.Never
-	if l.OCSP && mayUseTTP {
-		l.warnf("--ocsp is not asked in sessions that use the TTP")
 	}
 	verifier, err := l.Verifier()
 	if err != nil {
 		return nil, err
 	}
-	// A fault in the TTP's certificate can be reported without waiting for a peer.
-	if mayUseTTP && verifier.TTP != nil {
-		if _, err := verifier.Verify(context.Background(), verifier.TTP, pki.AsTTP, time.Now()); err != nil {
-			return nil, err
-		}
+	if l.OCSP && l.TTPPolicy != pdu.Never {
+		l.warnOnce("--ocsp is not asked in sessions that use the TTP")
 	}
-	return verifier.Certs(id, l.TTPPolicy, len(l.CAs) > 0), nil
-}
-
-func (l *Loader) pairedCerts() (*sec.Certs, error) {
-	if err := l.checkPairing(nil); err != nil {
-		return nil, err
+	certificate := &credential.Certificate{
+		Cert:     id.Cert,
+		Key:      id.Key,
+		OCSP:     l.OCSP,
+		TTP:      &credential.TTP{Cert: verifier.TTP, Addresses: l.TTPs, Policy: l.TTPPolicy},
+		PeerName: l.PeerName,
+		Reword:   NameFlags,
 	}
-	store := pki.Store{Dir: l.PeersDir}
-	self, err := store.Load()
-	if err != nil {
-		return nil, NameFlags(err)
+	if l.CAs != nil {
+		certificate.CAs = verifier.Watcher
 	}
-	if l.Peer != "" {
-		if _, err := self.Find(l.Peer); err != nil {
-			return nil, err
-		}
-	}
-	if len(self.Peers) == 0 {
-		return nil, fmt.Errorf("%w is in %s", pki.ErrNoSuchPeer, store.Dir)
-	}
-	l.ReadSecret(store.Path())
-	verifier := pki.Verifier{Name: l.Peer, Device: store.Load}
-	return verifier.PairedCerts(self)
+	return certificate, nil
 }
 
 // Verifier reads the CAs, the CRLs and the TTP's certificate, once.

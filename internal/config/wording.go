@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"nfcsec/internal/credential"
 	"nfcsec/internal/pki"
 	"nfcsec/internal/ttp"
 )
@@ -20,11 +21,17 @@ var flagWordings = []struct {
 	{pki.ErrNoCRLSigner, "is not signed by any CA in --ca"},
 	{pki.ErrUnusedCRL, "holds a CRL, which counts only if the file is in --crl too"},
 	{pki.ErrNoPeersDir, "this user has no configuration folder; name one with --peers-dir"},
+	{credential.ErrNoPSK, `PID 04 needs --psk-file; "nfcsec keys psk" makes one`},
+	{credential.ErrNoCertificate, `PID 03 needs --peer or --paired, or else --cert and --key; "nfcsec keys issue" makes those`},
+	{credential.ErrNoVerifier, "without a TTP, PID 03 needs --ca to validate the peer"},
+	{credential.ErrOCSPNeedsCAs, "--crl and --ocsp need --ca"},
+	{credential.ErrNoTTPCert, "the TTP's answers cannot be checked without --ttp-cert"},
+	{credential.ErrNoTTPAddress, "the TTP is required, so the Initiator needs its address in --ttp"},
 	{ttp.ErrForged, "the TTP's answer does not verify under --ttp-cert"},
 }
 
-// NameFlags rewords an error or a warning of pki or ttp, which know no flags, so that it names the
-// flag that it is about. The result wraps err. Any other error, and nil, is returned as it is.
+// NameFlags rewords an error or a warning of credential, pki or ttp, which know no flags, so that
+// it names the flag that it is about. The result wraps err. Any other error, and nil, is returned as it is.
 func NameFlags(err error) error {
 	if _, done := errors.AsType[*rewordedError](err); done {
 		return err

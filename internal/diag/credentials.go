@@ -6,7 +6,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"nfcsec/internal/link"
@@ -31,8 +30,9 @@ var (
 type Loader interface {
 	Sources() pki.Sources
 	PIDs() []pdu.PID
-	Security(pids []pdu.PID, initiator bool) (sec.Config, error)
+	Security(pids []pdu.PID, role link.Role) (sec.Config, error)
 	CheckIntent(pids []pdu.PID) error
+	Admits(pids []pdu.PID) string
 	Verifier() (pki.Verifier, error)
 }
 
@@ -47,22 +47,23 @@ type Credentials struct {
 // Check loads the credentials as a session would, and then asks each TTP.
 func (c Credentials) Check(ctx context.Context) {
 	pids := c.PIDs()
+	if c.Role == link.Initiator {
+		pids = pids[:1]
+	}
 	sources := c.Sources()
-	asksTTP := c.Role != link.Target && len(sources.TTPs) > 0
-	cfg, loadErr := c.Security(pids, asksTTP)
+	// Without an address, only what a Target needs is checked: it never asks the TTP.
+	role := link.Target
+	if c.Role != link.Target && len(sources.TTPs) > 0 {
+		role = link.Initiator
+	}
+	cfg, loadErr := c.Security(c.PIDs(), role)
 	intentErr := c.CheckIntent(pids) // it has warnings to give, even if loading failed
-	switch {
-	case loadErr != nil:
-		c.Report(Failed("credentials", loadErr))
-	case intentErr != nil:
-		c.Report(Failed("credentials", intentErr))
-	case cfg.Certs == nil && cfg.PSK == nil:
-		var names []string
-		for _, pid := range pids {
-			names = append(names, pid.String())
-		}
-		c.found(Pass, nil, "none are set, so sessions use %s and the peer is not authenticated", strings.Join(names, ", "))
-	case cfg.PSK != nil:
+	if err := cmp.Or(loadErr, intentErr); err != nil {
+		c.Report(Failed("credentials", err))
+	} else {
+		c.found(Pass, nil, "%s", c.Admits(pids))
+	}
+	if cfg.PSK != nil {
 		c.found(Pass, nil, "%s is a PSK of %d bytes", sources.PSKFile, len(cfg.PSK))
 	}
 	var own *x509.Certificate
