@@ -10,6 +10,7 @@ import (
 
 	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/config"
+	"nfcsec/internal/credential"
 	"nfcsec/internal/diag"
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
@@ -26,7 +27,8 @@ func (a *app) probeCommand() *cobra.Command {
 		Long: `Activates a Target, and offers it each PID and service on a link of its own; --pid and
 --service narrow that. A peer that is nfcsec needs --keep-listening to answer more than one.
 
-With --count it then repeats one handshake that worked, and exits 1 unless all succeed.`,
+With --count it then repeats one handshake that worked, and exits 1 unless all succeed. If a
+credential is named, that handshake uses it, and a device that lacks it fails.`,
 		Example: "  nfcsec probe\n  nfcsec probe --pid 2 --service sch --count 100 --json",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -54,6 +56,7 @@ func (a *app) addUnlessNamed(pids []pdu.PID, more ...pdu.PID) []pdu.PID {
 	if a.cfg.PIDs != nil {
 		return pids
 	}
+	pids = slices.Clone(pids)
 	for _, pid := range more {
 		if !slices.Contains(pids, pid) {
 			pids = append(pids, pid)
@@ -63,13 +66,12 @@ func (a *app) addUnlessNamed(pids []pdu.PID, more ...pdu.PID) []pdu.PID {
 }
 
 func (a *app) lacksCredentialFor(pid pdu.PID) bool {
-	switch pid {
-	case pdu.PID3:
-		return !a.cfg.HasCert() && !a.cfg.Pairing()
-	case pdu.PID4:
-		return a.cfg.PSKFile == ""
-	}
-	return false
+	return credential.Authenticates(pid) && !slices.Contains(a.cfg.CredentialPIDs(), pid)
+}
+
+// requiredPIDs are those under which a device must prove a credential to pass --count.
+func (a *app) requiredPIDs() []pdu.PID {
+	return slices.DeleteFunc(a.cfg.CredentialPIDs(), func(pid pdu.PID) bool { return !slices.Contains(a.pids(), pid) })
 }
 
 // offers lists each service under each PID to probe, beginning with the given ones.
@@ -92,6 +94,12 @@ func (a *app) services() []pdu.Service {
 }
 
 func (a *app) probe(ctx context.Context, count int) error {
+	// A pass without authentication must not hide a setting that asked for it.
+	if count > 0 && len(a.requiredPIDs()) == 0 {
+		if err := a.credentials(ctx).CheckIntent(a.pids()); err != nil {
+			return err
+		}
+	}
 	pids := a.equippedPIDs()
 	// A PID without its credentials can still be asked for.
 	equipped := slices.DeleteFunc(slices.Clone(pids), a.lacksCredentialFor)
@@ -131,14 +139,13 @@ func (a *app) probe(ctx context.Context, count int) error {
 	return err
 }
 
-// soak repeats the first handshake that the survey confirmed.
+// soak repeats a handshake that the survey confirmed.
 func (a *app) soak(ctx context.Context, e endpoint, survey *diag.Survey, count int) (*soakReport, error) {
-	i := slices.IndexFunc(survey.Offers, func(o diag.Offer) bool { return o.Answer == diag.Confirmed })
-	if i < 0 {
-		a.warn("no handshake succeeded, so there is none to repeat")
+	o, err := survey.ToRepeat(a.requiredPIDs())
+	if err != nil {
+		a.warn("%v", err)
 		return nil, statusError(explain.ExitOther)
 	}
-	o := survey.Offers[i]
 	e.request.Sec.PIDs = []pdu.PID{o.PID}
 	e.request.Sec.Service = o.Service
 	s, err := diag.Repeat(ctx, e.Endpoint, e.request, count, func(done int) { a.drawProgress(int64(done), int64(count), false) })

@@ -3,11 +3,13 @@ package diag
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"slices"
 	"time"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
 )
@@ -19,6 +21,23 @@ type Soak struct {
 	Latencies       []time.Duration
 	Retransmissions int
 	LastErr         error
+}
+
+// ToRepeat returns the first confirmed offer of the first required PID, or of any PID if none is
+// required. It fails unless the peer has completed a handshake under each that is required.
+func (s *Survey) ToRepeat(required []pdu.PID) (Offer, error) {
+	confirmed := slices.DeleteFunc(slices.Clone(s.Offers), func(o Offer) bool { return o.Answer != Confirmed })
+	if len(confirmed) == 0 {
+		return Offer{}, errors.New("no handshake succeeded, so there is none to repeat")
+	}
+	first := 0
+	for _, pid := range slices.Backward(required) {
+		first = slices.IndexFunc(confirmed, func(o Offer) bool { return o.PID == pid })
+		if first < 0 {
+			return Offer{}, fmt.Errorf("no handshake succeeded under %v, so the device has not proved the credential that was named", pid)
+		}
+	}
+	return confirmed[first], nil
 }
 
 // Repeat runs count handshakes, each on a new link. It stops early if the peer stops coming back.
