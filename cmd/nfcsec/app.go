@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/config"
@@ -66,11 +65,12 @@ reader, 4 no peer, link lost or no TTP, 5 a check failed or the peer refused, 13
 		Example: `  nfcsec demo               # needs no reader
   nfcsec recv               # on one machine
   nfcsec send report.pdf    # on the other`,
-		Version:           buildVersion().String(),
-		SilenceErrors:     true,
-		SilenceUsage:      true,
-		DisableAutoGenTag: true,
-		PersistentPreRunE: a.prepare,
+		Version:            buildVersion().String(),
+		SilenceErrors:      true,
+		SilenceUsage:       true,
+		DisableAutoGenTag:  true,
+		DisableSuggestions: true, // withCommandSuggestion knows more words
+		PersistentPreRunE:  a.prepare,
 	}
 	a.addSection(root, "Sessions", a.activateCommand(), a.sendCommand(), a.recvCommand(), a.demoCommand())
 	a.addSection(root, "Credentials", a.pairCommand(), a.peersCommand(), a.keysCommand(), a.ttpCommand())
@@ -82,6 +82,7 @@ reader, 4 no peer, link lost or no TTP, 5 a check failed or the peer refused, 13
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
 	root.SetFlagErrorFunc(suggestFlag)
+	explainArguments(root)
 	return root
 }
 
@@ -97,33 +98,15 @@ func (a *app) addSection(root *cobra.Command, title string, commands ...*cobra.C
 
 // group is a command that only holds others.
 func group(use, short, example string, commands ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{Use: use, Short: short, Example: example, Annotations: marked(anySettings), SuggestionsMinimumDistance: 2}
+	cmd := &cobra.Command{Use: use, Short: short, Example: example, Annotations: marked(anySettings)}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(args) == 0 {
 			return cmd.Help()
 		}
-		if suggestion := cmd.SuggestionsFor(args[0]); len(suggestion) > 0 {
-			return usagef("unknown command %q; did you mean %q?", args[0], suggestion[0])
-		}
-		return usagef("unknown command %q", args[0])
+		return unknownSubcommand(cmd, args[0])
 	}
 	cmd.AddCommand(commands...)
 	return cmd
-}
-
-// suggestFlag adds the closest known flag to the error for an unknown one.
-func suggestFlag(cmd *cobra.Command, err error) error {
-	name, unknown := strings.CutPrefix(err.Error(), "unknown flag: --")
-	if !unknown {
-		return err
-	}
-	var known []string
-	cmd.Flags().VisitAll(func(f *pflag.Flag) { known = append(known, f.Name) })
-	suggestion := config.Closest(name, known)
-	if suggestion == "" {
-		return err
-	}
-	return fmt.Errorf("%w; did you mean --%s?", err, suggestion)
 }
 
 // prepare loads the settings before any command runs.
@@ -140,7 +123,7 @@ func (a *app) prepare(cmd *cobra.Command, args []string) error {
 	switch cmd.Name() {
 	case "help":
 		if _, _, err := cmd.Root().Find(args); err != nil {
-			return usagef("there is no command %q", args[0])
+			return usagef("%v", withCommandSuggestion(cmd.Root(), err))
 		}
 		return nil
 	case cobra.ShellCompRequestCmd:
@@ -197,7 +180,7 @@ func (a *app) execute(ctx context.Context, args []string) error {
 	if a.cfg == nil {
 		// The command line could not be parsed, so prepare has not run.
 		a.json = slices.Contains(args, "--json") || slices.ContainsFunc(a.environ, asksForJSON)
-		err = usagef("%s", inOneLine(err.Error()))
+		err = usagef("%v", withCommandSuggestion(cmd, err))
 	}
 	if ctx.Err() != nil {
 		err = asInterrupt(err)
@@ -220,10 +203,4 @@ func asksForJSON(variable string) bool {
 	name, value, _ := strings.Cut(variable, "=")
 	on, _ := config.ParseBool(strings.TrimSpace(value))
 	return name == "NFCSEC_JSON" && on
-}
-
-// inOneLine joins a message of cobra's, which lists its suggestions on further lines.
-func inOneLine(message string) string {
-	message = strings.Replace(message, "\n\nDid you mean this?", "; did you mean:", 1)
-	return strings.Join(strings.Fields(message), " ")
 }
