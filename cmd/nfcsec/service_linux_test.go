@@ -4,9 +4,14 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
+	"sync/atomic"
+	"syscall"
 	"testing"
 
+	"nfcsec/internal/sim"
+	"nfcsec/internal/sim/rig"
 	"nfcsec/internal/testenv"
 )
 
@@ -66,5 +71,63 @@ func TestServiceFilesAgreeOnTheAccountAndArePackaged(t *testing.T) {
 		if !strings.Contains(readPackaging(t, "../.goreleaser.yaml"), "packaging/"+name) {
 			t.Errorf("%s is not packaged", name)
 		}
+	}
+}
+
+// The unit's own command line runs here, without systemd and in a folder of the test's.
+func TestServiceFromBootToStop(t *testing.T) {
+	t.Parallel()
+	needRig(t)
+	s := newSandbox(t, testenv.Binary(t))
+	field := sim.NewField()
+	pcscd, err := rig.Start(sim.ACSCCID, sim.NewACR122U(field, "ACS ACR122U"), sim.NewACR122U(field, "ACS ACR122U"))
+	s.must(err)
+	t.Cleanup(pcscd.Close)
+	s.env = append(s.env, pcscd.Env())
+	s.write("on-arrival", []byte(`echo "$NFC_AUTHENTICATED $NFC_PEER $*" >>ran`))
+	commandLine := strings.NewReplacer(
+		"/usr/bin/", "", "/var/lib/nfcsec/", "", "$OPTIONS", "--reader 1", "$COMMAND", "sh on-arrival",
+	).Replace(unitSetting(t, "ExecStart"))
+
+	service := s.start(commandLine + " >results")
+	service.says("waiting for a paired device")
+	pair := func(own, other, otherFolder string) {
+		there := s.start("nfcsec pair --reader 0 --role initiator --yes --name " + own + " --peers-dir " + own)
+		s.start("sh -c 'echo y | nfcsec pair --reader 1 --role target --name " + other + " --peers-dir " + otherFolder + "'").ends(0, "")
+		there.ends(0, "")
+	}
+	pair("stranger", "other", "other")
+
+	// The service is held while the device pairs, so that it finds pcscd gone afterwards.
+	s.must(service.Process.Signal(syscall.SIGSTOP))
+	pair("laptop", "door", "peers")
+	pcscd.Kill()
+	s.must(service.Process.Signal(syscall.SIGCONT))
+	service.says("waiting for the PC/SC service")
+	s.must(pcscd.Launch())
+
+	s.must(os.Mkdir(filepath.Join(s.dir, "folder"), 0o777))
+	s.write("folder/a", noise(20_000))
+	s.write("folder/b", noise(20_001))
+	var frames atomic.Int32
+	field.SetNoise(func() sim.Fate {
+		if n := frames.Add(1); n == 120 || n == 260 {
+			return sim.Cut
+		}
+		return sim.Arrives
+	})
+	s.start("nfcsec send --reader 0 --peers-dir laptop --peer door folder").ends(0, "waiting for the next touch")
+	s.start("diff -r folder inbox/folder").ends(0, "")
+	s.start("nfcsec send --reader 0 --peers-dir stranger --paired on-arrival").ends(5, "")
+	s.start("nfcsec send --reader 0 on-arrival").ends(5, "")
+
+	s.must(service.Process.Signal(syscall.SIGTERM))
+	cleanExit, _ := strconv.Atoi(unitSetting(t, "SuccessExitStatus"))
+	service.ends(cleanExit, "stopped listening")
+	if ran := s.contentOf("ran"); ran != "true laptop inbox/folder\n" {
+		t.Errorf("the command ran as %q", ran)
+	}
+	if n := strings.Count(service.transcript.String(), "warning: waiting for"); n != 2 {
+		t.Errorf("%d notes of waiting in:\n%s", n, &service.transcript)
 	}
 }

@@ -1,0 +1,213 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"nfcsec/internal/link"
+	"nfcsec/internal/pdu"
+	"nfcsec/internal/sec"
+	"nfcsec/internal/session"
+	"nfcsec/internal/testenv"
+	"nfcsec/internal/transfer"
+)
+
+func TestRecvCommand(t *testing.T) {
+	binary := testenv.Binary(t)
+	for name, test := range map[string]func(*sandbox){
+		"a listener outlives a failure": listenerOutlivesFailedCommand,
+		"the queue is bounded":          commandQueueIsBounded,
+		"SIGTERM loses nothing":         sigtermLosesNothing,
+		"SIGTERM lets a short one end":  sigtermLetsShortCommandsEnd,
+		"a cut stream runs nothing":     cutStreamRunsNothing,
+		"the reader is free":            commandMayUseTheReader,
+		"a closed pipe is explained":    closedPipeIsExplained,
+		"a thousand transfers":          thousandCommands,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(newSandbox(t, binary))
+		})
+	}
+}
+
+// contentOf returns a file's content, or nothing if it does not exist yet.
+func (s *sandbox) contentOf(name string) string {
+	content, _ := os.ReadFile(filepath.Join(s.dir, name))
+	return string(content)
+}
+
+func (s *sandbox) untilFileIs(name, want string) {
+	s.Helper()
+	s.until(fmt.Sprintf("%q in %s", want, name), func() bool { return s.contentOf(name) == want })
+}
+
+// textSender returns a function that sends a text from this process, which is quicker than nfcsec send.
+func (s *sandbox) textSender() func(text string, timeout time.Duration) error {
+	e, err := session.Open(s.Context(), session.Settings{Reader: s.air, Role: link.Initiator})
+	s.must(err)
+	s.Cleanup(func() { e.Close() })
+	return func(text string, timeout time.Duration) error {
+		security := sec.Config{Service: pdu.SCH, PIDs: []pdu.PID{pdu.PID2}}
+		peer, err := e.Establish(s.Context(), session.Request{Sec: security, Timeout: timeout})
+		if err != nil {
+			return err
+		}
+		defer peer.Close(s.Context())
+		sender := transfer.NewSender(transfer.FromText(text), false, transfer.Observer{})
+		return sender.Run(s.Context(), transfer.Peer{Channel: peer, Role: peer.Role, Fingerprint: peer.Fingerprint})
+	}
+}
+
+func listenerOutlivesFailedCommand(s *sandbox) {
+	listener := s.start(`nfcsec recv --keep-listening --json -- sh -c 'cat; echo; exit 3' >results`)
+	send := s.textSender()
+	s.must(send("first", time.Minute))
+	s.must(send("second", time.Minute))
+	s.until("two failures", func() bool { return strings.Count(s.contentOf("results"), "command_failed") == 2 })
+	listener.says("second\n")
+	listener.says("exit status 3")
+	for line := range strings.Lines(s.contentOf("results")) {
+		var result struct {
+			Time        time.Time
+			Fingerprint string
+		}
+		err := json.Unmarshal([]byte(line), &result)
+		if err != nil || time.Since(result.Time) > time.Hour || result.Fingerprint == "" {
+			s.Errorf("%q is not a result with a time and a peer: %v", line, err)
+		}
+	}
+}
+
+func commandQueueIsBounded(s *sandbox) {
+	s.write("slow", []byte(`mkdir running || exit; until [ -e go ]; do sleep 0.05; done; cat >>log; rmdir running`))
+	listener := s.start("nfcsec recv --keep-listening -- sh slow")
+	send := s.textSender()
+	var want strings.Builder
+	for i := range 1 + queueLimit {
+		fmt.Fprintln(&want, i)
+		s.must(send(fmt.Sprintln(i), time.Minute))
+	}
+	listener.says("the next touch must wait")
+	if send("too many", 300*time.Millisecond) == nil {
+		s.Error("a full queue took a transfer")
+	}
+	s.write("go", nil)
+	s.must(send("last", time.Minute))
+	s.untilFileIs("log", want.String()+"last")
+}
+
+func sigtermLosesNothing(s *sandbox) {
+	s.write("file", nil)
+	listener := s.start(`nfcsec recv -q --keep-listening --out in -- sh -c 'trap "echo ended >>log; exit" TERM; cat >>log; sleep 100 & wait'`)
+	send := s.textSender()
+	s.must(send("running,", time.Minute))
+	s.must(send("queued", time.Minute))
+	s.start("nfcsec send file").ends(0, "")
+	s.untilFileIs("log", "running,")
+	s.must(listener.Process.Signal(syscall.SIGTERM))
+	listener.ends(130, `did not run for ["in/file"]`)
+	s.untilFileIs("log", "running,ended\n")
+
+	paths, _ := filepath.Glob(filepath.Join(s.dir, "in", "unhandled-*"))
+	var kept []string
+	for _, path := range paths {
+		name := filepath.Join("in", filepath.Base(path))
+		listener.says(name)
+		kept = append(kept, s.contentOf(name))
+	}
+	slices.Sort(kept)
+	if !slices.Equal(kept, []string{"queued", "running,"}) {
+		s.Errorf("kept %q", kept)
+	}
+}
+
+func sigtermLetsShortCommandsEnd(s *sandbox) {
+	listener := s.start(`nfcsec recv --keep-listening -- sh -c 'until [ -e go ]; do sleep 0.05; done; sleep 0.1; cat >>log'`)
+	send := s.textSender()
+	s.must(send("a", time.Minute))
+	s.must(send("b", time.Minute))
+	s.must(listener.Process.Signal(syscall.SIGTERM))
+	s.write("go", nil)
+	listener.ends(130, "")
+	listener.neverSaid("warning")
+	s.untilFileIs("log", "ab")
+}
+
+func cutStreamRunsNothing(s *sandbox) {
+	listener := s.start(`nfcsec recv --keep-listening --timeout 3s --out in -- sh -c 'wc -c >>log'`)
+	sender := s.command("nfcsec send -")
+	input, err := sender.StdinPipe()
+	s.must(err)
+	sender.start()
+	_, err = input.Write(noise(3_000_000)) // more than the sender buffers
+	s.must(err)
+	if names, _ := s.listFolder("in"); len(names) > 0 {
+		s.Errorf("an unfinished stream shows as %q", names)
+	}
+	s.must(sender.Process.Kill())
+	sender.ends(-1, "")
+	listener.says("error: ")
+	s.start("nfcsec send --text whole").ends(0, "")
+	s.untilFileIs("log", "5\n")
+}
+
+func commandMayUseTheReader(s *sandbox) {
+	receiver := s.start("nfcsec recv -- nfcsec recv")
+	s.start("nfcsec send --text one").ends(0, "")
+	s.start("nfcsec send --text two").ends(0, "")
+	receiver.ends(0, "two")
+}
+
+func closedPipeIsExplained(s *sandbox) {
+	s.write("file", nil)
+	for _, flags := range []string{"--json -q", ""} {
+		readEnd, writeEnd, err := os.Pipe()
+		s.must(err)
+		readEnd.Close()
+		listener := s.command("nfcsec recv --keep-listening --out in " + flags + " -- sh -c 'echo ran >&2'")
+		listener.Stdout = writeEnd
+		listener.start()
+		writeEnd.Close()
+		s.start("nfcsec send file").ends(0, "")
+		listener.ends(1, "nothing reads standard output")
+		listener.says("ran\n")
+	}
+}
+
+// thousandCommands measures an idle listener, after a fifth of the transfers and after all.
+func thousandCommands(s *sandbox) {
+	listener := s.start("nfcsec recv -q --keep-listening --json --out in -- cat >/dev/null 2>log")
+	send := s.textSender()
+	sent := 0
+	sendUpTo := func(total int) {
+		for ; sent < total; sent++ {
+			s.must(send("x", time.Minute))
+		}
+		s.untilFileIs("log", strings.Repeat("x", total))
+	}
+	sendUpTo(200)
+	peak, descriptors := listener.footprint()
+	sendUpTo(1000)
+	s.until("the descriptors to be closed", func() bool {
+		_, now := listener.footprint()
+		return now <= descriptors
+	})
+	endPeak, endDescriptors := listener.footprint()
+
+	// SIGABRT makes the runtime list the goroutines.
+	s.must(listener.Process.Signal(syscall.SIGABRT))
+	listener.ends(2, "")
+	goroutines := strings.Count(s.contentOf("log"), "\ncreated by ") - strings.Count(s.contentOf("log"), "\ncreated by runtime.")
+	s.Logf("from %d KiB and %d descriptors to %d and %d, with %d goroutines", peak, descriptors, endPeak, endDescriptors, goroutines)
+	if peak == 0 || endPeak > peak+memoryMargin || goroutines == 0 || goroutines > 20 {
+		s.Error("it grew")
+	}
+}
