@@ -39,7 +39,7 @@ func (s *session) followStream(e *Entry, data []byte) {
 	case isHello && outer.Intent == hello.TwoWay:
 		s.readHello(e, outer)
 	case isHello:
-		// The ends run commands that do not go together, or this is a transfer.
+		return // the peer of a transfer may still answer with a stream's hello
 	case s.stream == inHellos:
 		e.fault("data came where a hello of the stream was due")
 		s.stream = notStream
