@@ -101,12 +101,15 @@ func (s *Store) accessFor(e *Entry) (access, error) {
 // accessOfNewFile makes an empty file in an entry's folder, to see what the umask, the folder's group
 // and its default ACL give it.
 func (s *Store) accessOfNewFile(e *Entry) (access, error) {
-	sample, err := s.createPartial(path.Dir(e.Name), e, e.Mode|0o400)
+	// It is writable, as Windows may refuse to remove a file that is not.
+	sample, err := s.createPartial(path.Dir(e.Name), e, e.Mode|0o600)
 	if err != nil {
 		return access{}, err
 	}
 	defer s.closePartial(sample, 0)
-	return readAccess(sample)
+	fresh, err := readAccess(sample)
+	fresh.mode &= e.Mode | 0o400
+	return fresh, err
 }
 
 func (s *Store) accessOfExisting(e *Entry) (access, error) {

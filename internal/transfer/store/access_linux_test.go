@@ -181,6 +181,7 @@ func TestAccessOfAReplacedFileIsKept(t *testing.T) {
 		{"chgrp 2300 d/f; chmod 640 d/f", root, 0o644, "2300 user::rw- group::r-- other::---", false},
 		{"chgrp 2300 d d/f; chmod g+s d; chmod 640 d/f", receiver, 0o644, "2300 user::rw- group::r-- other::---", false},
 		{"chgrp 2300 d/f; chmod 640 d/f", receiver, 0o644, "2200 user::rw- group::--- other::---", true},
+		{"chgrp 2300 d/f; chmod 604 d/f", receiver, 0o644, "2200 user::rw- group::--- other::---", true},
 		{"chgrp 2300 d/f", receiver, 0o644, "2200 user::rw- group::r-- other::r--", false},
 		{"chown 0 d/f; setfacl -m u:1200:-,u:1234:- d/f", receiver, 0o644, "2200 user::rw- group::--- other::---", true},
 	} {

@@ -76,6 +76,19 @@ func TestCommitNamesOnlyWhatWasVerified(t *testing.T) {
 	}
 }
 
+func TestCommitNamesACopyOnlyIfItWasVerified(t *testing.T) {
+	folder := t.TempDir()
+	s, _ := openStore(t, folder, "")
+	e := fileEntry("f", "hi")
+	failOnError(t, s.Write(e, []byte("ho")))
+	_, err := store.Partials(folder, true) // so that only a copy can get the name
+	failOnError(t, err)
+	err = s.Commit(e)
+	if names := namesIn(t, folder); !errors.Is(err, store.ErrStore) || len(names) > 0 {
+		t.Errorf("the folder holds %q: %v", names, err)
+	}
+}
+
 func TestFindPartialsFindsWhatThisPeerHadAtTheCheckpoint(t *testing.T) {
 	folder := t.TempDir()
 	s, _ := openStore(t, folder, "alice")
