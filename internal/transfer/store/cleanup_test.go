@@ -112,6 +112,18 @@ func TestMaxPartialsLeavesRoomBesideThoseThatResume(t *testing.T) {
 	if count := len(namesIn(t, folder)); count > store.MaxPartials {
 		t.Errorf("%d partial files", count)
 	}
+
+	// The partial file of an entry that is skipped is closed, and still counts.
+	for i, e := range entries {
+		e.Skipped = true
+		failOnError(t, s.Commit(e))
+		if i > 0 {
+			failOnError(t, s.Write(fileEntry(fmt.Sprint("fresh", i), "xy"), []byte("x")))
+		}
+	}
+	if count := len(namesIn(t, folder)); count > store.MaxPartials {
+		t.Errorf("%d partial files after some were skipped", count)
+	}
 }
 
 // The link may break while the peer is asked about what was found, and so before PrunePartials.
