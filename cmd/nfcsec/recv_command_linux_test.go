@@ -15,6 +15,7 @@ import (
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
+	"nfcsec/internal/sim"
 	"nfcsec/internal/testenv"
 	"nfcsec/internal/transfer"
 )
@@ -35,6 +36,45 @@ func TestRecvCommand(t *testing.T) {
 			t.Parallel()
 			test(newSandbox(t, binary))
 		})
+	}
+}
+
+// The readers are pulled apart at each frame in turn, and so also just before the receipt.
+func TestRecvCommandRunsOnceWhereverTheLinkBreaks(t *testing.T) {
+	const frames = 24 // more than these transfers take
+	lostReceipts := 0
+	for _, pair := range [][2]string{
+		{"recv", "send file"},
+		{"recv --keep-listening", "send file"},
+		{"recv --keep-listening", "send --text hi"},
+	} {
+		for cutAt := 1; cutAt <= frames; cutAt++ {
+			twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+				withFile(t, 100)
+				seen := 0
+				here.field.SetNoise(func() sim.Fate {
+					seen++
+					if seen == cutAt {
+						return sim.Cut
+					}
+					return sim.Arrives
+				})
+				receiver := here.start(pair[0] + " --out in -- echo ran-once")
+				status := there.start(pair[1]).wait()
+				time.Sleep(time.Minute)
+				receiver.interrupt()
+				receiver.wait()
+
+				runs := strings.Count(receiver.String(), "ran-once")
+				if runs > 1 || (status == 0 && runs == 0) {
+					t.Errorf("%q, cut at %d: send exits %d, and the command ran %d times:\n%s", pair, cutAt, status, runs, receiver)
+				}
+				lostReceipts += strings.Count(receiver.String(), "before the receipt")
+			})
+		}
+	}
+	if lostReceipts == 0 {
+		t.Error("no cut hit the receipt")
 	}
 }
 
