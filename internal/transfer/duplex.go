@@ -48,10 +48,15 @@ type duplex struct {
 	confirmed     int64
 	sentInSession int
 
-	meter *meter
-	// counting is set once the duplex has got far enough that a new one would not just repeat it.
-	counting bool
-	counted  int64 // the position that the meter's progress includes
+	// If the framing has busy ENCs, a receiver sends them and a sender accepts them.
+	sendsBusy, acceptsBusy bool
+	owesConfirmation       bool
+	stopBusy               func() // nil unless busy ENCs are being sent
+
+	meter                *meter
+	accepted, wasResumed bool
+	heldAtAccept         int64
+	counted              int64 // the position that the meter's progress includes
 
 	paused  chan error
 	resumed chan func() error
@@ -60,6 +65,7 @@ type duplex struct {
 }
 
 func newDuplex(g greeting, m *meter) *duplex {
+	m.duplexes++
 	return &duplex{
 		peer:    g.peer,
 		framing: g.framing,
@@ -76,6 +82,7 @@ func (d *duplex) start(ctx context.Context, dialogue func() error) error {
 	go func() {
 		defer close(d.ended)
 		defer d.cancel()
+		defer d.endBusy()
 		d.err = dialogue()
 	}()
 	return d.waitForPauseOrEnd(ctx)
@@ -91,7 +98,7 @@ func (d *duplex) resume(ctx context.Context, peer Peer, peerReceived int64, onRe
 		}
 		d.peer = peer
 		d.sentInSession = 0
-		d.counting = true
+		d.wasResumed = true
 		d.brokeBefore = true
 		d.confirm(int(arrived))
 		onResume()
@@ -151,18 +158,6 @@ func (d *duplex) confirm(n int) {
 // position is how many bytes are known to have crossed, in both directions.
 func (d *duplex) position() int64 { return d.confirmed + d.received }
 
-func (d *duplex) countProgress() { d.framing.countProgress(d) }
-
-// markAccepted marks the end of what every new duplex has to say again, which is progress only once.
-func (d *duplex) markAccepted() {
-	repeated := !d.counting && d.meter.progress > 0
-	if repeated {
-		d.counted = d.position()
-	}
-	d.counting = true
-	d.countProgress()
-}
-
 // flushMode says how much of what is queued to send.
 type flushMode int
 
@@ -185,8 +180,8 @@ func (d *duplex) sendQueued(mode flushMode) error {
 		if len(unsent) == 0 {
 			return nil
 		}
-		if mode == onlyFullENCs && len(unsent) < room {
-			return nil
+		if mode == onlyFullENCs && len(unsent) <= room {
+			return nil // so the last bytes always go in the mode of a flush
 		}
 		err := d.send(unsent[:min(len(unsent), room)], mode)
 		if err := d.pauseIfLinkLost(err); err != nil {
@@ -209,6 +204,7 @@ func (d *duplex) nextENCRoom() int {
 }
 
 func (d *duplex) send(data []byte, mode flushMode) error {
+	d.confirmIfOwed()
 	// A refusal or a stray ENC may have come in answer to the last one.
 	_, peerSpoke, err := d.peer.Poll(d.ctx, 0)
 	if err != nil {
@@ -226,6 +222,7 @@ func (d *duplex) send(data []byte, mode flushMode) error {
 // Read never returns io.EOF: only a record ends anything.
 func (d *duplex) Read(p []byte) (int, error) {
 	for len(d.in) == 0 {
+		d.confirmIfOwed()
 		// After a break, the peer may still lack the end of this end's turn.
 		if err := d.sendQueued(everything); err != nil {
 			return 0, err

@@ -19,12 +19,23 @@ const newestVersion = byte(len(framings) - 1)
 
 // A framing is all that differs between versions. It has no state of its own.
 type framing interface {
-	// comparesFingerprints reports whether the hellos show that both ends saw the same handshake.
-	comparesFingerprints() bool
+	features
 	encFormat
 	recordFormat
 	senderSteps
 	receiverSteps
+}
+
+// features are what a version adds to steps that it shares with others.
+type features interface {
+	// comparesFingerprints reports whether the hellos show that both ends saw the same handshake.
+	comparesFingerprints() bool
+	// provesPrefixes reports whether verifyHeld proves the start of a file, and not only a whole one.
+	provesPrefixes() bool
+	// hasBusyENCs reports whether a receiver can say that it is busy.
+	hasBusyENCs() bool
+	// limitsSums reports whether a want says how many sums may come.
+	limitsSums() bool
 }
 
 // encFormat is how a duplex's bytes travel in ENCs.
@@ -71,6 +82,6 @@ type receiverSteps interface {
 	verifyHeld(r *Receiver, candidates []item.Prefix) ([]item.Prefix, error)
 	// tellHeld tells the sender what it need not send.
 	tellHeld(r *Receiver, held []item.Prefix) error
-	// receiveItems receives, verifies and commits every item.
+	// receiveItems receives, verifies and commits every item, and reads done.
 	receiveItems(r *Receiver) error
 }

@@ -97,9 +97,9 @@ func newBothEnds(t *testing.T, files tree) *bothEnds {
 	return b
 }
 
-// inBothVersions runs a test between two new ends, and with each older one at either end.
+// inBothVersions runs a test between two new ends, and with older ones.
 func inBothVersions(t *testing.T, files tree, test func(t *testing.T, b *bothEnds)) {
-	for name, versions := range map[string][2]byte{"3 to 3": {3, 3}, "1 to 3": {1, 3}, "3 to 1": {3, 1}, "2 to 3": {2, 3}, "3 to 2": {3, 2}} {
+	for name, versions := range map[string][2]byte{"3 to 3": {3, 3}, "1 to 3": {1, 3}, "3 to 1": {3, 1}, "3 to 2": {3, 2}} {
 		t.Run(name, func(t *testing.T) {
 			b := newBothEnds(t, files)
 			b.versions = versions

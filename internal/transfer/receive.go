@@ -158,6 +158,8 @@ func (r *Receiver) startDialogue(ctx context.Context, conn *recordConn) error {
 	if r.to.Listening {
 		clear(r.admitted)
 		clear(r.reported)
+		r.furthest = 0
+		r.duplexes = 0
 	}
 	r.final = false
 	r.identity = conn.peer.Identity
@@ -199,9 +201,6 @@ func (r *Receiver) dialogue() error {
 	if err := r.conn.framing.receiveItems(r); err != nil {
 		return err
 	}
-	if _, _, err := r.conn.read(recDone); err != nil {
-		return err
-	}
 	if r.store != nil {
 		if err := r.store.Finish(r.entries()); err != nil {
 			return err
@@ -213,6 +212,13 @@ func (r *Receiver) dialogue() error {
 	r.complete = true
 	r.sendReceipt()
 	return nil
+}
+
+func (r *Receiver) readDone() error {
+	if _, _, err := r.conn.read(recDone); err != nil {
+		return err
+	}
+	return r.conn.takeTurn()
 }
 
 // closeStore follows a dialogue that ended with err. What came before a broken link or a full disk is

@@ -38,7 +38,7 @@ func (r *Receiver) receiveContent(in *incomingItem, allowed ...recordType) ([]by
 			in.Skipped = true
 			return payload, r.flushOutput()
 		case kind == recWant && in.deltaScale > 0 && !delta.sumsSent:
-			err = r.sendSums(in, &delta)
+			err = r.sendSums(in, &delta, payload)
 		case kind == recCopy:
 			err = r.copyChunks(in, delta.oldCopy, payload)
 		case !broughtData && !isKeepAlive:

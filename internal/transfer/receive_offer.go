@@ -35,7 +35,7 @@ func (r *Receiver) readOffer() (refusal, err error) {
 	if len(r.items) == 0 {
 		return nil, wire.Violation("it offers nothing")
 	}
-	return refusal, nil
+	return refusal, r.conn.takeTurn()
 }
 
 func (r *Receiver) addItem(offered Item) error {
@@ -76,10 +76,13 @@ func (r *Receiver) refuse(err error) error {
 	return err
 }
 
-func (r *Receiver) openStore(overwrite bool) error {
+func (r *Receiver) openStore(overwrite bool, own store.OwnFiles) error {
 	opened, err := store.Open(r.conn.ctx, store.Options{
 		Folder:    r.to.Folder,
 		Overwrite: overwrite,
+		Own:       own,
+		Listening: r.to.Listening,
+		MaxSize:   r.to.MaxSize,
 		Peer:      r.identity,
 		Warn:      r.warn,
 		OpenDisk:  r.openDisk,
@@ -93,7 +96,8 @@ func (r *Receiver) openStore(overwrite bool) error {
 
 // prepareStore fails if any item could not be stored, and finds what is there of each already.
 func (r *Receiver) prepareStore() error {
-	if err := r.openStore(r.to.Overwrite); err != nil {
+	own := r.ownFilesOnOffer()
+	if err := r.openStore(r.to.Overwrite, own); err != nil {
 		return err
 	}
 	entries := r.entries()
@@ -111,17 +115,18 @@ func (r *Receiver) prepareStore() error {
 	for _, prefix := range stored {
 		entries[prefix.Index].AlreadyStored = true
 	}
+	if err := r.keepOnlyGrown(own); err != nil {
+		return err
+	}
 	if err := r.store.CheckNoneReplaced(entries); err != nil {
 		return err
 	}
+	r.transfer.own = own
 	if _, err := r.findHeld(r.store.FindPartials, entries); err != nil {
 		return err
 	}
 
-	others := r.store.RemoveStalePartials(entries)
-	if r.to.Listening {
-		r.store.LimitPartials(others, r.roomNeeded(), r.to.MaxSize)
-	}
+	r.store.PrunePartials(entries)
 	return nil
 }
 
@@ -142,17 +147,6 @@ func (r *Receiver) findHeld(find func([]*store.Entry) ([]item.Prefix, error), en
 	return held, nil
 }
 
-// roomNeeded is for this transfer's partial files. Those of one group wait together for their check.
-func (r *Receiver) roomNeeded() store.Room {
-	room := store.Room{Files: min(len(r.items), maxGroup)}
-	for _, in := range r.items {
-		if !in.AlreadyStored {
-			room.Bytes += in.Size
-		}
-	}
-	return room
-}
-
 // accept tells the sender what is here already, and to send the rest.
 func (r *Receiver) accept() error {
 	var held []item.Prefix
@@ -168,6 +162,6 @@ func (r *Receiver) accept() error {
 		return err
 	}
 	r.begin(r.list, heldBytes)
-	r.conn.markAccepted()
+	r.conn.markAccepted(heldBytes)
 	return r.conn.endTurn(recAccept, []byte{wire.FlagIf(!r.goesToOutput(), flagResumable)})
 }

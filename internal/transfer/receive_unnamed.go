@@ -44,7 +44,7 @@ func (r *Receiver) prepareDestination() error {
 		first.Name = freshName(first.Kind)
 		first.Mode = 0o600
 		first.Modified = time.Time{}
-		return r.openStore(false)
+		return r.openStore(false, nil)
 	}
 	return nil
 }
@@ -77,8 +77,8 @@ func (r *Receiver) openSpool() error {
 	return nil
 }
 
-// takeSpool returns the spool, rewound, for the caller to close. It returns nil if there is none.
-func (r *Receiver) takeSpool() (*os.File, error) {
+// rewindSpool returns nil if there is none.
+func (r *Receiver) rewindSpool() (*os.File, error) {
 	spool := r.spool
 	if spool == nil {
 		return nil, nil
@@ -86,7 +86,6 @@ func (r *Receiver) takeSpool() (*os.File, error) {
 	if _, err := spool.Seek(0, io.SeekStart); err != nil {
 		return nil, spoolError(err)
 	}
-	r.spool = nil
 	return spool, nil
 }
 

@@ -60,13 +60,15 @@ func (c *recordConn) write(kind recordType, payload []byte) error {
 }
 
 // flush sends all that is queued.
-func (c *recordConn) flush() error {
+func (c *recordConn) flush() error { return c.flushAs(everything) }
+
+func (c *recordConn) flushAs(mode flushMode) error {
 	if c.packer != nil {
 		if err := c.packer.Flush(); err != nil {
 			return err
 		}
 	}
-	return c.sendQueued(everything)
+	return c.sendQueued(mode)
 }
 
 // endTurn sends a record that gives the turn to the peer, and all before it.
@@ -75,6 +77,18 @@ func (c *recordConn) endTurn(kind recordType, payload []byte) error {
 		return err
 	}
 	return c.flush()
+}
+
+// takeTurn follows a record that gives the turn to the receiver, which may then be busy for long.
+func (c *recordConn) takeTurn() error {
+	if c.unpacker == nil {
+		return nil
+	}
+	if err := c.unpacker.FinishFrame(); err != nil {
+		return err
+	}
+	c.startBusy()
+	return nil
 }
 
 // readHeader reads the start of the next record, which must be of one of the given types, and returns

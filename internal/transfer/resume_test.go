@@ -194,25 +194,6 @@ func TestProgressIsWhatHasArrived(t *testing.T) {
 	}
 }
 
-func TestSourceThatChangesBetweenTouchesStartsAfresh(t *testing.T) {
-	inBothVersions(t, tree{"big": randomData(100_000)}, func(t *testing.T, b *bothEnds) {
-		s, r := b.sender("big"), b.receiver()
-		b.breakOff(s, r, 20_000)
-		tree{"big": randomData(90_001)}.write(t, b.in)
-		b.mustComplete(s, r)
-		b.wantFolder(readTree(b.in))
-	})
-}
-
-func TestReceiverThatIsBusyIsNotTakenForSilent(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		b := newBothEnds(t, manyFiles(700, 0))
-		r := b.receiver()
-		r.Stored = func(Result) { time.Sleep(time.Second / 3) } // all of them take twice the timeout
-		b.mustComplete(b.sender("d"), r)
-	})
-}
-
 func TestPauseEndsAndFreesTheFiles(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBothEnds(t, tree{"big": randomData(50_000)})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"hash"
+	"os"
 
 	"nfcsec/internal/hello"
 	"nfcsec/internal/transfer/item"
@@ -26,11 +27,16 @@ type Sender struct {
 	identity string // of that receiver
 	final    bool   // data has gone that no new duplex could go on from
 
+	restarts int // new duplexes that rewritten files have caused
+
 	// These belong to the current duplex.
-	conn     *recordConn
-	list     *item.List
-	items    []*outgoingItem // as in list
-	failures []error         // why some items are not sent
+	conn         *recordConn
+	list         *item.List
+	items        []*outgoingItem // as in list
+	failures     []error         // why some items are not sent
+	queued       int64           // bytes of items that are held, or read for sending
+	budget       *pack.Budget
+	oldCopiesDue int // files with an older copy whose turn has yet to come
 
 	buffer   []byte
 	cutter   pack.Cutter
@@ -40,13 +46,20 @@ type Sender struct {
 // An outgoingItem is an item that has been offered, and what the receiver has of it.
 type outgoingItem struct {
 	*sourceItem
-	held       int64     // bytes that the receiver has
-	heldWhole  bool      // the receiver has said that it needs nothing
-	hasOldCopy bool      // the receiver has an older copy
-	hash       hash.Hash // of the first hashed bytes
-	hashed     int64
-	resumed    int64
-	skipped    bool // it could not be read as offered
+	held          int64     // bytes that the receiver has
+	heldWhole     bool      // the receiver has said that it needs nothing
+	hasOldCopy    bool      // the receiver has an older copy
+	hash          hash.Hash // of the first hashed bytes
+	hashed        int64
+	prefixLengths int // how many have been hashed
+	resumed       int64
+	foldersBefore int // in the list, since the last item that is due
+
+	file             *os.File // nil until its turn has come
+	readWhole        bool     // and as offered
+	doneAt           int64    // the meter's done once its last byte has gone out
+	skipped          bool     // it could not be read as offered
+	skippedAsChanged bool
 }
 
 func NewSender(source *Source, compress bool, o Observer) *Sender {
@@ -101,6 +114,7 @@ func (s *Sender) startDialogue(ctx context.Context, conn *recordConn, withTimes 
 	if s.final {
 		return errCannotRestart
 	}
+	s.noteDelivered()
 	conn.brokeBefore = s.conn != nil
 	s.conn = conn
 	return conn.start(ctx, func() error { return s.dialogue(withTimes) })
@@ -148,6 +162,7 @@ func (s *Sender) listItems() error {
 			s.failures = append(s.failures, sourceError(src.path, err))
 			continue
 		}
+		src.offered = true
 		s.items = append(s.items, &outgoingItem{sourceItem: src})
 	}
 	if err := s.conn.ctx.Err(); err != nil {
@@ -180,21 +195,37 @@ func (s *Sender) awaitAccept() error {
 	s.accepted = true
 	s.identity = s.conn.peer.Identity
 
+	s.budget = pack.NewBudget(s.compress)
+	s.oldCopiesDue = 0
 	var held int64
 	for _, out := range s.items {
 		out.resumed = out.held
 		held += out.held
+		if out.held > 0 && out.held == out.Size {
+			out.delivered = true
+		}
+		if out.heldWhole {
+			out.delivered = true
+		} else if out.hasOldCopy {
+			s.oldCopiesDue++
+		}
 	}
+	s.queued = held
 	s.begin(s.list, held)
-	s.conn.markAccepted()
+	s.conn.markAccepted(held)
 	return nil
 }
 
 // dueItems returns the items for which the receiver expects records.
 func (s *Sender) dueItems() []*outgoingItem {
 	var due []*outgoingItem
+	folders := 0
 	for _, out := range s.items {
-		if out.Kind != Folder && !out.heldWhole {
+		if out.Kind == Folder {
+			folders++
+		} else if !out.heldWhole {
+			out.foldersBefore = folders
+			folders = 0
 			due = append(due, out)
 		}
 	}

@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"hash"
 	"io"
 	"io/fs"
 	"os"
@@ -31,6 +30,12 @@ type sourceItem struct {
 	stat   func(string) (fs.FileInfo, error) // follows a link only if the user named it
 	reader io.Reader                         // of a stream
 	text   string
+
+	checked fs.FileInfo // of its file, when that was last known to begin with the item's bytes
+	offered bool
+	// delivered is set once a receiver may have stored it. It is then offered as it was, whatever has
+	// become of its file, as that receiver might refuse another version.
+	delivered bool
 }
 
 // FromStream sends what r yields, as it comes.
@@ -132,71 +137,4 @@ func (s *Source) walk(list *item.List, src *sourceItem, isFolder bool) error {
 		}
 	}
 	return nil
-}
-
-// statSameKind fails if the item has gone, or something of another kind has taken its place.
-func (src *sourceItem) statSameKind() (fs.FileInfo, error) {
-	info, err := src.stat(src.path)
-	if err != nil {
-		return nil, sourceError(src.path, err)
-	}
-	noLongerFile := src.Kind == File && !info.Mode().IsRegular()
-	noLongerFolder := src.Kind == Folder && !info.IsDir()
-	if noLongerFile || noLongerFolder {
-		return nil, sourceError(src.path, fmt.Errorf("it is no longer a %v", src.Kind))
-	}
-	return info, nil
-}
-
-// differsFrom reports whether a file has another size or time than when it was hashed.
-func (src *sourceItem) differsFrom(info fs.FileInfo) bool {
-	return src.Kind == File && (info.Size() != src.Size || !info.ModTime().Equal(src.Modified))
-}
-
-// refresh brings an item up to date, and hashes a file only if it is new or has changed.
-func (src *sourceItem) refresh(ctx context.Context) error {
-	if !src.Named() {
-		return nil
-	}
-	info, err := src.statSameKind()
-	if err != nil {
-		return err
-	}
-	if src.differsFrom(info) {
-		h, size, err := src.hashPrefix(ctx, item.MaxItemSize)
-		if err != nil {
-			return err
-		}
-		src.Size = size
-		src.Digest = item.DigestOf(h)
-	}
-	src.Mode = info.Mode().Perm()
-	src.Modified = info.ModTime()
-	return nil
-}
-
-func (src *sourceItem) open() (*os.File, error) {
-	if _, err := src.statSameKind(); err != nil {
-		return nil, err
-	}
-	f, err := os.Open(src.path)
-	if err != nil {
-		return nil, sourceError(src.path, err)
-	}
-	return f, nil
-}
-
-// hashPrefix hashes up to limit bytes of a file.
-func (src *sourceItem) hashPrefix(ctx context.Context, limit int64) (hash.Hash, int64, error) {
-	f, err := src.open()
-	if err != nil {
-		return nil, 0, err
-	}
-	defer f.Close()
-	h := sha256.New()
-	size, err := io.Copy(h, item.ReadPrefix(ctx, f, limit))
-	if err != nil {
-		return nil, 0, sourceError(src.path, err)
-	}
-	return h, size, nil
 }

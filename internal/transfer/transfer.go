@@ -75,6 +75,8 @@ type meter struct {
 	Observer
 	done, total int64 // bytes of items
 	progress    int64
+	furthest    int64 // the most bytes that any duplex has carried or found held
+	duplexes    int   // that have begun
 }
 
 // Progress grows as the receiver takes what it did not have. Sending the same again adds nothing.

@@ -18,6 +18,12 @@ type version1 struct{}
 
 func (version1) comparesFingerprints() bool { return false }
 
+func (version1) provesPrefixes() bool { return false }
+
+func (version1) hasBusyENCs() bool { return false }
+
+func (version1) limitsSums() bool { return false }
+
 // An ENC holds the duplex's bytes and nothing else.
 
 func (version1) resumable() bool { return false }
@@ -229,7 +235,7 @@ func (v version1) receiveItems(r *Receiver) error {
 			return err
 		}
 	}
-	return nil
+	return r.readDone()
 }
 
 // receiveItem returns nil once the item is verified.

@@ -18,11 +18,18 @@ type version2 struct{}
 
 func (version2) comparesFingerprints() bool { return false }
 
+func (version2) provesPrefixes() bool { return true }
+
+func (version2) hasBusyENCs() bool { return false }
+
+func (version2) limitsSums() bool { return false }
+
 // The first byte of an ENC says what it holds.
 const (
 	encData = iota
 	encDataToConfirm
 	encConfirmation
+	encBusy // from version 3
 )
 
 // window is how much an end sends before it asks whether that has arrived.
@@ -40,7 +47,7 @@ func (v version2) sendENC(d *duplex, data []byte, mode flushMode) error {
 	if err := v.sendAfterHeader(d, []byte{encDataToConfirm}, data); err != nil {
 		return err
 	}
-	answer, err := nextData(d.ctx, d.peer)
+	answer, err := d.nextENC()
 	if err != nil {
 		return err
 	}
@@ -67,7 +74,7 @@ func (v version2) receiveENC(d *duplex) error {
 	d.afterHeader = nil
 	if len(enc) == 0 {
 		var err error
-		enc, err = nextData(d.ctx, d.peer)
+		enc, err = d.nextENC()
 		if err != nil {
 			return err
 		}
@@ -75,19 +82,17 @@ func (v version2) receiveENC(d *duplex) error {
 	if len(enc) < 2 || enc[0] > encDataToConfirm {
 		return wire.Violation("a message is empty, or of an unknown kind")
 	}
-	if enc[0] == encDataToConfirm {
-		_ = d.peer.Send(d.ctx, []byte{encConfirmation}) // the next call fails too, and this data is good
+	d.owesConfirmation = enc[0] == encDataToConfirm
+	if d.owesConfirmation && d.sendsBusy {
+		d.startBusy() // the sender waits until this data has been dealt with
+	} else {
+		d.confirmIfOwed()
 	}
 	d.deliver(enc[1:])
 	return nil
 }
 
-func (version2) countProgress(d *duplex) {
-	if d.counting {
-		d.meter.progress += d.position() - d.counted
-		d.counted = d.position()
-	}
-}
+func (version2) countProgress(d *duplex) { d.countPosition() }
 
 func (version2) appendRecordLength(b []byte, n int) []byte { return wire.AppendNumbers(b, int64(n)) }
 
@@ -122,6 +127,9 @@ func (version2) parseItem(payload []byte, withTime bool) (Item, error) {
 		seconds := f.Number(maxSeconds)
 		nanoseconds := f.Number(maxNanoseconds)
 		it.Modified = time.Unix(seconds-year1970, nanoseconds)
+		if it.Modified.IsZero() {
+			it.Modified = it.Modified.Add(1) // zero would mean that no time came
+		}
 	}
 	return parseItemName(it, f)
 }

@@ -14,12 +14,35 @@ import (
 // sumsInRecord is how many every record but the last holds.
 const sumsInRecord = 1 << 10
 
-func (s *Sender) sendDelta(r io.Reader) error {
-	old, err := s.requestSums()
+// affordableSums returns how many sums to ask for, given the data of a file that is due. With zero, the
+// file goes as if there were no older copy.
+func (s *Sender) affordableSums(out *outgoingItem, data io.Reader) (int, error) {
+	if s.oldCopiesDue == 0 {
+		return 0, nil
+	}
+	if !out.hasOldCopy {
+		return 0, s.budget.Add(s.conn.ctx, data, 0)
+	}
+	s.oldCopiesDue--
+	usual, most := pack.ExpectedSums(out.Size)
+	if err := s.budget.Add(s.conn.ctx, data, most); err != nil {
+		return 0, err
+	}
+	affordable := s.budget.Sums()
+	if !s.conn.framing.limitsSums() && affordable < usual {
+		return 0, nil
+	}
+	return affordable, nil
+}
+
+func (s *Sender) sendDelta(r io.Reader, maxSums int) error {
+	old, err := s.requestSums(maxSums)
 	if err != nil {
 		return err
 	}
+	s.budget.Spend(len(old.Sums))
 	sendCopy := func(run pack.ChunkRun) error {
+		s.queued += run.Size
 		s.conn.packer.AddItemBytes(run.Size)
 		return s.conn.write(recCopy, wire.AppendNumbers(nil, int64(run.First), int64(run.Count)))
 	}
@@ -28,8 +51,8 @@ func (s *Sender) sendDelta(r io.Reader) error {
 
 var errBadSums = wire.Violation("its sums are invalid")
 
-func (s *Sender) requestSums() (pack.Signature, error) {
-	if err := s.conn.endTurn(recWant, nil); err != nil {
+func (s *Sender) requestSums(maxSums int) (pack.Signature, error) {
+	if err := s.conn.endTurn(recWant, marshalWant(s.conn.framing, maxSums)); err != nil {
 		return pack.Signature{}, err
 	}
 	old := pack.Signature{Salt: pack.Salt(s.conn.id)}
@@ -89,8 +112,15 @@ func (d *incomingDelta) close() {
 	}
 }
 
-// sendSums describes as much of the old copy as can be read.
-func (r *Receiver) sendSums(in *incomingItem, delta *incomingDelta) error {
+// sendSums describes as much of the old copy as can be read, in no more sums than are wanted.
+func (r *Receiver) sendSums(in *incomingItem, delta *incomingDelta, want []byte) error {
+	maxSums, err := parseWant(r.conn.framing, want)
+	if err != nil {
+		return err
+	}
+	if err := r.conn.takeTurn(); err != nil {
+		return err
+	}
 	delta.sumsSent = true
 	payload := []byte{byte(in.deltaScale)}
 	file, err := r.store.OpenExisting(&in.Entry)
@@ -98,18 +128,24 @@ func (r *Receiver) sendSums(in *incomingItem, delta *incomingDelta) error {
 		return r.conn.endTurn(recSums, payload) // with no sums, the whole file comes as data
 	}
 	delta.file = file
+	size, _ := in.ExistingFileSize()
+	old := pack.OldFile{Data: file, Size: size, Salt: pack.Salt(r.conn.id), MaxSums: maxSums}
+	scale := r.cutter.FitScale(r.conn.ctx, old, in.deltaScale)
+	payload[0] = byte(scale)
 
 	sendSum := func(sum pack.Sum) error {
 		payload = append(payload, sum[:]...)
 		if len(payload) < 1+sumsInRecord*pack.SumSize {
 			return nil
 		}
-		err := r.conn.write(recSums, payload)
+		if err := r.conn.write(recSums, payload); err != nil {
+			return err
+		}
 		payload = payload[:1]
-		return err
+		r.conn.startBusy()
+		return nil
 	}
-	size, _ := in.ExistingFileSize()
-	delta.oldCopy, err = r.cutter.CutOldCopy(r.conn.ctx, file, size, pack.Salt(r.conn.id), in.deltaScale, sendSum)
+	delta.oldCopy, err = r.cutter.CutOldCopy(r.conn.ctx, old, scale, sendSum)
 	if err != nil {
 		return err
 	}

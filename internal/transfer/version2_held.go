@@ -66,7 +66,7 @@ func (version2) ask(r *Receiver, questions []question) ([][]byte, error) {
 	if len(proofs) != len(questions)*checkSize {
 		return nil, wire.Violation("its proofs do not fit the questions")
 	}
-	return slices.Collect(slices.Chunk(proofs, checkSize)), nil
+	return slices.Collect(slices.Chunk(proofs, checkSize)), r.conn.takeTurn()
 }
 
 // tellHeld also names the files of which there is an older copy.

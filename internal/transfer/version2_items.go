@@ -3,9 +3,11 @@ package transfer
 import (
 	"bytes"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 
 	"nfcsec/internal/transfer/item"
+	"nfcsec/internal/transfer/pack"
 	"nfcsec/internal/transfer/wire"
 )
 
@@ -31,10 +33,11 @@ type checkGroup struct {
 	covered []item.Prefix // all but those that were skipped
 	count   int
 	bytes   int64
+	folders int64 // that the receiver commits with them
 }
 
 // sendItems sends a check after each group of items, and skips a file that it cannot read.
-func (version2) sendItems(s *Sender, due []*outgoingItem) error {
+func (v version2) sendItems(s *Sender, due []*outgoingItem) error {
 	var group checkGroup
 	for i, out := range due {
 		ending := recEnd
@@ -45,23 +48,40 @@ func (version2) sendItems(s *Sender, due []*outgoingItem) error {
 		case out.unreadable(err):
 			ending = recSkip
 			out.skipped = true
+			out.skippedAsChanged = errors.Is(err, ErrChanged)
 			s.failures = append(s.failures, err)
 		default:
 			return err
 		}
 		group.count++
 		group.bytes += out.Size
+		group.folders += int64(out.foldersBefore)
 
-		var check []byte
 		isLast := i == len(due)-1
-		if isLast || !group.hasRoomFor(due[i+1].Size) {
-			check = s.conn.id.check(group.covered)
+		if !isLast && group.hasRoomFor(due[i+1].Size) {
+			err = s.conn.write(ending, nil)
+		} else {
+			err = v.endGroup(s, ending, group, isLast)
 			group = checkGroup{}
 		}
-		if err := s.conn.write(ending, check); err != nil {
+		if err != nil {
 			return err
 		}
 	}
+	return nil
+}
+
+// endGroup sends the check. If the group will keep the receiver's disk busy, it then waits for a
+// confirmation, as only a sender that waits can be told so. The last group is followed by a wait anyway.
+func (version2) endGroup(s *Sender, ending recordType, group checkGroup, isLast bool) error {
+	if err := s.conn.write(ending, s.conn.id.check(group.covered)); err != nil || isLast {
+		return err
+	}
+	folderWork := group.folders * fileWork
+	if folderWork+group.bytes >= pack.MaxWork {
+		return s.conn.flushAs(everythingConfirmed)
+	}
+	s.conn.packer.AddWork(folderWork)
 	return nil
 }
 
@@ -71,44 +91,69 @@ func (g checkGroup) hasRoomFor(size int64) bool {
 
 func (version2) sendData(s *Sender, data []byte) error { return s.conn.write(recData, data) }
 
-// receiveItems commits items in the order of the list, each once the check that covers it has come.
+// receiveItems commits items in the order of the list, each once the next check has come. So the disk
+// is busy only where the sender expects it: after a check, or after done.
 func (v version2) receiveItems(r *Receiver) error {
+	var due []int
+	for i, in := range r.items {
+		if in.isDue() {
+			due = append(due, i)
+		}
+	}
 	var group checkGroup
 	committed := 0
-	for i, in := range r.items {
-		r.setCurrent(i, in.Held)
-		if in.isDue() {
-			check, err := r.receiveContent(in, recData, recWant, recCopy, recEnd, recSkip)
-			if err != nil {
+	for n, i := range due {
+		verified, err := v.receiveInGroup(r, i, &group)
+		if err != nil {
+			return err
+		}
+		if isLast := n == len(due)-1; verified && !isLast {
+			if err := r.commitAll(r.items[committed : i+1]); err != nil {
 				return err
 			}
-			group.count++
-			if !in.Skipped {
-				group.covered = append(group.covered, item.Prefix{Index: i, Digest: in.Digest})
-			}
-			if len(check) > 0 {
-				if err := v.verifyGroup(r, group.covered, check); err != nil {
-					return err
-				}
-				group = checkGroup{}
-			}
+			committed = i + 1
 		}
-		if group.count == maxGroup {
-			return wire.Violation("too many items came without a check")
-		}
-		if group.count > 0 {
-			continue // this item waits for the group's check
-		}
-		for _, verified := range r.items[committed : i+1] {
-			if err := r.commit(verified); err != nil {
-				return err
-			}
-		}
-		committed = i + 1
 	}
 	r.setCurrent(len(r.items), 0)
 	if group.count > 0 {
 		return wire.Violation("the last item has no check")
+	}
+	if err := r.readDone(); err != nil {
+		return err
+	}
+	return r.commitAll(r.items[committed:])
+}
+
+// receiveInGroup adds an item to the group. If a check comes with it, it verifies and empties the group.
+func (v version2) receiveInGroup(r *Receiver, index int, group *checkGroup) (verified bool, err error) {
+	in := r.items[index]
+	r.setCurrent(index, in.Held)
+	check, err := r.receiveContent(in, recData, recWant, recCopy, recEnd, recSkip)
+	if err != nil {
+		return false, err
+	}
+	group.count++
+	if !in.Skipped {
+		group.covered = append(group.covered, item.Prefix{Index: index, Digest: in.Digest})
+	}
+	if len(check) == 0 {
+		if group.count == maxGroup {
+			return false, wire.Violation("too many items came without a check")
+		}
+		return false, nil
+	}
+	if err := v.verifyGroup(r, group.covered, check); err != nil {
+		return false, err
+	}
+	*group = checkGroup{}
+	return true, nil
+}
+
+func (r *Receiver) commitAll(items []*incomingItem) error {
+	for _, in := range items {
+		if err := r.commit(in); err != nil {
+			return err
+		}
 	}
 	return nil
 }

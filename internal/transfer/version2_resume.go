@@ -30,33 +30,19 @@ func (version2) openSender(ctx context.Context, s *Sender, g greeting) error {
 	if err != nil {
 		return err
 	}
-	if s.canResume(g.peer, theirs) {
+	sameDuplex := s.conn.isPausedFor(g.peer) && theirs.idHash == s.conn.id.hash()
+	if sameDuplex && !s.restartsForChanges(ctx, theirs.current) {
 		return s.conn.resume(ctx, g.peer, theirs.received, func() {
 			s.conn.unsentHeader = slices.Concat(g.unsent, s.conn.resumeHeader().marshal())
 			s.noteResumed(theirs)
 		})
 	}
 	d := newDuplex(g, &s.meter)
+	d.acceptsBusy = g.framing.hasBusyENCs()
 	rand.Read(d.id[:])
 	d.unsentHeader = slices.Concat(g.unsent, d.resumeHeader().marshal())
 	conn := &recordConn{duplex: d, packer: pack.NewPacker(duplexSink{d}, s.compress)}
 	return s.startDialogue(ctx, conn, theirs.wantsTimes)
-}
-
-// canResume reports whether both ends hold the same duplex, and no file has changed that it has yet to bring.
-func (s *Sender) canResume(peer Peer, theirs receiverState) bool {
-	if !s.conn.isPausedFor(peer) || theirs.idHash != s.conn.id.hash() {
-		return false
-	}
-	for _, out := range s.items[min(theirs.current, len(s.items)):] {
-		if out.Kind != File || out.skipped {
-			continue
-		}
-		if info, err := out.statSameKind(); err == nil && out.differsFrom(info) {
-			return false
-		}
-	}
-	return true
 }
 
 // noteResumed notes, for its Result, where the current item goes on.
@@ -99,6 +85,7 @@ func (version2) openReceiver(ctx context.Context, r *Receiver, g greeting) error
 		})
 	}
 	d := newDuplex(g, &r.meter)
+	d.sendsBusy = g.framing.hasBusyENCs()
 	d.id = header.id
 	d.afterHeader = afterHeader
 	return r.startDialogue(ctx, &recordConn{duplex: d, unpacker: pack.NewUnpacker(d)})

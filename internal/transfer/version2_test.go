@@ -175,15 +175,15 @@ func TestVersion2RefusesHostileReceivers(t *testing.T) {
 	sums := dataENC(record2(recSums, append([]byte{pack.MinScale}, make([]byte, sumsInRecord*pack.SumSize)...)...))
 	for name, turns := range map[string][][]byte{
 		"endless questions": slices.Repeat([][]byte{dataENC(record2(recAsked))}, 1000),
-		"endless lengths":   {dataENC(record2(recAsk, 0, 1, 1), record2(recAsk, 0, 1, 2))},
+		"endless lengths":   {dataENC(record2(recAsk, 0, 1, 1), record2(recAsk, 0, 1, 2), record2(recAsk, 0, 1, 1))},
 		"past the list":     {dataENC(record2(recHave, 1, 1, 0), accept)},
-		"less than nothing": {dataENC(record2(recHave, 0, 1, 9), accept)},
+		"less than nothing": {dataENC(record2(recHave, 0, 1, 0xff, 0x7f), accept)},
 		"a huge scale":      {dataENC(old, accept), dataENC(record2(recSums, 40))},
 		"a torn sum":        {dataENC(old, accept), dataENC(record2(recSums, pack.MinScale, 1, 2))},
 		"endless sums":      append([][]byte{dataENC(old, accept)}, slices.Repeat([][]byte{sums}, 1000)...),
 	} {
 		peer := &scriptedPeer{turns: append([][]byte{[]byte("nfcsec\x02r\x00")}, turns...)}
-		if err := newBothEnds(t, tree{"f": "hello"}).sender("f").Run(t.Context(), Peer{Channel: peer, Role: link.Initiator}); !errors.Is(err, ErrFraming) {
+		if err := newBothEnds(t, tree{"f": randomData(10_000)}).sender("f").Run(t.Context(), Peer{Channel: peer, Role: link.Initiator}); !errors.Is(err, ErrFraming) {
 			t.Errorf("%s: %v", name, err)
 		}
 	}

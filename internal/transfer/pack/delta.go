@@ -48,20 +48,25 @@ func ScaleFor(oldSize, due int64) int {
 	if min(oldSize, due) < minDeltaSize {
 		return 0
 	}
-	balanced := bits.Len64(uint64(oldSize))/2 - 1
-	withinMaxChunks := bits.Len64(uint64(oldSize / MaxChunks))
-	scale := min(max(MinScale, balanced, withinMaxChunks), MaxScale)
+	scale := finestScale(oldSize)
 	costOfSums := (oldSize >> scale) * SumSize
-	if costOfSums > due/16 {
+	if costOfSums > due/sumsShare {
 		return 0
 	}
 	return scale
 }
 
+func finestScale(oldSize int64) int {
+	balanced := bits.Len64(uint64(oldSize))/2 - 1
+	withinMaxChunks := bits.Len64(uint64(oldSize / MaxChunks))
+	return min(max(MinScale, balanced, withinMaxChunks), MaxScale)
+}
+
 // A Cutter cuts data into chunks, and keeps its buffers from one file to the next.
 type Cutter struct {
-	chunker *chunker.Chunker
-	buffer  []byte
+	chunker   *chunker.Chunker
+	buffer    []byte
+	unmatched []byte
 }
 
 func (c *Cutter) cut(r io.Reader, scale int, each func(chunk []byte) error) error {
@@ -114,6 +119,16 @@ func (c *Cutter) Delta(ctx context.Context, r io.Reader, old Signature, sendData
 		}
 		return sendCopy(ended)
 	}
+	// Chunks that the old copy lacks go together, as a header before each would spoil their compression.
+	c.unmatched = c.unmatched[:0]
+	endData := func() error {
+		data := c.unmatched
+		c.unmatched = data[:0]
+		if len(data) == 0 {
+			return nil
+		}
+		return sendData(data)
+	}
 	err := c.cut(r, old.Scale, func(chunk []byte) error {
 		sum := old.Salt.sum(chunk)
 		next := run.First + run.Count
@@ -124,9 +139,16 @@ func (c *Cutter) Delta(ctx context.Context, r io.Reader, old Signature, sendData
 			}
 			index, found := firstWithSum[sum]
 			if !found {
-				return sendData(chunk)
+				c.unmatched = append(c.unmatched, chunk...)
+				if len(c.unmatched) < MaxBlock {
+					return nil
+				}
+				return endData()
 			}
 			run.First = int(index)
+		}
+		if err := endData(); err != nil {
+			return err
 		}
 		run.Count++
 		run.Size += int64(len(chunk))
@@ -135,17 +157,33 @@ func (c *Cutter) Delta(ctx context.Context, r io.Reader, old Signature, sendData
 	if err != nil {
 		return err
 	}
+	if err := endData(); err != nil {
+		return err
+	}
 	return endRun()
 }
 
 // OldCopy is the file that an item replaces, cut into chunks. It is only ever read. The zero value
 // has no chunks.
 type OldCopy struct {
-	cutter  *Cutter
-	file    io.ReaderAt
-	salt    Salt
-	sums    []Sum
-	offsets []int64 // of each chunk, and of the end
+	cutter *Cutter
+	file   io.ReaderAt
+	salt   Salt
+	chunks []oldChunk
+}
+
+type oldChunk struct {
+	sum    Sum
+	size   int32
+	offset int64
+}
+
+// OldFile is what an OldCopy is made from.
+type OldFile struct {
+	Data    io.ReaderAt
+	Size    int64
+	Salt    Salt
+	MaxSums int
 }
 
 var (
@@ -153,19 +191,38 @@ var (
 	errOldCopyChanged = errors.New("the file that it replaces changed meanwhile")
 )
 
-// CutOldCopy cuts as much of a file as can be read, up to MaxChunks, and passes each chunk's sum to
-// sendSum. It fails only if that does.
-func (c *Cutter) CutOldCopy(ctx context.Context, file io.ReaderAt, size int64, salt Salt, scale int, sendSum func(Sum) error) (OldCopy, error) {
-	old := OldCopy{cutter: c, file: file, salt: salt, offsets: []int64{0}}
-	var end int64
+// FitScale returns the finest scale, from this one on, at which MaxSums cover the whole file.
+func (c *Cutter) FitScale(ctx context.Context, file OldFile, scale int) int {
+	file.MaxSums++ // to tell a file that just fits from one that does not
+	for ; scale < MaxScale; scale++ {
+		mostChunks := file.Size>>(scale-1) + 1
+		if mostChunks < int64(file.MaxSums) || file.MaxSums > MaxChunks {
+			break
+		}
+		old, _ := c.CutOldCopy(ctx, file, scale, func(Sum) error { return nil })
+		if old.Chunks() < file.MaxSums {
+			break
+		}
+	}
+	return scale
+}
+
+// CutOldCopy cuts as much of a file as can be read, up to MaxSums, and passes each chunk's sum to
+// sendSum. It fails only if that does. A chunk that repeats the one before it is left out, so that
+// padding takes one sum.
+func (c *Cutter) CutOldCopy(ctx context.Context, file OldFile, scale int, sendSum func(Sum) error) (OldCopy, error) {
+	old := OldCopy{cutter: c, file: file.Data, salt: file.Salt}
+	var offset int64
 	var sendErr error
-	_ = c.cut(item.ReadPrefix(ctx, file, size), scale, func(chunk []byte) error {
-		sum := salt.sum(chunk)
-		end += int64(len(chunk))
-		old.sums = append(old.sums, sum)
-		old.offsets = append(old.offsets, end)
-		sendErr = sendSum(sum)
-		if sendErr != nil || len(old.sums) == MaxChunks {
+	_ = c.cut(item.ReadPrefix(ctx, file.Data, file.Size), scale, func(data []byte) error {
+		chunk := oldChunk{sum: file.Salt.sum(data), size: int32(len(data)), offset: offset}
+		offset += int64(len(data))
+		if count := len(old.chunks); count > 0 && old.chunks[count-1].sum == chunk.sum {
+			return nil
+		}
+		old.chunks = append(old.chunks, chunk)
+		sendErr = sendSum(chunk.sum)
+		if sendErr != nil || len(old.chunks) == file.MaxSums {
 			return errStopCutting
 		}
 		return nil
@@ -174,16 +231,16 @@ func (c *Cutter) CutOldCopy(ctx context.Context, file io.ReaderAt, size int64, s
 }
 
 // Chunks returns how many there are.
-func (o OldCopy) Chunks() int { return len(o.sums) }
+func (o OldCopy) Chunks() int { return len(o.chunks) }
 
 // Chunk reads a chunk again, and fails if it has changed. The result is valid until the next call.
 func (o OldCopy) Chunk(i int) ([]byte, error) {
-	size := int(o.offsets[i+1] - o.offsets[i])
-	chunk := slices.Grow(o.cutter.buffer[:0], size)[:size]
-	o.cutter.buffer = chunk
-	n, _ := o.file.ReadAt(chunk, o.offsets[i])
-	if n < size || o.salt.sum(chunk) != o.sums[i] {
+	chunk := o.chunks[i]
+	data := slices.Grow(o.cutter.buffer[:0], int(chunk.size))[:chunk.size]
+	o.cutter.buffer = data
+	n, _ := o.file.ReadAt(data, chunk.offset)
+	if n < len(data) || o.salt.sum(data) != chunk.sum {
 		return nil, errOldCopyChanged
 	}
-	return chunk, nil
+	return data, nil
 }

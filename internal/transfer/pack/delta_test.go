@@ -29,7 +29,8 @@ func TestDeltaRebuildsAnEditedFile(t *testing.T) {
 	before := seededData(50_000)
 	after := before[30_000:] + "inserted" + before[:20_000]
 	signature := Signature{Salt: Salt{1}, Scale: MinScale}
-	old, err := new(Cutter).CutOldCopy(t.Context(), strings.NewReader(before), int64(len(before)), signature.Salt, signature.Scale, func(sum Sum) error {
+	file := OldFile{Data: strings.NewReader(before), Size: int64(len(before)), Salt: signature.Salt, MaxSums: MaxChunks}
+	old, err := new(Cutter).CutOldCopy(t.Context(), file, signature.Scale, func(sum Sum) error {
 		signature.Sums = append(signature.Sums, sum)
 		return nil
 	})

@@ -1,0 +1,57 @@
+package transfer
+
+import (
+	"errors"
+	"testing"
+)
+
+func TestUnsettledTransferMayReplaceWhatItStored(t *testing.T) {
+	for _, c := range changes[:2] {
+		inEverySetup(t, tree{"d/a.log": "first\n", "d/big": randomData(100_000)}, func(t *testing.T, b *bothEnds) {
+			r := b.receiver()
+			b.breakOff(b.sender("d"), r, 50_000)
+			mustSucceed(t, c.do(b.in+"/d/a.log", 1))
+			b.mustComplete(b.sender("d"), r)
+			b.wantFolder(readTree(b.in))
+			b.wantCompleted(1)
+		})
+	}
+}
+
+func TestUnsettledTransferReplacesNothingElse(t *testing.T) {
+	for name, between := range map[string]func(b *bothEnds, s *Sender, r *Receiver){
+		"another peer's file": func(b *bothEnds, _ *Sender, _ *Receiver) { b.identity = "mallory" },
+		"a file edited here":  func(b *bothEnds, _ *Sender, _ *Receiver) { tree{"d/a.log": "ours"}.write(b.t, b.out) },
+		"a settled file":      func(b *bothEnds, s *Sender, r *Receiver) { b.mustComplete(s, r) },
+	} {
+		b := newBothEnds(t, tree{"d/a.log": "first\n", "d/big": randomData(100_000)})
+		b.to.Listening = true
+		s, r := b.sender("d"), b.receiver()
+		b.breakOff(s, r, 50_000)
+		between(b, s, r)
+		before := readTree(b.out)["d/a.log"]
+		mustSucceed(t, appendTo(b.in+"/d/a.log", 1))
+		if _, err := b.touch(b.sender("d").Run, r.Run); !errors.Is(err, ErrExists) || readTree(b.out)["d/a.log"] != before {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
+
+// Once a receipt has gone out, the sender may have deleted its copy.
+func TestUnsettledTransferThatWasWholeOnlyGrows(t *testing.T) {
+	inEverySetup(t, tree{"log": "first\n"}, func(t *testing.T, b *bothEnds) {
+		r := b.receiver()
+		b.loseReceipt(b.sender("log"), r)
+		tree{"log": "another's, and longer\n"}.write(t, b.in)
+		for _, version := range []byte{1, 2, 3} {
+			b.versions[0] = version
+			if _, err := b.touch(b.sender("log").Run, r.Run); !errors.Is(err, ErrExists) {
+				t.Fatalf("in version %d: %v", version, err)
+			}
+		}
+		grown := tree{"log": "first\nsecond\n"}
+		grown.write(t, b.in)
+		b.mustComplete(b.sender("log"), r)
+		b.wantFolder(grown)
+	})
+}

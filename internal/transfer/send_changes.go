@@ -1,0 +1,54 @@
+package transfer
+
+import (
+	"context"
+	"errors"
+	"slices"
+)
+
+// maxRestarts is how often a Sender offers anew because files have been rewritten. After that it skips
+// them, so that a file that never rests cannot hold up the others.
+const maxRestarts = 3
+
+// restartsForChanges reports whether to give up the paused duplex, as it cannot bring a file that a new
+// one could. The receiver has had all items before the one at index current.
+func (s *Sender) restartsForChanges(ctx context.Context, current int) bool {
+	if s.final || s.restarts == maxRestarts {
+		return false
+	}
+	current = min(current, len(s.items))
+	if !slices.ContainsFunc(s.items[current:], func(out *outgoingItem) bool { return out.rewritten(ctx) }) {
+		return false
+	}
+	s.restarts++
+	for i, out := range s.items {
+		if i < current && out.readWhole {
+			out.delivered = true
+		}
+		out.readWhole = false // noteDelivered need not guess
+	}
+	return true
+}
+
+// rewritten reports whether a file that is yet to be read has another content than was offered.
+func (out *outgoingItem) rewritten(ctx context.Context) bool {
+	if out.Kind != File || out.delivered || out.readWhole {
+		return false
+	}
+	if out.skipped {
+		return out.skippedAsChanged
+	}
+	if out.file != nil { // which can be read to its end even if it has been renamed or removed
+		return errors.Is(out.checkFile(ctx, out.file, maxRehashed), ErrChanged)
+	}
+	return errors.Is(out.checkPath(ctx), ErrChanged)
+}
+
+// noteDelivered marks the files whose last bytes have gone out on the duplex that is being replaced.
+func (s *Sender) noteDelivered() {
+	for _, out := range s.items {
+		if out.readWhole && s.done >= out.doneAt {
+			out.delivered = true
+		}
+	}
+}
