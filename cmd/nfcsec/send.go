@@ -20,6 +20,7 @@ import (
 func (a *app) sendCommand() *cobra.Command {
 	var text string
 	var raw bool
+	var exclude []string
 	cmd := &cobra.Command{
 		Use:   "send {PATH... | - | --text TEXT}",
 		Short: "Send files, folders, standard input or a text",
@@ -27,6 +28,7 @@ func (a *app) sendCommand() *cobra.Command {
 authenticated receipt that everything is stored. If the link breaks, files resume at the
 next touch, or when both commands are run again.`,
 		Example: `  nfcsec send report.pdf photos/
+  nfcsec send --exclude .git --exclude '*.o' project/
   dmesg | nfcsec send -
   nfcsec send --text 'meet at noon'
   nfcsec send --cert alice.pem --key alice.key --ca ca/ca.pem --peer-name bob report.pdf`,
@@ -35,17 +37,22 @@ next touch, or when both commands are run again.`,
 			if err := a.checkSendArguments(isText, paths); err != nil {
 				return err
 			}
+			patterns, err := parseExcludes(exclude, raw || isText || paths[0] == "-")
+			if err != nil {
+				return err
+			}
 			switch {
 			case isText:
 				return a.sendText(cmd.Context(), text, raw)
 			case paths[0] == "-":
 				return a.sendStdin(cmd.Context(), raw)
 			}
-			return a.sendPaths(cmd.Context(), paths, raw)
+			return a.sendPaths(cmd.Context(), paths, patterns, raw)
 		},
 	}
 	cmd.Flags().StringVar(&text, "text", "", "send this `text`; other users can see arguments, so pipe a secret instead")
 	cmd.Flags().BoolVar(&raw, "raw", false, "send bare data, for a peer that is not nfcsec; there is no receipt")
+	cmd.Flags().StringArrayVar(&exclude, "exclude", nil, "leave out what matches this `pattern`, at any depth if it has no /; may repeat")
 	addSessionFlags(cmd, "no-compress", "role")
 	return cmd
 }
@@ -66,6 +73,21 @@ func (a *app) checkSendArguments(isText bool, paths []string) error {
 	return nil
 }
 
+func parseExcludes(texts []string, sendsOnlyData bool) ([]transfer.Pattern, error) {
+	if len(texts) > 0 && sendsOnlyData {
+		return nil, usagef("--exclude leaves out files and folders, so it does not go with -, --text or --raw")
+	}
+	var patterns []transfer.Pattern
+	for _, text := range texts {
+		pattern, err := transfer.ParsePattern(text)
+		if err != nil {
+			return nil, usagef("--exclude: %v", err)
+		}
+		patterns = append(patterns, pattern)
+	}
+	return patterns, nil
+}
+
 func (a *app) sendText(ctx context.Context, text string, raw bool) error {
 	if raw {
 		return a.sendRaw(ctx, strings.NewReader(text))
@@ -83,11 +105,11 @@ func (a *app) sendStdin(ctx context.Context, raw bool) error {
 	return a.send(ctx, transfer.FromStream(a.stdin))
 }
 
-func (a *app) sendPaths(ctx context.Context, paths []string, raw bool) error {
+func (a *app) sendPaths(ctx context.Context, paths []string, exclude []transfer.Pattern, raw bool) error {
 	if raw {
 		return a.sendRawFiles(ctx, paths)
 	}
-	source, err := transfer.FromPaths(ctx, paths)
+	source, err := transfer.FromPaths(ctx, paths, exclude...)
 	if err != nil {
 		return err
 	}
@@ -95,6 +117,9 @@ func (a *app) sendPaths(ctx context.Context, paths []string, raw bool) error {
 }
 
 func (a *app) send(ctx context.Context, source *transfer.Source) error {
+	for _, pattern := range source.Unmatched {
+		a.warn("--exclude %q matches nothing", pattern)
+	}
 	for _, skipped := range source.Skipped {
 		a.warn("leaving out %s: %s", skipped.Path, skipped.Why)
 	}

@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"nfcsec/internal/transfer/item"
 )
@@ -18,6 +19,9 @@ type Source struct {
 	items []*sourceItem
 	// Skipped lists what lay in a folder and is left out.
 	Skipped []Skipped
+	// Unmatched lists the patterns that left nothing out.
+	Unmatched []Pattern
+	exclude   []Pattern
 }
 
 // Skipped is something in a folder that is not sent, and why.
@@ -50,17 +54,20 @@ func FromText(s string) *Source {
 }
 
 // FromPaths lists and hashes files and folders, so that whatever is wrong with them shows before
-// any peer is involved. Each arrives under its last name.
-func FromPaths(ctx context.Context, paths []string) (*Source, error) {
+// any peer is involved. Each arrives under its last name. What a pattern matches is not read.
+func FromPaths(ctx context.Context, paths []string, exclude ...Pattern) (*Source, error) {
 	if len(paths) == 0 {
 		return nil, fmt.Errorf("%w: nothing was named", ErrSource)
 	}
-	s := new(Source)
+	s := &Source{Unmatched: slices.Clone(exclude), exclude: exclude}
 	list := new(item.List)
 	for _, path := range paths {
 		if err := s.addPath(list, path); err != nil {
 			return nil, err
 		}
+	}
+	if len(s.items) == 0 {
+		return nil, fmt.Errorf("%w: all that was named is excluded", ErrSource)
 	}
 	for _, src := range s.items {
 		if err := src.refresh(ctx); err != nil {
@@ -77,6 +84,9 @@ func (s *Source) addPath(list *item.List, path string) error {
 		return sourceError(path, err)
 	}
 	info, err := os.Stat(path)
+	if s.excludes(name, path, err == nil && info.IsDir()) {
+		return nil
+	}
 	if err != nil {
 		return sourceError(path, err)
 	}
@@ -84,6 +94,13 @@ func (s *Source) addPath(list *item.List, path string) error {
 		return sourceError(path, errors.New("it is neither a file nor a folder; pipe it to standard input instead"))
 	}
 	return s.walk(list, &sourceItem{Item: Item{Name: name}, path: path, stat: os.Stat}, info.IsDir())
+}
+
+// excludes reports whether any pattern matches, and takes those that do from Unmatched.
+func (s *Source) excludes(name, path string, isFolder bool) bool {
+	matches := func(p Pattern) bool { return p.matches(name, path, isFolder) }
+	s.Unmatched = slices.DeleteFunc(s.Unmatched, matches)
+	return slices.ContainsFunc(s.exclude, matches)
 }
 
 // lastName also finds the name of a folder that is given as "." or "..".
@@ -125,6 +142,9 @@ func (s *Source) walk(list *item.List, src *sourceItem, isFolder bool) error {
 	}
 	for _, entry := range entries {
 		child := &sourceItem{Item: Item{Name: src.Name + "/" + entry.Name()}, path: item.LocalPath(src.path, entry.Name()), stat: os.Lstat}
+		if s.excludes(child.Name, child.path, entry.IsDir()) {
+			continue
+		}
 		switch {
 		case !entry.IsDir() && !entry.Type().IsRegular():
 			s.Skipped = append(s.Skipped, Skipped{child.path, "links and special files in a folder are not sent"})
