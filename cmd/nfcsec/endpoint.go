@@ -3,17 +3,14 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/config"
 	"nfcsec/internal/link"
-	"nfcsec/internal/pause"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
@@ -178,6 +175,7 @@ func (a *app) openEndpoint(ctx context.Context, settings session.Settings, reque
 		return endpoint{}, err
 	}
 	e := endpoint{opened, request}
+	a.beeper.endpoint = opened
 	a.cleanup(func() error {
 		a.closeEndpoint(e)
 		return nil
@@ -190,33 +188,4 @@ func (a *app) closeEndpoint(e endpoint) {
 	if err := e.Close(); err != nil {
 		a.warn(`the reader could not be put back as it was (%v); plug it in again, or run "nfcsec readers --reset"`, err)
 	}
-}
-
-// serve runs once, or with keepListening until an interrupt, whatever peers and readers do.
-func (a *app) serve(ctx context.Context, e endpoint, keepListening bool, once func(endpoint) error) error {
-	if !keepListening {
-		return once(e)
-	}
-	e.request.Timeout = 0
-	lastFault := "" // of the reader, which is reported once for as long as it lasts
-	for ctx.Err() == nil {
-		err := once(e)
-		a.endProgress()
-		switch {
-		case a.stdoutErr != nil:
-			return err
-		case err == nil || errors.Is(err, context.Canceled):
-			lastFault = ""
-		case reader.Faulty(err):
-			if err.Error() != lastFault {
-				a.report(err)
-			}
-			lastFault = err.Error()
-			_ = pause.For(ctx, time.Second)
-		default:
-			lastFault = ""
-			a.report(err)
-		}
-	}
-	return ctx.Err()
 }
