@@ -10,7 +10,7 @@ func TestSuggestionsNameTheRightWord(t *testing.T) {
 	t.Setenv("XDG_CONFIG_HOME", t.TempDir())
 	for line, want := range map[string]string{
 		"receive --out inbox":   "did you mean: recv",
-		"recieve":               "did you mean: recv",
+		"recceive":              "did you mean: recv",
 		"RECV":                  "did you mean: recv",
 		"help receive":          "did you mean: recv",
 		"sned":                  "did you mean: send",
