@@ -93,7 +93,7 @@ func TestServiceFromBootToStop(t *testing.T) {
 	service.says("waiting for a paired device")
 	pair := func(own, other, otherFolder string) {
 		there := s.start("nfcsec pair --reader 0 --role initiator --yes --name " + own + " --peers-dir " + own)
-		s.start("sh -c 'echo y | nfcsec pair --reader 1 --role target --name " + other + " --peers-dir " + otherFolder + "'").ends(0, "")
+		s.start("sh -c 'echo y | nfcsec pair --reader 1 --role target --name "+other+" --peers-dir "+otherFolder+"'").ends(0, "")
 		there.ends(0, "")
 	}
 	pair("stranger", "other", "other")

@@ -102,7 +102,7 @@ func (p *pipes) copyInput(ctx context.Context) error {
 			return nil // a command need not read its input
 		case ctx.Err() != nil:
 			return context.Cause(ctx)
-		case readErr == io.EOF: //nolint:errorlint // an error that wraps io.EOF is not a clean end
+		case readErr == io.EOF: // an error that wraps io.EOF is not a clean end
 			p.input.Close()
 			return nil
 		case readErr != nil:

@@ -82,7 +82,7 @@ func (p *Process) supervise(ctx context.Context, exited <-chan error) error {
 	case stopReason = <-inputFailed:
 	}
 	p.tree.stop(p.grace)
-	<-exited
+	<-exited               //nolint:errcheck // it was stopped, so its status says nothing
 	_ = p.pipes.flush(ctx) // the reason for stopping matters more
 	return stopReason
 }
