@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -42,6 +44,8 @@ func (a *app) doctor(ctx context.Context) error {
 type doctor struct {
 	*app
 	failed bool
+	// printed has the lines of fixes that are already on the screen, as checks can share a cause.
+	printed []string
 }
 
 func (d *doctor) show(c diag.Check) {
@@ -58,14 +62,22 @@ func (d *doctor) say(status diag.Status, check, detail, fix string) {
 	}
 	rows := [][]string{row(fmt.Sprintf("%s  %-11s  %s", status, check, detail))}
 	for _, line := range hintLines(fix) {
-		rows = append(rows, row(fmt.Sprintf("%19s%s", "", line)))
+		if !d.hasPrinted(line) {
+			rows = append(rows, row(fmt.Sprintf("%19s%s", "", line)))
+		}
 	}
+	d.printed = append(d.printed, hintLines(fix)...)
 	result(d.console, struct {
 		Check  string      `json:"check"`
 		Status diag.Status `json:"status"`
 		Detail string      `json:"detail"`
 		Fix    string      `json:"fix,omitempty"`
 	}{check, status, detail, fix}, rows...)
+}
+
+// hasPrinted allows for words that lead in to the same command.
+func (d *doctor) hasPrinted(line string) bool {
+	return slices.ContainsFunc(d.printed, func(earlier string) bool { return strings.HasSuffix(line, earlier) })
 }
 
 func (d *doctor) pass(check, detail string) { d.say(diag.Pass, check, detail, "") }

@@ -37,10 +37,12 @@ func TestTroublesThatUsersReport(t *testing.T) {
 		driver sim.Driver
 		test   func(t *testing.T, here, there *machine)
 	}{
-		{"the kernel holds the reader", sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
+		{"the kernel holds the reader", sim.ACSCCID, func(t *testing.T, here, _ *machine) {
 			here.attachUSB("072f", "2200", "pn533_usb")
 			here.start("recv").ends(3, "modprobe -r pn533_usb", "blacklist pn533_usb")
-			here.start("doctor").ends(1, "fail  modules", "modprobe -r pn533_usb")
+			if out := here.start("doctor").ends(1, "fail  modules", "fail  readers"); strings.Count(out, "modprobe -r pn533_usb") != 1 {
+				t.Errorf("the fix is not there once:\n%s", out)
+			}
 		}},
 		{"escapes are off in libccid", sim.LibCCIDOff, func(_ *testing.T, here, _ *machine) {
 			here.start("recv --role target").ends(3, "/etc/libccid_Info.plist", "ifdDriverOptions to 0x0001", "restart pcscd")
