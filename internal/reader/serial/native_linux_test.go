@@ -134,3 +134,22 @@ func TestOpenWithoutPermission(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestMiniUARTKeepsItsSpeedUnlessAsked(t *testing.T) {
+	folder := t.TempDir()
+	link := filepath.Join(folder, "serial0")
+	if err := errors.Join(os.WriteFile(filepath.Join(folder, "ttyS0"), nil, 0o600), os.Symlink("ttyS0", link)); err != nil {
+		t.Fatal(err)
+	}
+	for asked, want := range map[int]int{0: DefaultSpeed, 460800: 460800} {
+		b := board.New(sim.NewField(), board.Troubles{})
+		bus, err := Open(t.Context(), link, Options{Baud: asked, OpenPort: func(string) (Port, error) { return b.Open() }})
+		if err != nil {
+			t.Fatal(err)
+		}
+		if bus.Baud() != want {
+			t.Errorf("asked for %d, it runs at %d", asked, bus.Baud())
+		}
+		bus.Close()
+	}
+}

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -23,7 +24,7 @@ var (
 	ErrBusy       = errors.New("another program has the serial port")
 	ErrSilent     = errors.New("nothing answers on the serial port, at any speed")
 	ErrNoise      = errors.New("the serial port carries noise in place of a PN532's answers")
-	// ErrSpeed means that the speed asked for does not work, or that a change of speed unreachable the chip.
+	// ErrSpeed means that the speed asked for does not work, or that a change of speed lost the chip.
 	ErrSpeed     = errors.New("the serial line does not work at that speed")
 	ErrUnplugged = errors.New("the serial port is gone")
 )
@@ -61,6 +62,9 @@ type Bus struct {
 // Open opens the named port and no other, wakes the chip, and settles on a speed.
 func Open(ctx context.Context, name string, opts Options) (*Bus, error) {
 	b := &Bus{line: line{tap: opts.Tap, speed: DefaultSpeed}, wanted: automatic, unreachable: ErrSilent}
+	if isMiniUART(name) {
+		b.wanted = []int{DefaultSpeed}
+	}
 	if opts.Baud != 0 {
 		if !slices.Contains(Speeds, opts.Baud) {
 			return nil, fmt.Errorf("%w: a PN532 has no speed of %d baud", ErrSpeed, opts.Baud)
@@ -81,6 +85,15 @@ func Open(ctx context.Context, name string, opts Options) (*Bus, error) {
 		return nil, err
 	}
 	return b, nil
+}
+
+// isMiniUART reports whether a port is ttyS0, or a link to it as a Raspberry Pi's serial0 may be. That is
+// the Pi's mini UART, on which nfcpy too never changes speed.
+func isMiniUART(name string) bool {
+	if target, err := filepath.EvalSymlinks(name); err == nil {
+		name = target
+	}
+	return filepath.Base(name) == "ttyS0"
 }
 
 // Baud is the speed in use.
