@@ -32,6 +32,8 @@ func TestCarriersOnReadersThatPeopleCanBuy(t *testing.T) {
 	for options, route := range map[string]string{
 		"plain,acr122u": "apdu", "plain,pn532": "apdu", "acr122u,pn532": "raw", "pn532,pn532": "raw",
 		"acr122u,pn532 --driver libccid-locked": "apdu", "plain,acr122u --usb --driver libccid": "apdu", "acr122u,pn532 --usb --driver libccid-locked": "apdu",
+		"plain,pn532:released-once:nad": "apdu", "plain,acr122u:released-once:nad:clears-sync": "apdu",
+		"plain,pn532:ignores=combined": "apdu", "plain,acr122u:combined-status=13": "apdu",
 	} {
 		tests[options] = func(s *sandbox) {
 			if strings.Contains(options, "--usb") {

@@ -81,3 +81,12 @@ func TestSelftestOfReadersThatNeverMeet(t *testing.T) {
 		here.start("selftest").ends(3, "neither reader can be the Target", "ifdDriverOptions")
 	})
 }
+
+func TestSelftestReportsWhatTheTargetsChipSaw(t *testing.T) {
+	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
+		here.attach(sim.ACSCCID, "plain:slow=5ms", "acr122u:slow=5ms:card-status=13")
+		here.start("selftest").ends(1, "at the Target, ", "activated this end as a card", "chip status 13")
+		here.attach(sim.ACSCCID, "plain:slow=5ms", "acr122u:slow=5ms:ignores=card")
+		here.start("selftest").ends(1, "at the Target, ", "field was there")
+	})
+}

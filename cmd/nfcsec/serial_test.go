@@ -59,7 +59,7 @@ func TestSerialBoardHasAFixForEachTrouble(t *testing.T) {
 		here.start("activate --reader /dev/ttyUSB0").ends(2, "is written serial:PORT")
 		for err, fix := range map[error]string{serial.ErrPermission: "dialout", serial.ErrBusy: "ModemManager"} {
 			here.ports = func(string) (serial.Port, error) { return nil, err }
-			here.start(activate).ends(3, fix)
+			here.start(activate+" --timeout 5s").ends(3, fix)
 		}
 
 		b := here.wire(board.Troubles{})

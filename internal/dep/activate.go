@@ -11,45 +11,52 @@ import (
 	"nfcsec/internal/trace"
 )
 
-// atrWait allows for a Target that is run by a host, which needs two USB round trips.
-const atrWait = time.Second
+// atrWait allows for a Target that is run by a host, which needs two USB round trips. A longer wait
+// would delay a Target that ended its listen just after the poll, and a PN532 rounds this one up to 819 ms.
+const atrWait = 700 * time.Millisecond
+
+// maxRestarts is how often one attempt begins its search again at the highest rate.
+const maxRestarts = 2
 
 // Initiate makes one attempt to find and activate a Target. It fails with ErrNobody or a
 // *NotPeerError if there is none, and with link.ErrLost if one answered and then left.
 func Initiate(ctx context.Context, air Poller, opts link.Options) (*link.Conn, error) {
 	opts = opts.WithDefaults()
 	rates := pollRates(opts)
-	mayRestart := !opts.StartSlow
+	restarts := maxRestarts
+	if opts.StartSlow {
+		restarts = 0
+	}
 	failure := link.ErrNobody
 	for i := 0; i < len(rates); {
 		found, err := findTarget(ctx, air, rates[i])
-		// A Target that is found at a lower rate may have arrived only now, and would stay at
-		// that rate. So the search begins again, once.
-		restart := err == nil && mayRestart && i > 0
-		if err == nil {
-			mayRestart = false
-		}
-		if err == nil && !restart {
+		answered := err == nil
+		// A Target that is found at a lower rate may have begun to listen only now, and would stay at that rate.
+		restart := answered && i > 0 && restarts > 0
+		if answered && !restart {
 			var conn *link.Conn
 			conn, err = activate(ctx, air, opts, found)
 			if err == nil {
 				return conn, nil
 			}
+			// One that is lost at once may have ended its listen, and begun another.
+			restart = errors.Is(err, link.ErrLost) && restarts > 0 && i+1 < len(rates)
+			restarts = 0
 		}
 		if err := air.FieldOff(ctx); err != nil {
 			return nil, err
 		}
-		if restart {
-			i = 0
-			continue
-		}
-		if !link.Retryable(err) {
+		if err != nil && !link.Retryable(err) {
 			return nil, err
 		}
-		if !errors.Is(err, link.ErrNobody) {
+		if err != nil && !errors.Is(err, link.ErrNobody) {
 			failure = err
 		}
 		i++
+		if restart {
+			restarts--
+			i = 0
+		}
 	}
 	return nil, failure
 }

@@ -68,11 +68,12 @@ func TestInitiateSearches(t *testing.T) {
 		{"from the lowest, up to the limit", link.Options{StartSlow: true, MaxRate: 212}, "", "106 off 212 off", link.ErrNobody},
 		{"until it finds a Target", link.Options{}, "T", "424 ATR", nil},
 		{"again after a find at a lower rate", link.Options{}, ".TT", "424 off 212 off 424 ATR", nil},
-		{"again only once", link.Options{}, ".T.T", "424 off 212 off 424 off 212 ATR", nil},
+		{"again only twice", link.Options{}, ".T.T.T", "424 off 212 off 424 off 212 off 424 off 212 ATR", nil},
 		{"not again when it starts slow", link.Options{StartSlow: true, MaxRate: 212}, ".T", "106 off 212 ATR", nil},
-		{"not again after a failed activation", link.Options{}, "LT", "424 ATR off 212 ATR", nil},
+		{"again after a failed activation", link.Options{}, "LT", "424 ATR off 424 ATR", nil},
+		{"lower after a second one", link.Options{}, "LLT", "424 ATR off 424 ATR off 212 ATR", nil},
 		{"past a card", link.Options{MaxRate: 212}, "cTT", "212 off 106 off 212 ATR", nil},
-		{"and reports a Target that left", link.Options{MaxRate: 212}, "L", "212 ATR off 106 off", link.ErrLost},
+		{"and reports a Target that left", link.Options{MaxRate: 212}, "L", "212 ATR off 212 off 106 off", link.ErrLost},
 		{"until the reader fails", link.Options{}, "!", "424 off", errReader},
 	} {
 		field := &searchedField{polls: tc.polls}

@@ -55,8 +55,11 @@ func Accept(ctx context.Context, air Listener, wt int, opts link.Options) (*link
 	}
 	opts.Tap.Received(trace.Link, req)
 	peer, err := ParseATR(req, link.Initiator)
-	if err != nil || rate > opts.MaxRate {
-		return nil, link.ErrNobody
+	if err != nil {
+		return nil, &link.ActivationError{What: "an Initiator activated this end with a bad ATR_REQ", Cause: err, Failed: true}
+	}
+	if rate > opts.MaxRate {
+		return nil, &link.ActivationError{What: fmt.Sprintf("an Initiator came at %d kbit/s, which is above this end's limit", rate)}
 	}
 	local.DID = peer.DID
 
@@ -124,11 +127,8 @@ func (t *target) Respond(ctx context.Context, p link.Part) error {
 	}
 
 	ack, err := t.await(ctx, func(f Frame) bool { return t.isNext(f) && f.Kind == KindACK })
-
 	t.pni = ack.PNI
-
 	return err
-
 }
 
 // Extend implements link.Extender.

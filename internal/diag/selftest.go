@@ -23,7 +23,8 @@ import (
 const (
 	// trialSize is what crosses each way: enough full frames to prove a link.
 	trialSize = 2048
-	trialWait = 5 * time.Second
+	// trialWait outlasts one listen of an ACR122U, which only then can tell of a field that it ignored.
+	trialWait = 6 * time.Second
 	// clearlyFaster is by how much a later trial must beat the best so far, so that chance does not decide.
 	clearlyFaster = 1.05
 )
@@ -203,9 +204,7 @@ func (t *Trial) run(ctx context.Context, host reader.Host) {
 		return nil
 	})
 	targetErr := <-targetDone
-	if err == nil || reader.Faulty(targetErr) {
-		err = targetErr
-	}
+	err = combine(err, targetErr)
 
 	t.Err = err
 	if err != nil {
@@ -217,6 +216,22 @@ func (t *Trial) run(ctx context.Context, host reader.Host) {
 	t.Target.Command = targetLog.meanCommand(began, ended)
 	took := max(ended.Sub(began), time.Microsecond)
 	t.Goodput = 2 * trialSize / took.Seconds()
+}
+
+// combine makes one outcome of those of both ends. Where no link worked, the Target's chip may have
+// seen what the Initiator could not.
+func combine(initiatorErr, targetErr error) error {
+	if initiatorErr == nil || reader.Faulty(targetErr) {
+		return targetErr
+	}
+	seen, ok := errors.AsType[*session.NoPeerError](targetErr)
+	if !ok || seen.Last == nil {
+		return initiatorErr
+	}
+	if own, ok := errors.AsType[*session.NoPeerError](initiatorErr); ok && own.Last == nil {
+		return fmt.Errorf("at the Target, %w", targetErr)
+	}
+	return fmt.Errorf("%w; at the Target, %v", initiatorErr, seen.Last) //nolint:errorlint // the Initiator's error decides
 }
 
 // echo sends one message back, and waits for the end of the session.

@@ -25,8 +25,8 @@ type initiator struct {
 }
 
 // Initiate opens a link with a card that was found at rate, or zero if the reader does not tell. It
-// fails with link.ErrNobody if the card has gone, and with a *link.NotPeerError if it is something
-// else. After a failure the connection is still the caller's.
+// fails with a *link.ActivationError if the card has gone, and with a *link.NotPeerError if it is
+// something else. After a failure the connection is still the caller's.
 func Initiate(ctx context.Context, r Reader, rate link.Rate, opts link.Options) (*link.Conn, error) {
 	opts = opts.WithDefaults()
 	id, err := opts.NewID()
@@ -38,7 +38,7 @@ func Initiate(ctx context.Context, r Reader, rate link.Rate, opts link.Options) 
 	hello, ok := ParseHello(data)
 	switch {
 	case errors.Is(err, link.ErrLost):
-		return nil, link.ErrNobody
+		return nil, &link.ActivationError{What: "a card came, and did not answer the Select", Cause: err}
 	case err != nil:
 		return nil, err
 	case !ok || status != statusOK:
@@ -49,19 +49,14 @@ func Initiate(ctx context.Context, r Reader, rate link.Rate, opts link.Options) 
 	if err != nil {
 		return nil, err
 	}
-
 	if status != statusOK {
 		return nil, refused("Open", status)
 	}
 
 	partSize := min(hello.MaxPart, opts.FrameSize-overhead)
-
 	info := describe(link.Initiator, id, hello.ID, partSize, rate)
-
 	info.Activation = data
-
 	return link.NewInitiator(i, link.NewStatus(info), opts.Timeout), nil
-
 }
 
 func refused(what, status string) error {

@@ -28,9 +28,10 @@ type Card struct {
 	// maxPart bounds the data in a command and in a response.
 	maxPart int
 
-	reselect *command // a Select that ended the last link, and is still to be answered
-	le       int      // of the command that is being answered
-	chaining bool     // that command is a part with more to come
+	addressed bool     // a command has come since the activation
+	reselect  *command // a Select that ended the last link, and is still to be answered
+	le        int      // of the command that is being answered
+	chaining  bool     // that command is a part with more to come
 }
 
 // NewCard takes a radio that has just been activated. Its links have no rate, as the reader may change that.
@@ -39,16 +40,16 @@ func NewCard(radio Radio) *Card { return &Card{radio: radio} }
 // Reselected reports whether the reader ended the last link in order to begin another.
 func (c *Card) Reselected() bool { return c.reselect != nil }
 
-// Accept serves commands until a link is open. It fails with link.ErrNobody if the reader leaves
-// first: any reader activates a card, and most want some other application.
+// Accept serves commands until a link is open. It fails with a *link.ActivationError if the reader
+// leaves first, or at the deadline of ctx: any reader activates a card, and most want some other application.
 func (c *Card) Accept(ctx context.Context, opts link.Options) (*link.Conn, error) {
 	opts = opts.WithDefaults()
 	c.tap = opts.Tap
 	c.maxPart = opts.FrameSize - overhead
 	c.chaining = false
 	local, peer, err := c.awaitOpen(ctx, opts)
-	if errors.Is(err, link.ErrLost) {
-		return nil, link.ErrNobody
+	if errors.Is(err, link.ErrLost) || errors.Is(err, context.DeadlineExceeded) {
+		return nil, c.explainNoLink(err)
 	}
 	if err != nil {
 		return nil, err
@@ -56,6 +57,26 @@ func (c *Card) Accept(ctx context.Context, opts link.Options) (*link.Conn, error
 	info := describe(link.Target, local, peer, c.maxPart, 0)
 	info.ResponseTime = responseTime
 	return link.NewTarget(c, link.NewStatus(info), opts.Timeout), nil
+}
+
+// explainNoLink says what the reader did before it left, or before the time ran out.
+func (c *Card) explainNoLink(cause error) error {
+	const activated = "a reader activated this end as a card"
+	e := &link.ActivationError{AsCard: true, Released: errors.Is(cause, link.ErrLost)}
+	switch {
+	case !e.Released && !c.addressed:
+		e.What = activated + ", and sent it no command"
+	case !e.Released:
+		e.What = activated + ", and opened no link"
+	case c.addressed:
+		e.What = activated + ", and opened no link"
+		e.Cause = cause
+	default:
+		e.What = activated + ", which ended before a first command"
+		e.Cause = cause
+		e.Failed = true
+	}
+	return e
 }
 
 // awaitOpen serves commands up to a valid Open after our Select, and returns the IDs of both ends.
@@ -109,6 +130,7 @@ func (c *Card) next(ctx context.Context) (command, error) {
 		if err != nil {
 			return command{}, err
 		}
+		c.addressed = true
 		c.tap.Received(trace.Command, raw)
 		if cmd, ok := parseCommand(raw); ok {
 			return cmd, nil

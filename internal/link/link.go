@@ -39,6 +39,27 @@ type NotPeerError struct {
 
 func (e *NotPeerError) Error() string { return "found " + e.What + ", which is not an NFC-SEC peer" }
 
+// An ActivationError means that the radio met another, and that no link came of it. It counts as
+// ErrNobody, since the other may not have been a peer.
+type ActivationError struct {
+	What string
+	// Cause is the radio's own error, if there was one.
+	Cause error
+	// AsCard is set if this end was activated as a card, and Released if that activation has ended.
+	AsCard, Released bool
+	// Failed is set if the activation ended before anything was exchanged.
+	Failed bool
+}
+
+func (e *ActivationError) Error() string {
+	if e.Cause == nil {
+		return e.What
+	}
+	return e.What + ": " + e.Cause.Error()
+}
+
+func (e *ActivationError) Is(kind error) bool { return kind == ErrNobody }
+
 // Retryable reports whether a failed attempt at a link is worth repeating.
 func Retryable(err error) bool {
 	_, notPeer := errors.AsType[*NotPeerError](err)

@@ -50,6 +50,8 @@ type Options struct {
 	AnyCarrier bool
 	// ListenUntil, if set, is when a Target gives up with ErrNobody. A reader that cannot stop takes longer.
 	ListenUntil time.Time
+	// ActivatedBy is like ListenUntil, but no longer counts once a reader has activated the Target.
+	ActivatedBy time.Time
 	// Timeout is how long a peer may go without sending data; zero is for ever.
 	Timeout time.Duration
 	Rand    io.Reader

@@ -219,28 +219,52 @@ func onlyUsable(ctx context.Context, sys pcsc.System, tap trace.Tap) (string, er
 	return best.Name, nil
 }
 
-// OpenCard waits for a card on any PC/SC reader and takes it for this program alone. It calls
-// waiting once, with the reader's name, if there is no card yet.
+// OpenCard is WaitForCard for a caller that need not hear of other programs.
 func OpenCard(ctx context.Context, sys pcsc.System, spec string, waiting func(name string)) (*pcsc.Port, error) {
+	return WaitForCard(ctx, sys, spec, CardObserver{NoCard: waiting})
+}
+
+// A CardObserver is told why WaitForCard waits, once for each cause. Either field may be nil.
+type CardObserver struct {
+	// NoCard has the reader's name.
+	NoCard func(name string)
+	Held   func(why error)
+}
+
+// WaitForCard waits for a card on any PC/SC reader and takes it for this program alone. If another
+// program still holds the reader at the deadline of ctx, that is the error.
+func WaitForCard(ctx context.Context, sys pcsc.System, spec string, observer CardObserver) (*pcsc.Port, error) {
 	name, err := resolve(ctx, sys, spec)
 	if err != nil {
 		return nil, err
 	}
-	for first := true; ; first = false {
+	var held error
+	for ctx.Err() == nil {
 		port, err := pcsc.Open(ctx, sys, name, pcsc.Exclusive)
-		if err == nil {
+		switch {
+		case err == nil:
 			return port, nil
-		}
-		if !CardGone(err) {
+		case CardGone(err):
+			held = nil
+			if observer.NoCard != nil {
+				observer.NoCard(name)
+				observer.NoCard = nil
+			}
+		case Held(err):
+			held = fmt.Errorf("%q: %w", name, err)
+			if observer.Held != nil {
+				observer.Held(held)
+				observer.Held = nil
+			}
+		case ctx.Err() == nil:
 			return nil, fmt.Errorf("%q: %w", name, err)
 		}
-		if first {
-			waiting(name)
-		}
-		if err := pause.For(ctx, cardGap); err != nil {
-			return nil, err
-		}
+		_ = pause.For(ctx, cardGap)
 	}
+	if held != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		return nil, held
+	}
+	return nil, ctx.Err()
 }
 
 // CardGone reports whether err means that no card is within reach.

@@ -17,8 +17,8 @@ import (
 const (
 	// cardWait is how long one attempt waits for a card, which a reader and PC/SC take a while to notice.
 	cardWait = 1500 * time.Millisecond
-	// busyWait is how long another program may look at a new card, as Windows does.
-	busyWait = 4 * time.Second
+	// busyWait is how long another program may look at a new card, as Windows does, before that is reported.
+	busyWait = time.Second
 	// cardGap is the time between two looks for a card.
 	cardGap = 100 * time.Millisecond
 	// stallLimit bounds a command that the Target holds up, because its user is not reading.

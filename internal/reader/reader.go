@@ -7,8 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"nfcsec/internal/link"
+	"nfcsec/internal/pause"
 	"nfcsec/internal/reader/acr122"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/reader/pn532"
@@ -49,6 +51,9 @@ type Info struct {
 	Err error
 }
 
+// WatchForField looks for this long, and this often.
+const fieldWatch, fieldGap = 100 * time.Millisecond, 7 * time.Millisecond
+
 // A connector makes one attempt at a link. If link.Retryable holds for its error, another may succeed.
 type connector func(context.Context, link.Options) (*link.Conn, error)
 
@@ -60,7 +65,9 @@ type roleAndRoute struct {
 // A Device is an open reader. It has one link at a time.
 type Device struct {
 	Info
-	connectors map[roleAndRoute]connector
+	// CanAbortListen is set if a listen ends on time. An ACR122U ends one only after 5 s.
+	CanAbortListen bool
+	connectors     map[roleAndRoute]connector
 	// claim readies the reader for links, and release undoes that. Either may be nil.
 	claim, release func(context.Context) error
 	claimed        bool
@@ -122,13 +129,31 @@ func (d *Device) prepare(ctx context.Context, route Route) error {
 		return nil
 	}
 	d.claimed = true // a claim that fails halfway must be released too
-	return d.claim(ctx)
+	err := d.claim(ctx)
+	if Held(err) {
+		d.claimed = false // it got nowhere, and the next attempt must begin with it
+	}
+	return err
 }
 
 // DetectsField reports, between two attempts, whether another reader is polling within reach. A reader
 // that cannot tell says no.
 func (d *Device) DetectsField(ctx context.Context) bool {
 	return d.detectsField != nil && d.detectsField(ctx)
+}
+
+// WatchForField is DetectsField over a short time, as a reader that polls has its field on only now and then.
+func (d *Device) WatchForField(ctx context.Context) bool {
+	if d.detectsField == nil {
+		return false
+	}
+	deadline := time.Now().Add(fieldWatch)
+	for !d.detectsField(ctx) {
+		if time.Now().After(deadline) || pause.For(ctx, fieldGap) != nil {
+			return false
+		}
+	}
+	return true
 }
 
 // Signal sounds and lights the reader between two links, and reports whether it could. It may first
@@ -187,6 +212,10 @@ func (i Info) Identity() string {
 	}
 	return i.Driver
 }
+
+// Held reports whether err means that another program has the reader, which it may soon give up: services
+// look at each new card, and at each new serial port.
+func Held(err error) bool { return isAny(err, pcsc.ErrSharingViolation, serial.ErrBusy) }
 
 // Unplugged reports whether err means that the reader has gone, and may come back. Windows stops
 // its service with the last reader.

@@ -20,6 +20,7 @@ func openSerial(ctx context.Context, opts serial.Options, port string, tap trace
 	chip := pn532.New(bus)
 	chip.CanAbort = true
 	d := &Device{Info: Info{Name: SerialPrefix + port, Index: -1, Driver: "pn532", Baud: bus.Baud()}, close: bus.Close}
+	d.CanAbortListen = true
 	d.offerChip(chip)
 	d.Chip, err = chip.Version(ctx)
 	if err != nil {

@@ -3,6 +3,7 @@ package session
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -14,6 +15,10 @@ import (
 
 const (
 	attemptGap = 30 * time.Millisecond
+	// relistenGap only keeps a Target from spinning on a chip that fails at once.
+	relistenGap = 2 * time.Millisecond
+	// heldGap is the pause between two tries at a reader that another program holds.
+	heldGap = 100 * time.Millisecond
 	// blockedAfter is longer than any search that finds nobody, and shorter than another reader's listen.
 	blockedAfter = 4 * time.Second
 	// An end with two roles keeps each for a random time, so that two such ends soon differ.
@@ -32,7 +37,7 @@ func (e *Endpoint) Connect(ctx context.Context, opts link.Options, timeout time.
 
 // connect makes attempts until one gives a link, and returns that with its route.
 func (e *Endpoint) connect(ctx context.Context, opts link.Options, w *wait) (*link.Conn, reader.Route, error) {
-	if err := e.ensureOpen(ctx); err != nil {
+	if err := e.openWhenFree(ctx, w); err != nil {
 		return nil, "", err
 	}
 	limited, cancel := w.limit(ctx)
@@ -46,30 +51,60 @@ func (e *Endpoint) connect(ctx context.Context, opts link.Options, w *wait) (*li
 		if role == link.Initiator && time.Since(began) > blockedAfter {
 			w.blocked = true
 		}
-		if err == nil {
-			e.noteActivation(role)
-			if e.settings.Role != link.AutoRole {
-				e.roles = e.roles[:1]
-			}
+		switch {
+		case err == nil:
+			w.held = nil
+			e.noteLink(role, route)
 			return conn, route, nil
-		}
-		if limited.Err() != nil {
-			break
-		}
-		if !link.Retryable(err) {
+		case limited.Err() != nil:
+			if activation, ok := errors.AsType[*link.ActivationError](err); ok {
+				w.noteSign(activation)
+			}
+			continue
+		case reader.Held(err):
+			e.noteHeld(w, fmt.Errorf("%q: %w", e.device.Name, err))
+		case link.Retryable(err):
+			w.held = nil
+			e.noteFailedAttempt(limited, w, role, err)
+		default:
 			return nil, "", e.closeIfFaulty(err)
 		}
-		e.noteFailedAttempt(w, role, err)
-		if time.Now().After(roleEnds) && e.shouldSwapRoles(limited, err) {
+		// Two listens behind one lock would take so long that both readers seemed to hang.
+		maySwap := time.Now().After(roleEnds) && !w.blocked
+		if maySwap && e.shouldSwapRoles(limited, err) {
 			slices.Reverse(e.roles)
 			roleEnds = e.roleDeadline()
 		}
-		_ = pause.For(limited, attemptGap)
+		_ = pause.For(limited, gapAfter(role, err))
 	}
 	if err := ctx.Err(); err != nil {
 		return nil, "", err
 	}
-	return nil, "", w.noPeerError(e.device.Info)
+	e.noteFinalSilence(ctx, w)
+	return nil, "", w.timeoutError(e.device.Info)
+}
+
+// gapAfter is the pause before the next attempt. A reader that has released a card may select it again at once.
+func gapAfter(role link.Role, failure error) time.Duration {
+	activation, ok := errors.AsType[*link.ActivationError](failure)
+	if role == link.Target && ok && activation.Released {
+		return relistenGap
+	}
+	return attemptGap
+}
+
+// openWhenFree opens the reader if it is not open, and waits while another program holds it.
+func (e *Endpoint) openWhenFree(ctx context.Context, w *wait) error {
+	for {
+		err := e.ensureOpen(ctx)
+		if !reader.Held(err) || w.expired() {
+			return err
+		}
+		e.noteObstacle(w, err)
+		if err := pause.For(ctx, heldGap); err != nil {
+			return err
+		}
+	}
 }
 
 // attempt tries once for a link, in the role and with the link settings that are due.
@@ -79,7 +114,6 @@ func (e *Endpoint) attempt(ctx context.Context, opts link.Options, roleEnds time
 	e.fallbacks[role] = f
 
 	opts = f.params().limit(opts)
-	opts.AnyCarrier = f.anyCarrier
 	if len(e.roles) > 1 {
 		opts.ListenUntil = roleEnds
 	} else if f.current != f.fastest {
@@ -87,11 +121,28 @@ func (e *Endpoint) attempt(ctx context.Context, opts link.Options, roleEnds time
 	}
 
 	route := f.params().Route
+	opts.AnyCarrier = f.anyCarrier
+	if role == link.Initiator {
+		opts.AnyCarrier = f.anyCarrier && e.cardHasSettled()
+	} else if f.anyCarrier {
+		route, opts = e.listens.apply(route, opts, time.Now())
+	}
 	conn, err := e.device.Connect(ctx, role, route, opts)
 	if err == nil && conn.Info().Carriage == link.APDUs {
 		route = reader.APDU
 	}
 	return conn, route, err
+}
+
+// noteLink is for an attempt that gave a link.
+func (e *Endpoint) noteLink(role link.Role, route reader.Route) {
+	e.noteActivation(role)
+	if route != reader.APDU {
+		e.cardSeenAt = time.Time{}
+	}
+	if e.settings.Role != link.AutoRole {
+		e.roles = e.roles[:1]
+	}
 }
 
 // roleDeadline returns when the role that is now due may end.
@@ -113,41 +164,4 @@ func (e *Endpoint) shouldSwapRoles(ctx context.Context, failure error) bool {
 	}
 	// An end leaves its own role only for a reader that is polling too.
 	return errors.Is(failure, link.ErrNobody) && e.device.DetectsField(ctx)
-}
-
-func (e *Endpoint) noteFailedAttempt(w *wait, role link.Role, err error) {
-	if errors.Is(err, link.ErrNobody) {
-		return
-	}
-	if _, notPeer := errors.AsType[*link.NotPeerError](err); notPeer {
-		e.noteNotPeer(w, err)
-		return
-	}
-	// A peer answered, and was lost before the activation was complete.
-	w.last = err
-	e.noteActivation(role)
-	e.noteLinkEnd(w, link.Info{Role: role}, lost)
-}
-
-func (e *Endpoint) noteNotPeer(w *wait, what error) {
-	w.last = what
-	if e.settings.NotPeer != nil && e.lastNotPeer != what.Error() {
-		e.settings.NotPeer(what)
-	}
-	e.lastNotPeer = what.Error()
-}
-
-func (e *Endpoint) noteActivation(role link.Role) {
-	e.fallbacks[role] = e.fallbacks[role].afterActivation(time.Now())
-}
-
-func (e *Endpoint) noteLinkEnd(w *wait, info link.Info, how outcome) {
-	f, fellBack := e.fallbacks[info.Role].afterLink(endedLink{info, how, time.Now()})
-	e.fallbacks[info.Role] = f
-	if fellBack || info.Stuck {
-		w.unstable = true
-	}
-	if fellBack && e.settings.FellBack != nil {
-		e.settings.FellBack(f.params(), f.choices[0])
-	}
 }

@@ -5,6 +5,7 @@ package session
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/reader"
@@ -52,14 +53,18 @@ type Endpoint struct {
 	// roles has the role to try next, and then any that it takes turns with.
 	roles     []link.Role
 	fallbacks map[link.Role]fallback
+	listens   listenTurns
+	// cardSeenAt is when an Initiator that looks for NFC-DEP first found a card in its place.
+	cardSeenAt time.Time
 	// lastNotPeer keeps one card in the field from being reported at every attempt.
 	lastNotPeer string
 }
 
-// Open opens the reader, and fails at once if it cannot take the role.
+// Open opens the reader, and fails at once if it cannot take the role. A reader that another program
+// holds is left for the first wait for a peer, which then opens it or fails.
 func Open(ctx context.Context, settings Settings) (*Endpoint, error) {
 	e := &Endpoint{settings: settings}
-	if err := e.ensureOpen(ctx); err != nil {
+	if err := e.ensureOpen(ctx); err != nil && !reader.Held(err) {
 		return nil, err
 	}
 	return e, nil
@@ -99,6 +104,7 @@ func (e *Endpoint) ensureOpen(ctx context.Context) error {
 		return err
 	}
 	e.device = device
+	e.listens = listenTurns{canAbort: device.CanAbortListen}
 
 	role := e.roles[0]
 	if s.Role == link.AutoRole && len(e.roles) > 1 {

@@ -29,7 +29,10 @@ func (e *Endpoint) Establish(ctx context.Context, r Request) (*Session, error) {
 
 func (e *Endpoint) establish(ctx context.Context, cfg sec.Config, w *wait) (*Session, error) {
 	for {
-		handshakes, err := e.prepareHandshakes(ctx, cfg)
+		if err := e.openWhenFree(ctx, w); err != nil {
+			return nil, err
+		}
+		handshakes, err := e.prepareHandshakes(cfg)
 		if err != nil {
 			return nil, err
 		}
@@ -64,7 +67,7 @@ func (e *Endpoint) establish(ctx context.Context, cfg sec.Config, w *wait) (*Ses
 			e.noteLinkEnd(w, info, finished)
 			return nil, e.closeIfFaulty(err)
 		}
-		w.last = describeLoss(info, err)
+		w.noteFailure(describeLoss(info, err))
 		e.noteLinkEnd(w, info, lost)
 	}
 }
@@ -77,10 +80,7 @@ func OnlyLLCP(peer link.Info, asked link.Carriage) bool {
 
 // prepareHandshakes makes the keys for each role beforehand, as a Target has little time once it is
 // activated.
-func (e *Endpoint) prepareHandshakes(ctx context.Context, cfg sec.Config) (map[link.Role]*sec.Handshake, error) {
-	if err := e.ensureOpen(ctx); err != nil {
-		return nil, err
-	}
+func (e *Endpoint) prepareHandshakes(cfg sec.Config) (map[link.Role]*sec.Handshake, error) {
 	handshakes := map[link.Role]*sec.Handshake{}
 	for _, role := range e.roles {
 		h, err := sec.Prepare(cfg, role)

@@ -210,6 +210,12 @@ func (f fallback) step(suspectLongFrames bool) fallback {
 	return f.use(next)
 }
 
+// forgiveRoutes lets later peers try the routes that carried nothing, as the listen may have been at fault.
+func (f fallback) forgiveRoutes() fallback {
+	f.fastest = 0
+	return f
+}
+
 // use changes to a choice, of which nothing is known yet.
 func (f fallback) use(choice int) fallback {
 	f.current = choice

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -25,14 +26,17 @@ type NoPeerError struct {
 	// Blocked is set if something held up the Initiator's reader for seconds at a time.
 	Blocked bool
 	// Last is the most telling failure meanwhile, if there was any.
-	Last     error
-	unstable bool
+	Last error
+	// came is set if something began an activation that failed.
+	came, unstable bool
 }
 
 func (e *NoPeerError) Error() string {
 	switch {
 	case e.unstable:
 		return fmt.Sprintf("%v, and none worked within %v: %v", ErrUnstable, e.Waited, e.Last)
+	case e.came:
+		return fmt.Sprintf("something came, but no link worked within %v: %v", e.Waited, e.Last)
 	case e.Last != nil:
 		return fmt.Sprintf("%v within %v: %v", ErrNoPeer, e.Waited, e.Last)
 	}
@@ -54,12 +58,32 @@ type wait struct {
 	deadline time.Time
 
 	// These become the fields of a NoPeerError.
-	last              error
-	unstable, blocked bool
+	last                    error
+	came, unstable, blocked bool
+	// sign stands in for last if nothing failed.
+	sign error
+	// held is why the last attempt could not have the reader, if it could not.
+	held error
+	// told has the obstacles that the Observer knows of.
+	told map[string]bool
 }
 
 func newWait(timeout time.Duration) *wait {
-	return &wait{timeout: timeout, deadline: time.Now().Add(timeout)}
+	return &wait{timeout: timeout, deadline: time.Now().Add(timeout), told: map[string]bool{}}
+}
+
+// noteFailure records a failure of something that came.
+func (w *wait) noteFailure(err error) {
+	w.last = err
+	w.came = true
+}
+
+// noteSign records that another radio was there, though nothing failed.
+func (w *wait) noteSign(what error) {
+	// A mere field says less than anything that was done in it.
+	if w.sign == nil || !errors.Is(what, errFieldIgnored) {
+		w.sign = what
+	}
 }
 
 // limit returns a context that ends with the wait.
@@ -72,12 +96,17 @@ func (w *wait) limit(ctx context.Context) (context.Context, context.CancelFunc) 
 
 func (w *wait) expired() bool { return w.timeout != 0 && time.Now().After(w.deadline) }
 
-func (w *wait) noPeerError(info reader.Info) error {
+// timeoutError says why the wait ended with no link.
+func (w *wait) timeoutError(info reader.Info) error {
+	if w.held != nil {
+		return w.held
+	}
 	return &NoPeerError{
 		Waited:   w.timeout,
 		Reader:   info,
 		Blocked:  w.blocked && w.last == nil,
-		Last:     w.last,
+		Last:     cmp.Or(w.last, w.sign),
+		came:     w.came,
 		unstable: w.unstable,
 	}
 }

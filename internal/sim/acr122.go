@@ -153,7 +153,7 @@ func (r *ACR122) pseudoAPDU(apdu []byte) []byte {
 }
 
 func (r *ACR122) toChip(command []byte) []byte {
-	r.chip.losesEarlyFrames = r.quirks.EarlyFrames
+	r.chip.quirks = r.quirks.ChipQuirks
 	limit := time.Duration(r.chipLimit) * 5 * time.Second
 	if r.chipLimit == 0 || r.chipLimit == 0xff {
 		limit = time.Hour

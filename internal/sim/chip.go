@@ -1,22 +1,10 @@
 package sim
 
 import (
+	"bytes"
 	"context"
 	"slices"
 	"time"
-)
-
-const (
-	regMode       = 0x6301
-	regTxMode     = 0x6302
-	regRxMode     = 0x6303
-	regTxAuto     = 0x6305
-	regManualRCV  = 0x630d
-	regStatus1    = 0x6337
-	regStatus2    = 0x6338
-	regFIFO       = 0x6339
-	regControl    = 0x633c
-	regBitFraming = 0x633d
 )
 
 // Status bytes.
@@ -30,6 +18,7 @@ const (
 	released      = 0x29
 	fieldGone     = 0x31
 	moreBit       = 0x40
+	nadBit        = 0x80
 )
 
 type chipState int
@@ -53,6 +42,10 @@ type Chip struct {
 	atrTimeout, rawTimeout    byte
 	searchRetries, rawRetries byte
 
+	quirks ChipQuirks
+	// releasedUID is the UID that was last released under ChipQuirks.ReleasedOnce.
+	releasedUID []byte
+
 	rejected bool
 	state    chipState
 	targetState
@@ -71,7 +64,7 @@ func NewChip(f *Field) *Chip {
 
 func (c *Chip) reset() {
 	c.power(false)
-	c.registers = map[uint16]byte{regMode: 0x3b, regTxMode: 0x08, regRxMode: 0x08}
+	c.registers = map[uint16]byte{regMode: modeAfterReset, regTxMode: resetFramingBit, regRxMode: resetFramingBit}
 	c.parameters = autoATRRes | autoRATS
 	c.atrTimeout = 0x0b
 	c.rawTimeout = 0x0a
@@ -79,6 +72,9 @@ func (c *Chip) reset() {
 	c.rawRetries = 0
 	c.state = idle
 }
+
+// SetQuirks makes the chip misbehave from now on.
+func (c *Chip) SetQuirks(q ChipQuirks) { c.field.update(func() { c.quirks = q }) }
 
 // Reset is a loss of power. No command may be running.
 func (c *Chip) Reset() { c.field.update(c.reset) }
@@ -112,9 +108,11 @@ func (c *Chip) Command(ctx context.Context, command []byte) (reply []byte, outco
 	return reply, outcome
 }
 
-// A handler returns the data of its reply, which is nil if it blocked until the deadline.
+// A runFunc returns the data of its reply, which is nil if it blocked until the deadline.
+type runFunc func(c *Chip, args []byte, deadline time.Time) []byte
+
 type handler struct {
-	run              func(c *Chip, args []byte, deadline time.Time) []byte
+	run              runFunc
 	minArgs, maxArgs int
 }
 
@@ -139,15 +137,28 @@ var handlers = map[byte]handler{
 	0x4a: {(*Chip).inListPassiveTarget, 2, 14},
 	0x56: {(*Chip).inJumpForDEP, 3, 66},
 	0x46: {(*Chip).inJumpForDEP, 3, 66}, // InJumpForPSL
-	0x40: {(*Chip).inDataExchange, 1, 263},
+	0x40: {withNAD((*Chip).inDataExchange), 1, 263},
 	0x44: {(*Chip).inDeselect, 1, 1},
 	0x52: {(*Chip).inRelease, 1, 1},
 	0x8c: {(*Chip).tgInitAsTarget, 37, 37 + 47 + 48},
 	0x88: {(*Chip).tgGetInitiatorCommand, 0, 0},
 	0x90: {(*Chip).tgResponseToInitiator, 1, 262},
-	0x86: {(*Chip).tgGetData, 0, 0},
+	0x86: {withNAD((*Chip).tgGetData), 0, 0},
 	0x8e: {(*Chip).tgSetData, 0, 262},
 	0x94: {(*Chip).tgSetMetaData, 1, 262},
+}
+
+// withNAD applies ChipQuirks.NAD to a command that returns the peer's data.
+func withNAD(run runFunc) runFunc {
+	return func(c *Chip, args []byte, deadline time.Time) []byte {
+		reply := run(c, args, deadline)
+		hasData := len(reply) > 1
+		if !c.quirks.NAD || !hasData {
+			return reply
+		}
+		const nad = 0x21
+		return append([]byte{reply[0] | nadBit, nad}, reply[1:]...)
+	}
 }
 
 // ok returns a reply with the status success.
@@ -185,32 +196,6 @@ func (c *Chip) powerDown([]byte, time.Time) []byte {
 	return ok()
 }
 
-func address(b []byte) uint16 { return uint16(b[0])<<8 | uint16(b[1]) }
-
-func (c *Chip) readRegister(args []byte, _ time.Time) (values []byte) {
-	if len(args)%2 != 0 {
-		return c.reject()
-	}
-	c.registers[regStatus1] = 0
-	if c.on || c.detectsField() {
-		c.registers[regStatus1] = status1Field
-	}
-	for a := range slices.Chunk(args, 2) {
-		values = append(values, c.registers[address(a)])
-	}
-	return values
-}
-
-func (c *Chip) writeRegister(args []byte, _ time.Time) []byte {
-	if len(args)%3 != 0 {
-		return c.reject()
-	}
-	for a := range slices.Chunk(args, 3) {
-		c.registers[address(a)] = a[2]
-	}
-	return noData
-}
-
 func (c *Chip) setParameters(args []byte, _ time.Time) []byte {
 	c.parameters = args[0]
 	return noData
@@ -235,43 +220,30 @@ func (c *Chip) rfConfiguration(args []byte, _ time.Time) []byte {
 	return noData
 }
 
-// handlesStartByte reports whether the chip, and not its host, adds and removes F0 at this speed.
-func (c *Chip) handlesStartByte(s speed) bool {
-	return s == speed106 && c.registers[regMode]&modeDetectSync != 0
-}
-
-// tuned reports whether TxMode or RxMode is set for passive frames with CRC at a speed.
-func (c *Chip) tuned(register uint16, s speed) bool {
-	return c.registers[register]&0xf3 == tuning(s)
-}
-
-// tuning is the value of TxMode or RxMode for passive frames with CRC at a speed.
-func tuning(s speed) byte { return [4]byte{0x80, 0x92, 0xa2}[s&3] }
-
-func (c *Chip) txSpeed() speed { return c.registers[regTxMode] >> 4 & 3 }
-
 // outgoing is the frame that the host's data becomes.
 func (c *Chip) outgoing(data []byte) frame {
 	s := c.txSpeed()
 	if c.handlesStartByte(s) {
 		data = append([]byte{startByte}, data...)
 	}
-	noParity := s == speed106 && c.registers[regManualRCV]&manualNoParity != 0
-	enciphered := c.registers[regStatus2]&status2Cipher != 0
-	partialLastByte := c.registers[regBitFraming]&lastBitsMask != 0
-	damaged := noParity || enciphered || partialLastByte || !c.tuned(regTxMode, s)
+	damaged := c.garbles(s) || !c.tuned(regTxMode, s)
 	return frame{speed: s, data: data, damaged: damaged}
 }
 
 // incoming is the reply that a received frame becomes.
 func (c *Chip) incoming(fr frame) []byte {
-	if fr.damaged || !c.tuned(regRxMode, fr.speed) {
+	if fr.damaged || c.garbles(fr.speed) || !c.tuned(regRxMode, fr.speed) {
 		return []byte{crcError}
 	}
-	if c.handlesStartByte(fr.speed) && len(fr.data) > 0 && fr.data[0] == startByte {
-		return ok(fr.data[1:]...)
+	return ok(c.forHost(fr)...)
+}
+
+// forHost is the part of a frame that the host gets.
+func (c *Chip) forHost(fr frame) []byte {
+	if c.handlesStartByte(fr.speed) {
+		return bytes.TrimPrefix(fr.data, []byte{startByte})
 	}
-	return ok(fr.data...)
+	return fr.data
 }
 
 // expiry is when a timeout code runs out, and whether that is before the deadline. Code 0 never does.
@@ -326,7 +298,7 @@ func (c *Chip) search(s speed, deadline time.Time) (id *identity, blocked bool) 
 		deadline = time.Now().Add(time.Duration(c.searchRetries+1) * 2 * time.Millisecond)
 	}
 	c.await(deadline, func() bool {
-		if s <= speed424 {
+		if s <= speed424 && !c.garbles(s) {
 			id = c.discover(s)
 		}
 		return id != nil

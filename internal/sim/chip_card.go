@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"bytes"
 	"slices"
 	"time"
 )
@@ -17,10 +18,14 @@ var (
 	chipATR = []byte{0x3b, 0x80, 0x80, 0x01, 0x01}
 )
 
+// offersCard reports whether the last listen was set up to include a card.
+func (c *Chip) offersCard() bool {
+	return c.parameters&emulateCard != 0 && c.mode&depOnly == 0 && c.selRes&selResISODEP != 0
+}
+
 // emulatesCard reports whether the chip would answer RATS.
 func (c *Chip) emulatesCard() bool {
-	setUp := c.parameters&emulateCard != 0 && c.mode&depOnly == 0 && c.selRes&selResISODEP != 0
-	return setUp && c.state == listening && !c.field.apart()
+	return c.offersCard() && c.answersAt(speed106) && !c.handlesStartByte(speed106)
 }
 
 // activeChip returns the chip that this antenna has activated as a card.
@@ -33,33 +38,53 @@ func (a *antenna) activeChip() *Chip {
 	return nil
 }
 
-// seesChip reports whether a reader that polls would show a chip as a card. It activates none, as
-// the field also holds readers that in reality would not touch.
+// seesChip reports whether a reader that polls would show a chip as a card.
 func (a *antenna) seesChip() bool {
 	if a.activeChip() != nil {
 		return true
 	}
 	return slices.ContainsFunc(a.field.chips, func(c *Chip) bool {
 		justLeft := time.Since(c.lastEmulated) < removalDelay
-		return &c.antenna != a && (c.emulatesCard() || justLeft)
+		return &c.antenna != a && (c.emulatesCard() || c.heldIdle() || justLeft)
 	})
 }
 
-// activateChip sends RATS to a chip that emulates a card, and reports whether there was one.
+// activateChip takes a chip that emulates a card for this antenna, and reports whether there was one.
 func (a *antenna) activateChip() bool {
-	i := slices.IndexFunc(a.field.chips, (*Chip).emulatesCard)
-	if i < 0 {
-		return false
+	for _, c := range a.field.chips {
+		switch {
+		case c.heldIdle():
+			c.reader = a
+		case c.emulatesCard():
+			c.answerRATS(a)
+		}
+		if a.activeChip() == c {
+			a.power(true)
+			return true
+		}
 	}
-	c := a.field.chips[i]
-	a.power(true)
-	c.registers[regTxMode] = tuning(speed106)
-	c.registers[regRxMode] = tuning(speed106)
+	return false
+}
+
+// answerRATS makes a listening chip the card of a reader, or with nil of whichever is polling.
+func (c *Chip) answerRATS(reader *antenna) {
+	c.followInitiator(speed106)
 	c.state = cardTarget
-	c.reader = a
+	c.asCard = true
+	c.reader = reader
 	c.first = &frame{data: []byte{0xe0, 0x80}} // RATS
 	c.link = firmwareLink{}
-	return true
+
+	uidIsNew := !bytes.Equal(c.nfcid1, c.releasedUID)
+	switch {
+	case c.quirks.CardStatus != 0:
+		c.drop(c.quirks.CardStatus)
+	case c.quirks.ReleasedOnce && uidIsNew:
+		c.releasedUID = c.nfcid1
+		c.drop(released)
+	default:
+		c.failIfCombined()
+	}
 }
 
 // apdu passes a command to the active chip, which asks for time until its host answers. It

@@ -20,16 +20,39 @@ type targetState struct {
 	dropStatus      byte
 
 	// These serve the emulation of a card.
-	reader       *antenna // which activated it
+	asCard       bool
+	reader       *antenna // which activated it; nil while a polling reader holds it idle
 	response     []byte   // for that reader
 	lastEmulated time.Time
-
-	// losesEarlyFrames makes a frame longer than the FIFO vanish unless the host is already reading.
-	losesEarlyFrames bool
 }
 
-// LoseEarlyFrames is Quirks.EarlyFrames for a chip with no reader around it.
-func (c *Chip) LoseEarlyFrames() { c.field.update(func() { c.losesEarlyFrames = true }) }
+// listenKind tells what the last listen offered.
+func (c *Chip) listenKind() Listens {
+	switch {
+	case c.mode&cardOnly != 0:
+		return CardListen
+	case c.offersCard():
+		return CombinedListen
+	}
+	return DEPListen
+}
+
+// answersAt reports whether the chip would answer a poll at this speed.
+func (c *Chip) answersAt(s speed) bool {
+	inReach := c.state == listening && !c.field.apart()
+	if !inReach || c.quirks.Ignores&c.listenKind() != 0 || c.garbles(s) {
+		return false
+	}
+	onlyTypeA := c.mode&cardOnly != 0 || c.registers[regMode]&modeOnlyTypeA != 0
+	return s == speed106 || !onlyTypeA
+}
+
+// failIfCombined applies ChipQuirks.CombinedStatus to a chip that has just been activated.
+func (c *Chip) failIfCombined() {
+	if c.quirks.CombinedStatus != 0 && c.listenKind() == CombinedListen {
+		c.drop(c.quirks.CombinedStatus)
+	}
+}
 
 func (c *Chip) tgInitAsTarget(args []byte, deadline time.Time) []byte {
 	mode, generalSize := args[0], int(args[35])
@@ -50,13 +73,15 @@ func (c *Chip) tgInitAsTarget(args []byte, deadline time.Time) []byte {
 			selRes:  args[6],
 			felica:  args[7:23],
 		},
-		nfcid3:           args[25:35],
-		general:          args[36:generalEnd],
-		mode:             mode,
-		losesEarlyFrames: c.losesEarlyFrames,
+		nfcid3:  args[25:35],
+		general: args[36:generalEnd],
+		mode:    mode,
 	}
-	activated := c.await(deadline, func() bool { return c.first != nil })
-	if !activated {
+	c.registers[regControl] &^= controlInit
+	if c.quirks.ClearsSync && mode&depOnly == 0 {
+		c.registers[regMode] &^= modeDetectSync
+	}
+	if !c.awaitActivation(deadline) {
 		if c.emulatesCard() {
 			c.lastEmulated = time.Now()
 		}
@@ -65,11 +90,11 @@ func (c *Chip) tgInitAsTarget(args []byte, deadline time.Time) []byte {
 	}
 	// The reply begins with how the chip was activated.
 	const asDEP, asCard = 0x04, 0x08
-	if c.reader != nil {
+	if c.asCard {
 		return append([]byte{asCard}, c.first.data...)
 	}
 	speedAndFraming := tuning(c.first.speed) & 0x73
-	return append([]byte{speedAndFraming | asDEP}, c.incoming(*c.first)[1:]...)
+	return append([]byte{speedAndFraming | asDEP}, c.forHost(*c.first)...)
 }
 
 // hear takes a frame from the Initiator.
@@ -78,7 +103,7 @@ func (c *Chip) hear(fr frame) {
 	case listening:
 		c.activate(fr)
 	case rawTarget:
-		overflows := c.losesEarlyFrames && !c.reading && len(fr.data) > fifoSize
+		overflows := c.quirks.EarlyFrames && !c.reading && len(fr.data) > fifoSize
 		if !overflows {
 			c.inbox = &fr
 		}
@@ -100,15 +125,18 @@ func (c *Chip) activate(fr frame) {
 	if fr.speed != speed106 && !bytes.Equal(req[2:10], c.felica[:8]) {
 		return // NFCID3i must begin with NFCID2t
 	}
-	c.registers[regTxMode] = tuning(fr.speed)
-	c.registers[regRxMode] = tuning(fr.speed)
+	c.followInitiator(fr.speed)
 	c.first = &fr
 	c.state = rawTarget
+	if c.quirks.SetsSync {
+		c.registers[regMode] |= modeDetectSync
+	}
 	if c.parameters&autoATRRes != 0 {
 		c.state = firmwareTarget
 		c.registers[regMode] |= modeDetectSync
 		c.answerATR(fr.speed, req)
 	}
+	c.failIfCombined()
 }
 
 func (c *Chip) losePower() {

@@ -29,13 +29,18 @@ const (
 
 // Bits of the chip's registers.
 const (
-	modeDetectSync = 0x40 // the chip adds and removes the start byte
-	txAutoFullASK  = 0x40
-	manualNoParity = 0x10
-	status1Field   = 0x04
-	status2Cipher  = 0x08 // MIFARE's cipher is on
-	controlInit    = 0x10 // the chip is an Initiator
-	lastBitsMask   = 0x07 // in BitFraming: how many bits of the last byte are sent
+	modeDetectSync    = 0x40 // the chip adds and removes the start byte
+	modeOnlyTypeA     = 0x04 // the detector of other speeds is off
+	crcOn             = 0x80 // in TxMode and RxMode
+	tuningMask        = 0xf3 // in those two: CRC, speed and framing
+	resetFramingBit   = 0x08 // in those two: set by a reset, and kept by every driver
+	txAutoFullASK     = 0x40
+	txAutoWakeOnField = 0x04 // libnfc sets it; a listen ends a power-down anyway
+	manualNoParity    = 0x10
+	status1Field      = 0x04
+	status2Cipher     = 0x08 // MIFARE's cipher is on
+	controlInit       = 0x10 // the chip is an Initiator
+	lastBitsMask      = 0x07 // in BitFraming: how many bits of the last byte are sent
 )
 
 // Bits of SetParameters.

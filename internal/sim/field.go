@@ -79,6 +79,14 @@ func (f *Field) SetNoise(noise func() Fate) {
 	f.update(func() { f.noise = noise })
 }
 
+// KeepApart takes the readers out of each other's reach for a while, from now.
+func (f *Field) KeepApart(d time.Duration) {
+	f.update(func() {
+		f.apartUntil = time.Now().Add(d)
+		f.powerOff()
+	})
+}
+
 // update runs change under the lock, and then wakes all that wait.
 func (f *Field) update(change func()) {
 	f.mu.Lock()
@@ -88,6 +96,7 @@ func (f *Field) update(change func()) {
 }
 
 func (f *Field) notify() {
+	f.releaseIdleCards()
 	close(f.changed)
 	f.changed = make(chan struct{})
 }
@@ -198,8 +207,7 @@ func (a *antenna) discover(s speed) *identity {
 		return nil
 	}
 	for _, c := range a.field.chips {
-		answersAtSpeed := s == speed106 || c.mode&cardOnly == 0
-		if c.state == listening && answersAtSpeed && !a.field.apart() {
+		if c.answersAt(s) {
 			c.selected = true
 			c.speed = s
 			return &c.identity

@@ -113,6 +113,7 @@ func TestChipAbortEndsEveryWait(t *testing.T) {
 		blocks(initiator, "d4 4a 01 00") // the other has stopped listening
 
 		command(target, "d4 12 00")
+		command(target, "d4 08 6302 b0 6303 b0")
 		go command(target, listenForDEP)
 		for _, step := range []string{"d4 4a 01 00", "d4 08 6305 40", "d4 32 02 000b10"} {
 			command(initiator, step)
@@ -165,5 +166,48 @@ func TestTransparentSessionIsStrict(t *testing.T) {
 		if got := escape(r, step[0]); got != step[1] {
 			t.Errorf("%s: got %s, want %s", step[0], got, step[1])
 		}
+	}
+}
+
+func TestChipRefusesWritesThatItCannotActOn(t *testing.T) {
+	c := NewChip(NewField())
+	for write, want := range map[string]string{
+		"6301 7b": "d509", "6301 3f": "d509", "6301 bb": "rejected", "6301 00": "rejected",
+		"6302 b0": "d509", "6303 84": "rejected", "6305 44": "d509", "6305 01": "rejected",
+		"630d 20": "rejected", "6338 80": "rejected", "633c 80": "rejected", "633d 80": "rejected", "6316 00": "rejected",
+	} {
+		if got := command(c, "d4 08"+write); got != want {
+			t.Errorf("%s: got %s, want %s", write, got, want)
+		}
+	}
+}
+
+func TestChipAsACardActsOnItsRegisters(t *testing.T) {
+	const listenAsCard = "d4 8c 05 0400 010203 20 0000000000000000 0000000000000000 0000 00000000000000000000 00 00"
+	const activated = "d58d08e080"
+	for _, tc := range []struct {
+		write  string
+		quirks ChipQuirks
+		want   string
+	}{
+		{"6301 3b", ChipQuirks{}, activated},
+		{"6301 3f", ChipQuirks{}, activated},
+		{"6301 7b", ChipQuirks{}, "blocked"},
+		{"6301 7b", ChipQuirks{ClearsSync: true}, activated},
+		{"630d 10", ChipQuirks{}, "blocked"},
+		{"6338 08", ChipQuirks{}, "blocked"},
+		{"633d 07", ChipQuirks{}, "blocked"},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			f := NewField()
+			NewPlain(f, "a reader that polls")
+			c := NewChip(f)
+			c.SetQuirks(tc.quirks)
+			command(c, "d4 12 20")
+			command(c, "d4 08"+tc.write)
+			if got := command(c, listenAsCard); got != tc.want {
+				t.Errorf("%+v: got %s", tc, got)
+			}
+		})
 	}
 }

@@ -84,14 +84,22 @@ type System struct {
 	driver Driver
 	slots  []Slot
 
-	mu      sync.Mutex
-	down    error
-	starts  int
-	holders map[Slot]*handle
+	mu        sync.Mutex
+	down      error
+	starts    int
+	holders   map[Slot]*handle
+	heldUntil map[Slot]time.Time
 }
 
 func NewSystem(driver Driver, slots ...Slot) *System {
-	return &System{driver: driver, slots: slots, holders: map[Slot]*handle{}}
+	return &System{driver: driver, slots: slots, holders: map[Slot]*handle{}, heldUntil: map[Slot]time.Time{}}
+}
+
+// Hold lets another program have a reader to itself for a while, from now.
+func (s *System) Hold(slot Slot, d time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.heldUntil[slot] = time.Now().Add(d)
 }
 
 // Restart breaks every handle. Until the next Restart, calls fail with down, unless it is nil.
@@ -133,7 +141,7 @@ func (s *System) Connect(name string, mode pcsc.Mode) (pcsc.Handle, error) {
 		return nil, s.down
 	case i < 0:
 		return nil, pcsc.ErrUnknownReader
-	case s.holders[s.slots[i]] != nil:
+	case s.holders[s.slots[i]] != nil, time.Now().Before(s.heldUntil[s.slots[i]]):
 		return nil, pcsc.ErrSharingViolation
 	case mode != pcsc.Direct && s.slots[i].ATR() == nil:
 		return nil, pcsc.ErrNoCard

@@ -33,9 +33,9 @@ func quirksOf(w readerRoute, role link.Role) []string {
 	case w.route == reader.Transparent:
 		return append(quirks, "plain-lengths", "refused-poll=6A80", "refused-poll=6301", "refused-poll=6F00")
 	case role == link.Target:
-		return append(quirks, "early-frames", "early-frames:slow=30ms", "no-timeout", "stale-seq")
+		return append(quirks, "early-frames", "early-frames:slow=30ms", "no-timeout", "stale-seq", "clears-sync", "released-once", "nad")
 	}
-	return append(quirks, "stale-seq")
+	return append(quirks, "stale-seq", "nad")
 }
 
 // startAt makes an end begin with a route, and leaves it free to fall back, as if its earlier routes had failed.

@@ -72,7 +72,7 @@ func (c *Chip) APDUTarget(ctx context.Context, opts link.Options) (*link.Conn, e
 		if err != nil {
 			return nil, err
 		}
-		_, _, err = c.listen(ctx, listenMode{card: true, until: opts.ListenUntil}, nfcid2)
+		_, err = c.listen(ctx, listenMode{card: true, until: listenDeadline(opts)}, nfcid2)
 		return nil, cmp.Or(err, link.ErrNobody)
 	})
 }
@@ -96,8 +96,10 @@ func (c *Chip) orAsCard(ctx context.Context, opts link.Options, attempt func() (
 	}
 	opts.FrameSize = min(opts.WithDefaults().FrameSize, maxAPDU)
 	conn, err := c.card.Accept(limited, opts)
-	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
-		err = link.ErrNobody
+	if e, ok := errors.AsType[*link.ActivationError](err); ok && e.Released {
+		c.uid.keep(time.Now())
+	} else {
+		c.uid = keptUID{}
 	}
 	return conn, err
 }

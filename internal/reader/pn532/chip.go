@@ -74,7 +74,8 @@ type Chip struct {
 
 	bus    Bus
 	card   *isodep.Card // of the last activation as one
-	faults int          // the glitches since the last good reply
+	uid    keptUID
+	faults int // the glitches since the last good reply
 	// Glitches counts all replies that were missing or unusable.
 	Glitches int
 	// fieldOff is set while the field is known to be off.

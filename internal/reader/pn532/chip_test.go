@@ -72,15 +72,16 @@ func TestFieldOffIsSentOnlyWhileTheFieldMayBeOn(t *testing.T) {
 
 func TestStatusSaysWhatItMeansForALink(t *testing.T) {
 	for answer, want := range map[string]error{
-		"00 ab": nil,
-		"40 ab": nil,
-		"01":    dep.ErrTimeout,
-		"41":    dep.ErrTimeout,
-		"02 ab": dep.ErrDamaged,
-		"29":    link.ErrLost,
-		"3e":    link.ErrLost, // not in the manual
-		"0d":    ErrFailing,
-		"":      ErrGarbled,
+		"00 ab":    nil,
+		"40 ab":    nil,
+		"80 21 ab": nil, // behind a NAD
+		"01":       dep.ErrTimeout,
+		"41":       dep.ErrTimeout,
+		"02 ab":    dep.ErrDamaged,
+		"29":       link.ErrLost,
+		"3e":       link.ErrLost, // not in the manual
+		"0d":       ErrFailing,
+		"":         ErrGarbled,
 	} {
 		part, err := scripted(t, reply("d486", "d587"+answer)).radio(t.Context(), tgGetData)
 		if !errors.Is(err, want) {

@@ -45,7 +45,8 @@ func (c *Chip) FirmwareInitiator(ctx context.Context, opts link.Options) (*link.
 	if errors.Is(err, dep.ErrTimeout) {
 		// The chip does not say what else is in the field.
 		found, searchErr := c.search(ctx, link.Rate106)
-		err = cmp.Or(searchErr, found.Check(), link.ErrNobody)
+		var unanswered error = &link.ActivationError{What: "a Target came, and did not answer ATR_REQ", Cause: err}
+		err = cmp.Or(searchErr, found.Check(), unanswered)
 	}
 	offErr := c.FieldOff(ctx)
 	return nil, cmp.Or(offErr, asLoss(err))
@@ -89,15 +90,15 @@ func (c *Chip) firmwareTarget(ctx context.Context, opts link.Options) (*link.Con
 	if opts.MaxRate == link.Rate106 || opts.MaxRate == link.Rate212 {
 		nfcid2[1] = 0
 	}
-	req, rate, err := c.listen(ctx, listenModeFor(opts, true), nfcid2)
+	req, err := c.listen(ctx, listenModeFor(opts, true), nfcid2)
 	if err != nil {
 		return nil, err
 	}
 	local := dep.ATR{ID: dep.IDFromNFCID2(nfcid2), WT: firmwareWT, LR: firmwareLR}
-	peer, _ := dep.ParseATR(req, link.Initiator) // listen has checked it
-	opts.Tap.Received(trace.Link, req)
+	peer, _ := dep.ParseATR(req.body, link.Initiator) // listen has checked it
+	opts.Tap.Received(trace.Link, req.body)
 	opts.Tap.Sent(trace.Link, local.Marshal(link.Target))
-	status := firmwareStatus(link.Target, local, peer, rate, opts)
+	status := firmwareStatus(link.Target, local, peer, req.rate, opts)
 	return link.NewTarget(&firmware{Chip: c}, status, opts.Timeout), nil
 }
 

@@ -40,7 +40,7 @@ func TestFirmwareRequestAsksAgainOnlyAfterTheReadersTimeout(t *testing.T) {
 func TestFirmwareInitiatorSwitchesItsFieldOffAfterAFailure(t *testing.T) {
 	const jump = "d456 00 00 02 01010101010101010101"
 	prepare := script{
-		reply("d408 630d00 633800", "d509"),
+		reply("d408 633d00 630d00 633800", "d509"),
 		reply("d412 00", "d513"),
 		reply("d432 02 000f0a", "d533"),
 		reply("d432 04 00", "d533"),

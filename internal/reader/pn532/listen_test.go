@@ -31,14 +31,14 @@ func TestListenSortsActivations(t *testing.T) {
 		"garbled":            {script{fail(initAsTarget, ErrGarbled), version}, 0, link.ErrLost},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			prepare := script{switchFieldOff, reply("d412 20", "d513"), reply("d408 63017b 6302b0 6303b0 633d00 630d00 633800", "d509")}
+			prepare := script{switchFieldOff, reply("d412 20", "d513"), reply("d408 63013b 6302b0 6303b0 633d00 630d00 633800", "d509")}
 			chip := scripted(t, append(prepare, c.script...)...)
-			body, rate, err := chip.listen(t.Context(), listenMode{dep: true, card: true}, [8]byte{1, 0xfe, 1, 2, 3, 4, 5, 6})
-			if !errors.Is(err, c.err) || rate != c.rate {
-				t.Errorf("%s: %v at %d", name, err, rate)
+			req, err := chip.listen(t.Context(), listenMode{dep: true, card: true}, [8]byte{1, 0xfe, 1, 2, 3, 4, 5, 6})
+			if !errors.Is(err, c.err) || req.rate != c.rate {
+				t.Errorf("%s: %v at %d", name, err, req.rate)
 			}
-			if err == nil && !bytes.Equal(body, readertest.Hex(atrReq)) {
-				t.Errorf("%s: the body is % x", name, body)
+			if err == nil && !bytes.Equal(req.body, readertest.Hex(atrReq)) {
+				t.Errorf("%s: the body is % x", name, req.body)
 			}
 		})
 	}

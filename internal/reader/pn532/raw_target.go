@@ -22,30 +22,27 @@ func (c *Chip) RawTarget(ctx context.Context, opts link.Options) (*link.Conn, er
 	})
 }
 
-// unwrapEither takes a frame with or without the start byte F0, which may also be a LEN.
-func unwrapEither(frame []byte) ([]byte, error) {
-	if body, err := dep.Unwrap(frame, link.Rate106); err == nil {
-		return body, nil
-	}
-	return dep.Unwrap(frame, link.Rate212)
-}
-
 type listener struct {
 	*Chip
 	mode listenMode
 	rate link.Rate
-	// exchanging is set at the first DEP_REQ. Until then the chip adds F0 by itself.
+	// addsStartByte is set while F0 is the host's job. Chips differ on that until regMode is written
+	// again, so each answer takes the form of the frame before it.
+	addsStartByte bool
+	// exchanging is set at the first DEP_REQ.
 	exchanging bool
 }
 
-func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, _ link.Rate) (body []byte, rate link.Rate, err error) {
-	body, l.rate, err = l.listen(ctx, l.mode, nfcid2)
-	return body, l.rate, err
+func (l *listener) Listen(ctx context.Context, nfcid2 [8]byte, _ link.Rate) ([]byte, link.Rate, error) {
+	req, err := l.listen(ctx, l.mode, nfcid2)
+	l.rate = req.rate
+	l.addsStartByte = req.hadStartByte
+	return req.body, req.rate, err
 }
 
 func (l *listener) Answer(ctx context.Context, body []byte, next link.Rate) error {
 	frame := dep.Wrap(body, link.Rate212)
-	if l.exchanging {
+	if l.addsStartByte {
 		frame = dep.Wrap(body, l.rate)
 	}
 	// The receiver changes rate first: the next frame may follow PSL_RES at once.
@@ -75,14 +72,21 @@ func (l *listener) Hear(ctx context.Context) ([]byte, error) {
 	if err != nil {
 		return nil, glitchAs(err, dep.ErrTimeout)
 	}
-	body, err := unwrapEither(reply.Data)
-	if dep.IsPollF(body) {
+	frame, err := unwrapEither(reply.Data, l.rate)
+	if err != nil {
+		return nil, err
+	}
+	if dep.IsPollF(frame.body) {
 		return nil, fmt.Errorf("%w: discovery began again", link.ErrLost)
 	}
-	isDEPReq := bytes.HasPrefix(body, []byte{0xd4, 0x06})
-	if isDEPReq && !l.exchanging {
+	if l.exchanging {
+		return frame.body, nil
+	}
+	l.addsStartByte = frame.hadStartByte
+	if isDEPReq := bytes.HasPrefix(frame.body, []byte{0xd4, 0x06}); isDEPReq {
 		l.exchanging = true
+		l.addsStartByte = true
 		err = l.set(ctx, []byte{writeRegister, registerPage, regMode, hostStartByte})
 	}
-	return body, err
+	return frame.body, err
 }

@@ -12,7 +12,8 @@ func TestUnwrapEitherTakesAnyLengthWithOrWithoutTheStartByte(t *testing.T) {
 	for size := 2; size <= 254; size++ {
 		body := append([]byte{0xd4}, bytes.Repeat([]byte{0xf0}, size-1)...)
 		for _, rate := range []link.Rate{link.Rate106, link.Rate424} {
-			if got, err := unwrapEither(dep.Wrap(body, rate)); err != nil || !bytes.Equal(got, body) {
+			got, err := unwrapEither(dep.Wrap(body, rate), rate)
+			if err != nil || !bytes.Equal(got.body, body) || got.hadStartByte != (rate == link.Rate106) {
 				t.Errorf("%d bytes at %d: %v", size, rate, err)
 			}
 		}

@@ -27,8 +27,8 @@ const (
 	chipStartByte = 0x7b
 )
 
-// plainFrames are the writes that switch parity on and MIFARE's cipher off.
-var plainFrames = []byte{registerPage, regManualRCV, 0, registerPage, regStatus2, 0}
+// plainFrames are the writes that send whole bytes, switch parity on, and switch MIFARE's cipher off.
+var plainFrames = []byte{registerPage, regBitFraming, 0, registerPage, regManualRCV, 0, registerPage, regStatus2, 0}
 
 // An edit gives the masked bits of a register a value.
 type edit struct{ register, mask, value byte }

@@ -10,6 +10,7 @@ import (
 )
 
 const (
+	statusNAD   = 0x80
 	statusMore  = 0x40
 	statusError = 0x3f
 )
@@ -62,7 +63,13 @@ func (c *Chip) radio(ctx context.Context, code byte, args ...byte) (link.Part, e
 	case reply[0]&statusError != 0:
 		return link.Part{}, Status(reply[0] & statusError)
 	}
-	return link.Part{Data: reply[1:], More: reply[0]&statusMore != 0}, nil
+	status, data := reply[0], reply[1:]
+	// A peer may address its blocks, as the chip's ATS and ATR allow. The address then comes first.
+	hasNAD := status&statusNAD != 0 && (code == tgGetData || code == inDataExchange)
+	if hasNAD && len(data) > 0 {
+		data = data[1:]
+	}
+	return link.Part{Data: data, More: status&statusMore != 0}, nil
 }
 
 // glitchAs turns a glitch of the reader into the fault of the air that has the same remedy. Other

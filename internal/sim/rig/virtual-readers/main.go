@@ -148,9 +148,7 @@ const serialModel = "pn532"
 func newBoard(field *sim.Field, list string) (*board.Board, error) {
 	quirks, err := sim.ParseQuirks(list)
 	b := board.New(field, board.Troubles{Latency: quirks.Slow})
-	if quirks.EarlyFrames {
-		b.Chip().LoseEarlyFrames()
-	}
+	b.Chip().SetQuirks(quirks.ChipQuirks)
 	return b, err
 }
 
