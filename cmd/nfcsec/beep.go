@@ -61,7 +61,6 @@ func (a *app) signalOutcome(ctx context.Context, err error) {
 func (a *app) withSignal(ctx context.Context, serveOne func(endpoint) error) func(endpoint) error {
 	wasFaulty := false
 	return func(e endpoint) error {
-		a.beeper.endpoint = e.Endpoint
 		a.beeper.given = false
 		err := serveOne(e)
 		faulty := reader.Faulty(err)
