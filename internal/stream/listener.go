@@ -48,14 +48,14 @@ func (l *Listener) StopAccepting() { l.capacity.Store(0) }
 // Idle reports whether no stream wants another session.
 func (l *Listener) Idle() bool { return l.job.table.unsettled() == nil }
 
-// AwaitIdle returns when that is so, or ctx has ended.
-func (l *Listener) AwaitIdle(ctx context.Context) {
-	for ctx.Err() == nil {
+// AwaitIdle returns when that is so.
+func (l *Listener) AwaitIdle() {
+	for {
 		e := l.job.table.unsettled()
 		if e == nil {
 			return
 		}
-		e.awaitSettled(ctx)
+		e.awaitSettled(context.Background())
 	}
 }
 

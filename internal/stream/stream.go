@@ -56,7 +56,7 @@ type outgoing struct {
 	ended, failed bool
 	// endConfirmed is set once the peer has everything.
 	endConfirmed bool
-	// stopped is set once the peer reads no more, and dropped if data was waiting then.
+	// stopped is set once the peer reads no more, and dropped once data was written in vain.
 	stopped, dropped bool
 }
 
@@ -153,6 +153,7 @@ func (s *Stream) Write(p []byte) (written int, err error) {
 		case s.cut != nil:
 			return written, s.cut
 		case s.out.stopped:
+			s.out.dropped = true
 			return written, ErrPeerClosed
 		case s.out.ended:
 			return written, io.ErrClosedPipe
@@ -216,7 +217,7 @@ func (s *Stream) Finish(ctx context.Context, failed bool) error {
 	return nil
 }
 
-// Dropped reports whether the peer stopped reading while written data was still waiting.
+// Dropped reports whether the peer stopped reading before all that was written had been sent.
 func (s *Stream) Dropped() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
