@@ -72,7 +72,7 @@ reader, 4 no peer, link lost or no TTP, 5 a check failed or the peer refused, 13
 		DisableSuggestions: true, // withCommandSuggestion knows more words
 		PersistentPreRunE:  a.prepare,
 	}
-	a.addSection(root, "Sessions", a.activateCommand(), a.sendCommand(), a.recvCommand(), a.demoCommand())
+	a.addSection(root, "Sessions", a.activateCommand(), a.sendCommand(), a.recvCommand(), a.connectCommand(), a.listenCommand(), a.demoCommand())
 	a.addSection(root, "Credentials", a.pairCommand(), a.peersCommand(), a.keysCommand(), a.ttpCommand())
 	a.addSection(root, "Diagnostics",
 		a.readersCommand(), a.doctorCommand(), a.selftestCommand(), a.probeCommand(), a.conformCommand(), a.decodeCommand())

@@ -30,9 +30,10 @@ func (a *app) demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Run every PID and a pairing between two simulated readers, and read a simulated passport",
-		Long: `Runs a handshake and a transfer for each PID, and then a pairing, between two models of the
-ACR122U in this process, through the drivers that real readers use. It needs no reader and no
-PC/SC, makes its own credentials, and writes no file unless asked for a trace.`,
+		Long: `Runs a handshake and a transfer for each PID, then a pairing, and a request with its reply. The
+readers are two models of the ACR122U in this process, behind the drivers that real readers use.
+It needs no reader and no PC/SC, makes its own credentials, and writes no file unless asked for
+a trace.`,
 		Example: "  nfcsec demo\n  nfcsec demo --pid 3 -v",
 		Args:    cobra.NoArgs,
 		RunE:    func(cmd *cobra.Command, _ []string) error { return a.demo(cmd.Context()) },
@@ -64,6 +65,9 @@ func (a *app) demo(ctx context.Context) error {
 		return nil
 	}
 	if err := d.pair(ctx); err != nil {
+		return err
+	}
+	if err := d.requestAndReply(ctx); err != nil {
 		return err
 	}
 	return d.passport(ctx, near)

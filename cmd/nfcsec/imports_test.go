@@ -9,7 +9,7 @@ import (
 
 // A package may import only those in rows below its own.
 var layers = [][]string{
-	{"cmd/nfcsec"},
+	{"cmd/nfcsec", "nfcsec"},
 	{"cmd/nfcsec/internal/explain"},
 	{"config", "diag", "diag/conform", "diag/decode", "sim/rig/virtual-readers", "sim/rig/wine"},
 	{"stream", "credential"},
@@ -41,7 +41,7 @@ func imports(t *testing.T) map[string][]string {
 	for line := range strings.Lines(string(out)) {
 		var names []string
 		for _, path := range strings.Fields(line) {
-			if name, ours := strings.CutPrefix(path, "nfcsec/"); ours {
+			if name, ours := strings.CutPrefix(path, "nfcsec/"); ours || path == "nfcsec" {
 				names = append(names, strings.TrimPrefix(name, "internal/"))
 			}
 		}
