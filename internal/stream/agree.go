@@ -24,7 +24,7 @@ const (
 
 // These texts go to the peer in an ERROR PDU, in the clear.
 const (
-	abortNotStream = `this end runs "nfcsec connect" or "nfcsec listen", so the other must run one of those too`
+	abortNotStream = "this end runs nfcsec connect or listen, which do not go with send or recv"
 	abortViolation = "the stream's rules were broken"
 )
 
