@@ -64,7 +64,7 @@ func (l *Listener) serve(ctx context.Context, endpoint *session.Endpoint, reques
 	defer close(l.stopped)
 	defer endpoint.Close()
 	for ctx.Err() == nil {
-		err := l.streams.Serve(ctx, endpoint, request)
+		_, err := l.streams.Serve(ctx, endpoint, request)
 		if err != nil && ctx.Err() == nil {
 			config.report(err)
 		}

@@ -48,7 +48,11 @@ func (server *streamServer) serveOne(e endpoint) error {
 		case <-server.ctx.Done():
 		}
 	}
-	return server.listener.Serve(server.ctx, e.Endpoint, e.request)
+	s, err := server.listener.Serve(server.ctx, e.Endpoint, e.request)
+	if s != nil {
+		server.app.signalOutcome(server.ctx, s.Err()) // its handler reports the failure
+	}
+	return err
 }
 
 func (server *streamServer) start(s *stream.Stream) {

@@ -24,22 +24,21 @@ func NewListener(capacity int, o Options) *Listener {
 	return l
 }
 
-// Serve runs sessions until one has ended for good, and is then to be called again. It returns the
-// failures of peers and of the reader; that of an open stream goes to the stream. When ctx ends, so
-// does every stream.
-func (l *Listener) Serve(ctx context.Context, endpoint *session.Endpoint, r session.Request) error {
+// Serve runs sessions until one has ended for good, and is then to be called again. It returns that session's
+// stream, or else the failure of the peer or the reader. When ctx ends, so does every stream.
+func (l *Listener) Serve(ctx context.Context, endpoint *session.Endpoint, r session.Request) (*Stream, error) {
 	r.Timeout = 0
 	err := l.job.do(ctx, endpoint, r)
 	if ctx.Err() != nil {
 		l.job.table.cutAll(context.Cause(ctx))
-		return ctx.Err()
+		return nil, ctx.Err()
 	}
 	last := l.job.last
 	wentToStream := last != nil && last.stream.isOpened() && (isBreak(err) || last.stream.isOver())
 	if wentToStream && !reader.Faulty(err) {
-		return nil
+		return last.stream, nil
 	}
-	return err
+	return nil, err
 }
 
 // StopAccepting refuses new streams from now on.
