@@ -22,10 +22,19 @@ func load(t *testing.T, name, content string, env []string, args ...string) (*Co
 	if err := os.WriteFile(file, []byte(content), 0o600); err != nil {
 		t.Fatal(err)
 	}
+	return loadSession(t, env, append(args, "--config", file)...)
+}
+
+// loadSession reads the settings of a command that meets a peer.
+func loadSession(t *testing.T, env []string, args ...string) (*Config, error) {
+	t.Helper()
 	cmd := &cobra.Command{}
 	AddGlobalFlags(cmd)
-	AddFlags(cmd, "reader", "timeout", "pid", "ca", "psk-file", "max-size", "ttp", "peer", "paired")
-	if err := cmd.ParseFlags(append(args, "--config", file)); err != nil {
+	AddFlags(cmd, "reader", "timeout", "pid", "max-size")
+	for _, s := range credentialSettings {
+		AddFlags(cmd, s.key)
+	}
+	if err := cmd.ParseFlags(args); err != nil {
 		t.Fatal(err)
 	}
 	return Load(cmd, env)
@@ -50,12 +59,14 @@ func TestFilesAsUsersSaveThem(t *testing.T) {
 		"clean.yaml":  clean,
 		"windows.YML": "\xff\xfe" + strings.Join(strings.Split(strings.ReplaceAll(clean, "\n", "\r\n"), ""), "\x00") + "\x00",
 		"loose.yaml":  "\ufeffPID: 03, 04\nPSK_File:\u00a0k.psk  \nRole: Target\ntimeout: 90\njson: Yes\nreader:\nprofiles:\n",
+		"ansi.yaml":   "# caf\xe9\n" + clean,
+		"marked.yaml": "---\n" + clean + "---\n# no more\n",
 		"clean.toml":  "pid = [3, 4]\npsk-file = 'k.psk'\nrole = 'target'\ntimeout = '1m30s'\njson = true\n",
 		"notepad.txt": "profile = 'x'\n[profiles.x]\npid = '3,4'\npsk_file = 'k.psk'\nrole = 'TARGET'\ntimeout = 90\njson = 1\n",
 	} {
 		c, err := load(t, name, content, nil)
 		if err != nil || !slices.Equal(c.PIDs, []pdu.PID{3, 4}) || c.PSKFile != filepath.Join(filepath.Dir(c.File), "k.psk") ||
-			c.Role != "target" || c.Timeout != 90*time.Second || !c.JSON {
+			c.Role != "target" || c.Timeout != 90*time.Second || !c.JSON || c.omissions != nil {
 			t.Errorf("%s: %+v, %v", name, c, err)
 		}
 	}
@@ -80,6 +91,8 @@ func TestFileMistakesAreNamed(t *testing.T) {
 		"profile: gone":                       `no profile "gone"`,
 		"profiles:\n\ta: 1":                   "never tabs",
 		"pid = 2\nrole = target":              "not valid TOML: line 2",
+		"out: 'a #caf\xe9'":                   "line 1 is not UTF-8",
+		"```yaml\npid: 2\n```":                "Markdown",
 		"reader: caf\xe9":                     "line 1 is not UTF-8",
 		strings.Repeat("#", maxFile+1):        "too large",
 	} {
@@ -90,8 +103,12 @@ func TestFileMistakesAreNamed(t *testing.T) {
 }
 
 func TestEmptyFlagDropsNoCredential(t *testing.T) {
-	if _, err := load(t, "c.yaml", "", nil, "--psk-file", ""); err == nil || !strings.Contains(err.Error(), "--psk-file is empty") {
-		t.Error(err)
+	newConfigFolder(t)
+	for _, flag := range []string{"--psk-file", "--profile", "--config"} {
+		_, err := loadSession(t, nil, flag, "")
+		if !errors.Is(err, ErrInvalid) || !strings.Contains(err.Error(), flag+" is empty") {
+			t.Errorf("%s: %v", flag, err)
+		}
 	}
 }
 
@@ -116,11 +133,12 @@ func TestValues(t *testing.T) {
 			t.Errorf("%s: %d, %v", text, c.MaxSize, err)
 		}
 	}
-	c, err := load(t, "c.yaml", "ttp-cert: t.pem", []string{"NFCSEC_TIMOUT=1", "NFCSEC_BIN=x"}, "--ttp", "a,b:1", "--ttp", "::1")
+	c, err := load(t, "c.yaml", "ttp-cert: t.pem", []string{"NFCSEC_TIMOUT=1", "NFCSEC_BIN=x", "nfcsec_peer=bob"}, "--ttp", "a,b:1", "--ttp", "::1")
 	if err != nil || !slices.Equal(c.TTPs, []string{"a:5111", "b:1", "[::1]:5111"}) || c.TTPPolicy != pdu.Require {
 		t.Errorf("%+v, %v", c, err)
 	}
-	if want := []string{"NFCSEC_TIMOUT is not a setting; did you mean NFCSEC_TIMEOUT?"}; !slices.Equal(c.Warnings, want) {
+	want := []string{"NFCSEC_TIMOUT is not a setting; did you mean NFCSEC_TIMEOUT?", "nfcsec_peer is not a setting; did you mean NFCSEC_PEER?"}
+	if !slices.Equal(c.Warnings, want) {
 		t.Errorf("warnings: %q", c.Warnings)
 	}
 }

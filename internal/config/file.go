@@ -54,7 +54,7 @@ func (c *Config) readFile(name, profile string) (_ []section, err error) {
 	if err != nil {
 		return nil, err
 	}
-	content, err := text.Decode(raw)
+	content, err := text.DecodeCommentLines(raw, "#")
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}

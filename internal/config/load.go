@@ -60,12 +60,13 @@ func (c *Config) warnOfOmissions(cmd *cobra.Command) {
 	}
 }
 
-// ownVariables returns the NFCSEC_* variables, without the space around their values.
+// ownVariables returns the NFCSEC_* variables, without the space around their values. It includes
+// those in lower case, which count for nothing but a warning.
 func ownVariables(environ []string) map[string]string {
 	env := map[string]string{}
 	for _, pair := range environ {
 		name, value, _ := strings.Cut(pair, "=")
-		if strings.HasPrefix(name, envPrefix) {
+		if strings.HasPrefix(strings.ToUpper(name), envPrefix) {
 			env[name] = strings.TrimSpace(value)
 		}
 	}
@@ -190,7 +191,7 @@ func (s *setting) set(c *Config, v Value) error {
 func misspeltVariables(env map[string]string) (warnings []string) {
 	known := append(Keys(), "config", "profile")
 	for _, name := range slices.Sorted(maps.Keys(env)) {
-		key := normalize(strings.TrimPrefix(name, envPrefix))
+		key := normalize(strings.TrimPrefix(strings.ToUpper(name), envPrefix))
 		suggestion := Closest(key, known)
 		if env[name] != "" && suggestion != "" && variable(suggestion) != name {
 			warnings = append(warnings, fmt.Sprintf("%s is not a setting; did you mean %s?", name, variable(suggestion)))

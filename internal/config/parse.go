@@ -76,6 +76,9 @@ func syntaxFault(err error, format, content string) string {
 	if format == "yaml" && strings.Contains(content, "\n\t") {
 		cause += "; YAML is indented with spaces, never tabs"
 	}
+	if strings.Contains(content, "```") {
+		cause += "; remove the lines with ```, which are Markdown"
+	}
 	if quotedBackslash.MatchString(content) {
 		cause += "; " + backslashAdvice
 	}

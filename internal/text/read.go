@@ -49,12 +49,15 @@ func ReadBytes(path string, limit int64) ([]byte, error) {
 }
 
 // ReadFile is ReadBytes followed by Decode.
-func ReadFile(path string, limit int64) (string, error) {
+func ReadFile(path string, limit int64) (string, error) { return ReadCommented(path, limit) }
+
+// ReadCommented is ReadBytes followed by DecodeCommented.
+func ReadCommented(path string, limit int64, marks ...string) (string, error) {
 	b, err := ReadBytes(path, limit)
 	if err != nil {
 		return "", err
 	}
-	s, err := Decode(b)
+	s, err := DecodeCommented(b, marks...)
 	if err != nil {
 		return "", withPath(path, err)
 	}
@@ -75,6 +78,26 @@ func Decode(b []byte) (string, error) { return DecodeCommented(b) }
 // DecodeCommented is Decode, but takes any code page in a comment: from one of the marks to the end
 // of its line. Such bytes come back as question marks.
 func DecodeCommented(b []byte, marks ...string) (string, error) {
+	return decode(b, func(line string) string {
+		for _, mark := range marks {
+			line, _, _ = strings.Cut(line, mark)
+		}
+		return line
+	})
+}
+
+// DecodeCommentLines is DecodeCommented for a format whose values may hold the mark. Only a line that
+// begins with it counts as a comment.
+func DecodeCommentLines(b []byte, mark string) (string, error) {
+	return decode(b, func(line string) string {
+		if strings.HasPrefix(strings.TrimSpace(line), mark) {
+			return ""
+		}
+		return line
+	})
+}
+
+func decode(b []byte, withoutComment func(line string) string) (string, error) {
 	if enc := wideEncoding(b); enc != nil {
 		var err error
 		b, err = enc.NewDecoder().Bytes(b)
@@ -87,9 +110,7 @@ func DecodeCommented(b []byte, marks ...string) (string, error) {
 	n := 0
 	for line := range strings.Lines(s) {
 		n++
-		for _, mark := range marks {
-			line, _, _ = strings.Cut(line, mark)
-		}
+		line = withoutComment(line)
 		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
 			return "", fmt.Errorf("line %d is %w", n, ErrEncoding)
 		}
