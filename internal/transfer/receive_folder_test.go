@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -253,6 +254,32 @@ func TestPartialFilesOfAListenerAreBounded(t *testing.T) {
 	b.mustSend(b.sender("f"))
 	if list, _ := Partials(b.out, false); len(list) != store.MaxPartials {
 		t.Errorf("%d are left", len(list))
+	}
+}
+
+// Each touch ends before a check, and offers new files ahead of all that are held.
+func TestPartialFilesThatAListenerResumesAreCounted(t *testing.T) {
+	b := newBothEnds(t, nil)
+	b.to.Listening = true
+	b.noCompress = true
+	r := b.receiver()
+	most := 0
+	var names []string
+	for touch := range 6 {
+		for i := range maxGroup {
+			name := fmt.Sprint(touch, "-", i)
+			tree{name: randomData(1000)}.write(t, b.in)
+			names = slices.Insert(names, 0, name)
+		}
+		s := b.sender(names...)
+		b.breakOff(s, r, 63_000+10*len(names))
+		s.Close()
+		list, err := Partials(b.out, false)
+		mustSucceed(t, err)
+		most = max(most, len(list))
+	}
+	if most <= 2*maxGroup || most > store.MaxPartials {
+		t.Errorf("there were up to %d partial files", most)
 	}
 }
 

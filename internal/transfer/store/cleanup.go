@@ -192,22 +192,3 @@ func (s *Store) evict(info fs.FileInfo) (gone bool) {
 	}
 	return gone
 }
-
-// Room is unused.
-type Room struct {
-	Files int
-	Bytes int64
-}
-
-// RemoveStalePartials is PrunePartials for a caller that does not set Options.Listening.
-func (s *Store) RemoveStalePartials(entries []*Entry) []*Entry {
-	s.PrunePartials(entries)
-	return entries
-}
-
-// LimitPartials sets Options.Listening and Options.MaxSize, and applies them.
-func (s *Store) LimitPartials(entries []*Entry, _ Room, maxSize int64) {
-	s.options.Listening = true
-	s.options.MaxSize = maxSize
-	s.PrunePartials(entries)
-}
