@@ -92,7 +92,8 @@ func (e *Endpoint) prepareHandshakes(cfg sec.Config) (map[link.Role]*sec.Handsha
 	return handshakes, nil
 }
 
-func (e *Endpoint) handshake(ctx context.Context, h *sec.Handshake, conn *link.Conn) (*sec.Session, error) {
+func (e *Endpoint) handshake(ctx context.Context, h *sec.Handshake, conn *link.Conn) (_ *sec.Session, err error) {
+	defer recoverInto(&err)
 	info := conn.Info()
 	if e.settings.Link.Carriage == link.Protected && !info.Announced {
 		return nil, fmt.Errorf("%w: it does not announce NFC-SEC", link.ErrCarriage)

@@ -62,7 +62,7 @@ func (e *Endpoint) Do(ctx context.Context, r Request, job Job) error {
 // runOnce runs the job on one session, and ends that.
 func (e *Endpoint) runOnce(ctx context.Context, job Job, s *Session) error {
 	before := job.Progress()
-	err := job.Run(ctx, s)
+	err := runRecovering(ctx, job, s)
 	switch {
 	case !errors.Is(err, link.ErrLost):
 		s.end(ctx, finished)
@@ -72,6 +72,11 @@ func (e *Endpoint) runOnce(ctx context.Context, job Job, s *Session) error {
 		s.end(ctx, lost)
 	}
 	return e.closeIfFaulty(err)
+}
+
+func runRecovering(ctx context.Context, job Job, s *Session) (err error) {
+	defer recoverInto(&err)
+	return job.Run(ctx, s)
 }
 
 // awaitReader opens the reader when it is back, or at the deadline says why it cannot.

@@ -74,7 +74,11 @@ func (j *job) do(ctx context.Context, endpoint *session.Endpoint, r session.Requ
 		cancel()
 	})
 	defer stop()
-	return endpoint.Do(sessions, r, j)
+	err := endpoint.Do(sessions, r, j)
+	if errors.Is(err, session.ErrPanic) && j.inSession.Load() {
+		j.table.cutAll(err) // no offset can be trusted after that
+	}
+	return err
 }
 
 func (j *job) Progress() int64 { return j.answers }

@@ -350,6 +350,8 @@ var table = []row{
 		say("lay the card flat on the reader and try again")},
 
 	// Links and sessions.
+	{is(session.ErrPanic), ExitOther, "bug", "A bug in nfcsec ended one session",
+		say("please report it, with a recording from --trace if it recurs")},
 	{unlessRefused(sec.ErrNoTTP), ExitUsage, "usage", "The session needs a TTP, and this end has no address for one",
 		say("the Initiator asks the TTP, so this end needs its address in --ttp")},
 	{unlessRefused(session.ErrLLCP), ExitNoPeer, "llcp_only", "The other device offers only LLCP, as phones do",
