@@ -150,6 +150,7 @@ func TestConstraintsAlongAChain(t *testing.T) {
 	root := certify(nil, "root", asCA, permitting(host("a.example")), func(c *x509.Certificate) { c.MaxPathLenZero = true })
 	unlimitedDepth := recertify(nil, root, asCA, permitting(host("a.example")))
 	bounded := recertify(nil, root, asCA, limited([]testSubtree{{Base: host("a.example"), Maximum: 1}}, nil))
+	damaged := recertify(nil, root, asCA, limited([]testSubtree{{Base: asn1.RawValue{FullBytes: []byte("\x82\x01a\x81\x00")}}}, nil))
 	newKey, sub := certify(root, "root", asCA, hosts("b.example")), certify(root, "sub", asCA, hosts("b.example"))
 	for what, tc := range map[string]struct {
 		top, ca *Identity
@@ -157,6 +158,8 @@ func TestConstraintsAlongAChain(t *testing.T) {
 	}{
 		"a new key counts neither by name nor for depth": {root, newKey, nil},
 		"a CA's own names count":                         {unlimitedDepth, sub, ErrConstraint},
+		"another CA counts for depth":                    {root, certify(root, "sub", asCA), ErrConstraint},
+		"a subtree that cannot be read":                  {damaged, newKey, ErrConstraint},
 		"a subtree with a maximum":                       {bounded, newKey, ErrConstraint},
 	} {
 		trust := FixedCAs([]*x509.Certificate{tc.top.Cert, tc.ca.Cert}).Current()

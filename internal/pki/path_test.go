@@ -71,20 +71,22 @@ func TestRevocationFollowsACAToItsNewKey(t *testing.T) {
 	oldByNew, newByOld := recertify(renewed, old, asCA), recertify(old, renewed, asCA)
 	oldByRoot, newByRoot := recertify(root, old, asCA), recertify(root, renewed, asCA)
 	good, bad := certify(old, "good"), certify(old, "bad")
+	certsOnly := func(c *x509.Certificate) { c.KeyUsage = x509.KeyUsageCertSign }
 	fresh, stale := revoking(renewed, crlOptions{}, bad), revoking(renewed, crlOptions{age: 3}, bad)
 	for what, tc := range map[string]struct {
 		cas, crls []byte
 		wantGood  error
 	}{
-		"the new key certified the old":  {pems(renewed, oldByNew), fresh, nil},
-		"the old one is an anchor still": {pems(old, renewed, oldByNew), fresh, nil},
-		"the old key certified the new":  {pems(old, newByOld), fresh, nil},
-		"one CA certified both":          {pems(root, oldByRoot, newByRoot), fresh, nil},
-		"that CA is not given":           {pems(oldByRoot, newByRoot), fresh, nil},
-		"the old key's list is silent":   {pems(renewed, oldByNew), slices.Concat(revoking(old, crlOptions{}), fresh), nil},
-		"the list has expired":           {pems(renewed, oldByNew), stale, ErrStaleCRL},
-		"the list's key has expired":     {pems(old, recertify(old, renewed, asCA, expired)), fresh, ErrNoCRL},
-		"the list's key is revoked":      {pems(root, oldByRoot, newByRoot), slices.Concat(fresh, revoking(root, crlOptions{}, newByRoot)), ErrNoCRL},
+		"the new key certified the old":       {pems(renewed, oldByNew), fresh, nil},
+		"the old one is an anchor still":      {pems(old, renewed, oldByNew), fresh, nil},
+		"the old key certified the new":       {pems(old, newByOld), fresh, nil},
+		"one CA certified both":               {pems(root, oldByRoot, newByRoot), fresh, nil},
+		"that CA is not given":                {pems(oldByRoot, newByRoot), fresh, nil},
+		"the old key's list is silent":        {pems(renewed, oldByNew), slices.Concat(revoking(old, crlOptions{}), fresh), nil},
+		"the list has expired":                {pems(renewed, oldByNew), stale, ErrStaleCRL},
+		"the list's key has expired":          {pems(old, recertify(old, renewed, asCA, expired)), fresh, ErrNoCRL},
+		"its valid certificate lacks cRLSign": {pems(old, recertify(old, renewed, asCA, expired), recertify(old, renewed, asCA, certsOnly)), fresh, ErrNoCRL},
+		"the list's key is revoked":           {pems(root, oldByRoot, newByRoot), slices.Concat(fresh, revoking(root, crlOptions{}, newByRoot)), ErrNoCRL},
 	} {
 		verifier := must(verifierFor(t, tc.cas, tc.crls))
 		verifier.TTP = issueTTP(root).Cert
@@ -96,6 +98,22 @@ func TestRevocationFollowsACAToItsNewKey(t *testing.T) {
 				t.Errorf("%s: the revoked one, on basis %d: %v", what, basis, err)
 			}
 		}
+	}
+
+	unconnected := must(verifierFor(t, pems(old, renewed), fresh))
+	if _, err := unconnected.Verify(t.Context(), bad.Cert, AsPeer, time.Now()); err != nil {
+		t.Errorf("another CA of the same name: %v", err)
+	}
+}
+
+func TestSearchKeepsToPolicyConstraints(t *testing.T) {
+	root := certify(nil, "root", asCA)
+	ca := certify(root, "ca", asCA, with(critical(struct {
+		RequireExplicit int `asn1:"tag:0"`
+	}{}, 2, 5, 29, 36)))
+	trust := FixedCAs([]*x509.Certificate{root.Cert, ca.Cert}).Current()
+	if err := verifyPeer(trust, certify(ca, "without a policy").Cert, time.Now()); !errors.Is(err, ErrConstraint) {
+		t.Error(err)
 	}
 }
 
