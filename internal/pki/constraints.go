@@ -1,7 +1,6 @@
 package pki
 
 import (
-	"bytes"
 	"crypto/x509"
 	"encoding/asn1"
 	"net"
@@ -265,7 +264,7 @@ func (s subtree) holdsAddress(address []byte) bool {
 	}
 	network := net.IP(s.base.value[:len(address)])
 	mask := net.IPMask(s.base.value[len(address):])
-	return bytes.Equal(net.IP(address).Mask(mask), network.Mask(mask))
+	return net.IP(address).Mask(mask).Equal(network.Mask(mask))
 }
 
 func (s subtree) holdsDirectory(der []byte) (within, compared bool) {
