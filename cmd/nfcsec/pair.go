@@ -85,7 +85,10 @@ func (a *app) pair(ctx context.Context, name string, yes bool) error {
 	if err != nil {
 		return err
 	}
-	a.closeEndpoint(e)
+	if !yes {
+		a.signalOutcome(ctx, nil) // the readers can be lifted
+		a.closeEndpoint(e)
+	}
 
 	report := pairReport{r.Code, describePeer(r.Peer)}
 	if yes {
