@@ -1,6 +1,7 @@
 package pack
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -28,8 +29,8 @@ type Budget struct {
 	cost     byteCounter // of the files so far, at the least
 	spent    int64
 
-	brotli *brotli.Writer
-	block  []byte
+	brotli          *brotli.Writer
+	block, previous []byte
 }
 
 type byteCounter int64
@@ -70,6 +71,10 @@ func (b *Budget) addBlock(block []byte) {
 		b.cost += byteCounter(len(block))
 		return
 	}
+	if bytes.Equal(block, b.previous) {
+		return // padding costs next to nothing, and there may be gigabytes of it
+	}
+	b.previous = append(b.previous[:0], block...)
 	_, _ = b.brotli.Write(block) // a byteCounter cannot fail
 	_ = b.brotli.Flush()
 }
