@@ -44,13 +44,15 @@ func (e *Endpoint) connect(ctx context.Context, opts link.Options, w *wait) (*li
 	defer cancel()
 
 	roleEnds := e.roleDeadline()
+	lastRole := e.roles[0]
 	for limited.Err() == nil {
 		role := e.roles[0]
 		began := time.Now()
 		conn, route, err := e.attempt(limited, opts, roleEnds)
-		if role == link.Initiator && time.Since(began) > blockedAfter {
-			w.blocked = true
-		}
+		// The first attempt after a listen may have had to wait for this reader's own last command.
+		blocked := role == link.Initiator && lastRole == role && time.Since(began) > blockedAfter
+		w.blocked = w.blocked || blocked
+		lastRole = role
 		switch {
 		case err == nil:
 			w.held = nil
@@ -70,7 +72,7 @@ func (e *Endpoint) connect(ctx context.Context, opts link.Options, w *wait) (*li
 			return nil, "", e.closeIfFaulty(err)
 		}
 		// Two listens behind one lock would take so long that both readers seemed to hang.
-		maySwap := time.Now().After(roleEnds) && !w.blocked
+		maySwap := time.Now().After(roleEnds) && !blocked
 		if maySwap && e.shouldSwapRoles(limited, err) {
 			slices.Reverse(e.roles)
 			roleEnds = e.roleDeadline()

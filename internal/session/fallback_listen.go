@@ -131,9 +131,11 @@ func (t listenTurns) afterFailure(asCard bool, now time.Time) (next listenTurns,
 	t.failures++
 	t.failuresExpireAt = now.Add(earlyLossExpiry)
 
-	limit, sameCarrier, otherCarrier := depFailureLimit, depListen, cardListen
+	limit := depFailureLimit
+	sameCarrier, otherCarrier := depListen, cardListen
 	if asCard {
-		limit, sameCarrier, otherCarrier = cardFailureLimit, cardListen, depListen
+		limit = cardFailureLimit
+		sameCarrier, otherCarrier = cardListen, depListen
 	}
 	if t.failures < limit {
 		return t, false

@@ -242,3 +242,19 @@ func TestHeldReaderIsAwaitedUntilTheTimeout(t *testing.T) {
 		}
 	}
 }
+
+// An idle reader holds the card that an end with two roles offers, and an ACR122U cannot abort that either.
+func TestAutoRoleOutlastsBeingHeldAsACard(t *testing.T) {
+	for range 10 { // the roles' times are random
+		inBubble(t, func(t *testing.T) {
+			s := chipSetup(t, plain, "acr122u", "")
+			s.ends[1].Role = link.AutoRole
+			timeout, _ := errors.AsType[*session.NoPeerError](s.ends[1].waitAlone(t.Context()))
+			if timeout == nil || timeout.Blocked {
+				t.Errorf("%+v", timeout)
+			}
+			s.ends[0].Opened = func(reader.Info, link.Role) { time.Sleep(30 * time.Second) }
+			s.establish()
+		})
+	}
+}
