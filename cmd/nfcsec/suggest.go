@@ -60,8 +60,12 @@ func suggestCommand(parent *cobra.Command, word string) string {
 	if path, known := meanings[word]; known {
 		return path
 	}
-	// Of two words that are equally close, Closest takes the first.
-	words := slices.Concat(children, slices.Sorted(maps.Keys(meanings)))
+	// A short word is close to some synonym by chance. Of two equally close, Closest takes the first.
+	const shortWord = 4
+	words := children
+	if len(word) > shortWord {
+		words = slices.Concat(children, slices.Sorted(maps.Keys(meanings)))
+	}
 	return meanings[config.Closest(word, words)]
 }
 

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"maps"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -52,6 +54,29 @@ func TestSuggestionsNameTheRightWord(t *testing.T) {
 		message, _, _ := strings.Cut(output.String(), "\n")
 		if status != 2 || !strings.HasSuffix(message, want) {
 			t.Errorf("nfcsec %s: got exit %d with %q, want %q", line, status, message, want)
+		}
+	}
+}
+
+func TestSuggestionsNameOnlyWhatExists(t *testing.T) {
+	root := newRoot()
+	paths := []string{""}
+	for _, cmd := range commandsBelow(root) {
+		paths = append(paths, shortPath(cmd))
+	}
+	named := slices.Concat(slices.Collect(maps.Keys(needlessFlags)), slices.Collect(maps.Keys(argumentAdvice)))
+	for group, synonyms := range commandSynonyms {
+		named = append(named, group)
+		named = slices.AppendSeq(named, maps.Keys(synonyms))
+	}
+	for _, path := range named {
+		if !slices.Contains(paths, path) {
+			t.Errorf("there is no command %q", path)
+		}
+	}
+	for name := range flagSynonyms {
+		if commandsWithFlag(root, name) == nil && root.PersistentFlags().Lookup(name) == nil {
+			t.Errorf("no command has --%s", name)
 		}
 	}
 }
