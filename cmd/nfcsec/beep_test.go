@@ -2,6 +2,7 @@ package main
 
 import (
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -31,10 +32,14 @@ func TestBeepSignalsOnceOnEachEnd(t *testing.T) {
 		{"transfer", "send file", "recv --out in", 0, successSignal},
 		{"raw transfer", "send --raw file", "recv --raw", 0, successSignal},
 		{"refused transfer", "send --pid 1 file", "recv --out in", 5, failureSignal},
+		{"stream", "connect", "listen", 0, successSignal},
+		{"pair", "pair --name a --peers-dir a", "pair --name b --peers-dir b --yes", 0, successSignal},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			withFile(t, 100)
 			twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, there *machine) {
+				here.stdin = strings.NewReader("yes\n")
+				there.stdin = strings.NewReader("")
 				other := there.start(c.there + " --beep")
 				here.start(c.here + " --beep").ends(c.status)
 				other.ends(c.status)
