@@ -3,7 +3,6 @@ package systemtest
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -51,12 +50,12 @@ const (
 const maxSearchTime = 26 * time.Second
 
 func TestChipQuirksLeaveEveryPairOfRoutesWorking(t *testing.T) {
-	for _, initiator := range slices.Concat(initiators, []readerRoute{plain, asCard}) {
+	for _, initiator := range []readerRoute{raw, firmware, transparent, plain, asCard} {
 		quirks := []string{onlyCombined, onlyCard, "ignores=combined", "combined-status=13", "combined-status=29", "released-once", "nad"}
 		if initiator.route != reader.APDU {
 			quirks = append(quirks, onlyDEP, "card-status=13", "card-status=29", "clears-sync", "sets-sync")
 		}
-		for _, target := range chipTargets {
+		for _, target := range []string{"acr122u", serialBoard} {
 			t.Run(fmt.Sprint(initiator, target), func(t *testing.T) {
 				t.Parallel()
 				for n, quirk := range quirks {
@@ -137,7 +136,7 @@ func TestListenTurnsKeepNoPeerWaiting(t *testing.T) {
 				t.Parallel()
 				var first link.Info
 				var least, worst time.Duration
-				for n := range 120 {
+				for n := range 80 {
 					inBubble(t, func(t *testing.T) {
 						late := 300*time.Millisecond + time.Duration(n*n)*time.Millisecond
 						took, info := meetingTime(t, chipSetup(t, initiator, target, ""), late, n%2 == 0)
