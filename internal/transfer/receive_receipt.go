@@ -11,7 +11,8 @@ import (
 
 // reportCompleted tells the Observer of a whole transfer, unless that came again only for its receipt.
 func (r *Receiver) reportCompleted() error {
-	if r.checkNoneSkipped() != nil || len(r.Unfinished()) > 0 {
+	someSkipped := slices.ContainsFunc(r.items, func(in *incomingItem) bool { return in.Skipped })
+	if someSkipped || len(r.Unfinished()) > 0 {
 		return nil
 	}
 	cameAgain := r.transfer.completed != nil
