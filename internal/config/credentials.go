@@ -1,15 +1,15 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"net"
-	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
 
 	"nfcsec/internal/pdu"
+	"nfcsec/internal/pki"
 )
 
 // Credentials are the settings that say who this end is, and whom it trusts.
@@ -133,12 +133,7 @@ func (c *Config) completeCredentials() {
 	if !c.PolicyGiven && c.TTPCert == "" {
 		c.TTPPolicy = pdu.Never
 	}
-	if c.PeersDir != "" {
-		return
-	}
-	if dir, err := os.UserConfigDir(); err == nil {
-		c.PeersDir = filepath.Join(dir, "nfcsec")
-	}
+	c.PeersDir = cmp.Or(c.PeersDir, pki.DefaultStoreDir())
 }
 
 // withPort completes HOST[:PORT] with TAEP's port.

@@ -162,13 +162,13 @@ func (l *Loader) checkPID3Settings(pids []pdu.PID) error {
 	for _, key := range l.pid3Settings() {
 		requiresTTP := key == "ttp-policy" && l.TTPPolicy == pdu.Require
 		namesAParty := key == "peer-name" || key == "ttp-cert" || key == "ttp" || requiresTTP
-		switch {
-		case l.PSKFile != "" && !namesAParty:
-		case l.HasCert():
-			return settingsError("%s holds only under PID 03, and a PSK is set too; choose with --pid", l.values[key].name())
-		default:
-			return settingsError(needsCert, l.values[key].name())
+		if l.PSKFile != "" && !namesAParty {
+			continue
 		}
+		if l.HasCert() {
+			return settingsError("%s holds only under PID 03, and a PSK is set too; choose with --pid", l.values[key].name())
+		}
+		return settingsError(needsCert, l.values[key].name())
 	}
 	return nil
 }

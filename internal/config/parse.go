@@ -178,9 +178,11 @@ func (d *decoder) checkKeys(table map[string]any, parents []string) {
 		}
 		spellings[lower] = key
 		inner, isTable := table[key].(map[string]any)
+		if !isTable {
+			continue
+		}
 		holdsProfiles := keys[0] == "profiles" && len(keys) <= 2
 		switch {
-		case !isTable:
 		case len(inner) > 0 || holdsProfiles:
 			d.checkKeys(inner, keys)
 		case lookup(normalize(key)) != nil:
