@@ -81,7 +81,7 @@ var sessionSettings = []setting{
 		usage: "the `reader`: a PC/SC name, a unique part of one, its index, serial:PORT or udp:HOST:PORT (default: the only usable one)"},
 	choice("baud", "auto", "the `speed` of a serial port, such as 115200; auto is the highest that works",
 		func(c *Config, v string) { c.Baud, _ = strconv.Atoi(v) }, "auto", "9600", "19200", "38400", "57600", "115200", "230400", "460800", "921600", "1288000"),
-	choice("role", "", "this end's `role`: initiator, target, or auto for each in turn (default: target for recv, else initiator, if the reader can)",
+	choice("role", "", "this end's `role`: initiator, target, or auto for each in turn (default: target for recv and listen, else initiator, if the reader can)",
 		func(c *Config, v string) { c.Role = link.Role(v) }, "initiator", "target", "auto"),
 	choice("route", "auto", "the `route` through the reader: auto, raw, firmware, transparent or apdu",
 		func(c *Config, v string) { c.Route = reader.Route(strings.TrimPrefix(v, "auto")) }, "auto", "raw", "firmware", "transparent", "apdu"),
