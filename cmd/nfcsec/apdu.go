@@ -139,7 +139,10 @@ func (a *app) waitForCard(ctx context.Context) (apdu.Port, error) {
 		ctx, cancel = context.WithTimeout(ctx, a.cfg.Timeout)
 		defer cancel()
 	}
-	port, err := reader.OpenCard(ctx, a.system, a.cfg.Reader, func(name string) { a.notice("waiting for a card on %q", name) })
+	port, err := reader.WaitForCard(ctx, a.system, a.cfg.Reader, reader.CardObserver{
+		NoCard: func(name string) { a.notice("waiting for a card on %q", name) },
+		Held:   func(why error) { a.notice("%v; still waiting", why) },
+	})
 	if errors.Is(err, context.DeadlineExceeded) {
 		return nil, explain.As(explain.NoCard, fmt.Errorf("no card came within %v", a.cfg.Timeout))
 	}

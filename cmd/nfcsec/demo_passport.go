@@ -20,7 +20,7 @@ func (d *demo) passport(ctx context.Context, on sim.Reader) error {
 	on.Place(model)
 	d.say("")
 	d.say("A simulated passport lies on reader A.")
-	port, err := reader.OpenCard(ctx, d.system, "0", func(string) {})
+	port, err := reader.WaitForCard(ctx, d.system, "0", reader.CardObserver{})
 	if err != nil {
 		return err
 	}

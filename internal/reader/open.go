@@ -219,11 +219,6 @@ func onlyUsable(ctx context.Context, sys pcsc.System, tap trace.Tap) (string, er
 	return best.Name, nil
 }
 
-// OpenCard is WaitForCard for a caller that need not hear of other programs.
-func OpenCard(ctx context.Context, sys pcsc.System, spec string, waiting func(name string)) (*pcsc.Port, error) {
-	return WaitForCard(ctx, sys, spec, CardObserver{NoCard: waiting})
-}
-
 // A CardObserver is told why WaitForCard waits, once for each cause. Either field may be nil.
 type CardObserver struct {
 	// NoCard has the reader's name.
