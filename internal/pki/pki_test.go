@@ -270,7 +270,7 @@ func TestLoadTrustWithoutARootAnchorsOnlyTheTopCA(t *testing.T) {
 func TestPSK(t *testing.T) {
 	t.Chdir(t.TempDir())
 	const half = "00 11 22 33 44 55 66 aB"
-	for _, content := range []string{half + half, "\ufeff# team\r\n0X" + strings.ReplaceAll(half, " ", "") + "\r\n" + strings.ReplaceAll(half, " ", ":") + "\r\n"} {
+	for _, content := range []string{half + half, "# Schl\xfcssel\n" + half + half, "\ufeff# team\r\n0X" + strings.ReplaceAll(half, " ", "") + "\r\n" + strings.ReplaceAll(half, " ", ":") + "\r\n"} {
 		if psk, err := LoadPSK(write(t, "k", []byte(content))); err != nil || string(psk) != strings.Repeat("\x00\x11\x22\x33\x44\x55\x66\xab", 2) {
 			t.Errorf("%q: %x, %v", content, psk, err)
 		}

@@ -15,7 +15,7 @@ const maxSecretFile = 16 << 10
 
 // LoadPSK reads a pre-shared key: hex in any usual spelling, and # comments.
 func LoadPSK(path string) ([]byte, error) {
-	content, err := text.ReadFile(path, maxSecretFile)
+	content, err := text.ReadCommented(path, maxSecretFile, "#")
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrFile, err)
 	}
