@@ -54,7 +54,7 @@ func EntityIDs(pid pdu.PID, a, b link.ID) (idA, idB []byte) {
 	return idA, idB
 }
 
-// Fingerprint names a session. It is never on the wire: users compare it.
+// Fingerprint names a session. It is never sent in the clear: users and hellos compare it.
 func Fingerprint(a, b link.ID, actReq, actRes []byte) [16]byte {
 	sum := sha256.Sum256(slices.Concat([]byte("nfcsec session"), a[:], b[:], actReq, actRes))
 	return [16]byte(sum[:])
