@@ -52,7 +52,7 @@ var table = []row{
 	{marked(Resumable), ExitNoPeer, "link_lost", "A transfer broke off, and can resume",
 		say("run the same two commands again: the transfer goes on where it broke off")},
 	{marked(NotResumable), ExitNoPeer, "link_lost", "A transfer broke off, and cannot resume",
-		say("only files that go to a folder can resume; send it again")},
+		say("only files that go to a folder can resume; whatever made this data must make it anew, from its start")},
 	{marked(PeerDidNotReturn), ExitNoPeer, "no_peer", "The peer did not come back for the next test case",
 		say("the peer must come back after each case; if it is nfcsec, give it --keep-listening")},
 	{marked(NothingWorks), ExitOther, "nothing_works", "No link settings work between the two readers",
