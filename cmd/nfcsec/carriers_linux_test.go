@@ -51,7 +51,7 @@ func TestCarriersOnReadersThatPeopleCanBuy(t *testing.T) {
 	}
 }
 
-// The commands are written from docs/protocol.md. ACT_REQ holds the base point of P-256.
+// The commands are written from docs/reference/protocol.md. ACT_REQ holds the base point of P-256.
 func scriptorAsTheInitiator(s *sandbox) {
 	s.write("commands", []byte(`00 A4 04 00 07 A0 00 00 02 47 10 01 00
 00 A4 04 00 07 F0 4E 46 43 53 45 43 00

@@ -15,7 +15,7 @@ import (
 	"nfcsec/internal/pause"
 )
 
-// The wire as docs/protocol.md has it, with IDs of ten times 01 and ten times 0b.
+// The wire as docs/reference/protocol.md has it, with IDs of ten times 01 and ten times 0b.
 const (
 	selectOurs = "00 a4 04 00 07 f04e4643534543 00"
 	ourHello   = "01 3a 01010101010101010101 9000"

@@ -1,6 +1,6 @@
 // Package isodep carries NFC-SEC PDUs in short APDUs, so that any contactless reader can be the
 // Initiator and anything that emulates a card the Target. No standard defines this carriage; it is
-// nfcsec's own, and docs/protocol.md specifies it.
+// nfcsec's own, and docs/reference/protocol.md specifies it.
 package isodep
 
 import (

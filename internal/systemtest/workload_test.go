@@ -128,7 +128,7 @@ func inGoRoot(tb testing.TB, path string) workload {
 // shortTouch is the bytes in one, and shortTarget what they may cost against a long one.
 const shortTouch, shortTarget = 6000, 2.5
 
-var allWorkloads = flag.Bool("all-workloads", false, "also send the large workloads of docs/performance.md")
+var allWorkloads = flag.Bool("all-workloads", false, "also send the large workloads of docs/dev/performance.md")
 
 func TestBytesOnTheAir(t *testing.T) {
 	few := inGoRoot(t, "src/container")

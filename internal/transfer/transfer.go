@@ -1,5 +1,5 @@
 // Package transfer moves files, folders, streams and texts over a secure channel.
-// docs/protocol.md describes the framing.
+// docs/reference/protocol.md describes the framing.
 //
 // A Sender (send.go) and a Receiver (receive.go) begin each session with hellos, which choose the
 // framing (framing.go). They then exchange records over a duplex: two streams of bytes that go on from

@@ -7,7 +7,7 @@ import (
 	"nfcsec/internal/pdu"
 )
 
-// A reading is one way to read the standard: a set of departures from docs/protocol.md.
+// A reading is one way to read the standard: a set of departures from docs/reference/protocol.md.
 // Zero is nfcsec's own.
 type reading uint
 
