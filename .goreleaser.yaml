@@ -25,7 +25,7 @@ archives:
     files:
       - README.md
       - CONTRIBUTING.md
-      - docs/*
+      - docs/**/*
       - { src: packaging/nfcsec.lua, dst: wireshark, strip_parent: true }
       - { src: build/completions/*, dst: completions, strip_parent: true }
       - { src: build/man/*, dst: man, strip_parent: true }
@@ -67,4 +67,4 @@ nfpms:
       - { src: packaging/nfcsec-tmpfiles.conf, dst: /usr/lib/tmpfiles.d/nfcsec.conf }
       - { src: packaging/50-nfcsec.rules, dst: /usr/share/polkit-1/rules.d/50-nfcsec.rules }
       - { src: README.md, dst: /usr/share/doc/nfcsec/README.md }
-      - { src: docs/*, dst: /usr/share/doc/nfcsec/docs/ }
+      - { src: docs, dst: /usr/share/doc/nfcsec/docs, type: tree }

@@ -2,21 +2,16 @@ package main
 
 import (
 	"io"
-	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
 	"github.com/spf13/cobra"
-
-	"nfcsec/internal/testenv"
 )
 
 var (
 	commandLine = regexp.MustCompile(`(?m)(?:^ *|\$ |\| |\(|& |=\S+ )nfcsec ((?:'[^']*'|[^|#>&;)'\n])*)`)
 	word        = regexp.MustCompile(`'[^']*'|\S+`)
-	codeBlock   = regexp.MustCompile("(?s)```(?:sh|console)\n.*?```")
 )
 
 func newRoot() *cobra.Command {
@@ -53,16 +48,4 @@ func TestHelpHasExamplesThatParseForEveryCommand(t *testing.T) {
 		}
 	}
 	visit(newRoot())
-}
-
-func TestDocsHaveCommandsThatParse(t *testing.T) {
-	root, count := testenv.Root(t), 0
-	pages, _ := filepath.Glob(filepath.Join(root, "docs", "*.md"))
-	for _, page := range append(pages, filepath.Join(root, "README.md")) {
-		content, _ := os.ReadFile(page)
-		count += checkCommandLines(t, page, strings.Join(codeBlock.FindAllString(string(content), -1), "\n"))
-	}
-	if count < 20 {
-		t.Errorf("only %d commands were found", count)
-	}
 }

@@ -1,5 +1,5 @@
 // Package catalog describes the known models of reader. The choice of a driver, the hints and the
-// table in docs/readers.md all come from here.
+// table in docs/reference/readers.md all come from here.
 package catalog
 
 import (

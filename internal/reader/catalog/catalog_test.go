@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-var update = flag.Bool("update", false, "write the table of models into docs/readers.md")
+var update = flag.Bool("update", false, "write the table of models into docs/reference/readers.md")
 
 func TestModelAndDriverOfAName(t *testing.T) {
 	for name, want := range map[string]struct {
@@ -101,7 +101,7 @@ func linuxDrivers(m *Model) string {
 }
 
 func TestDocsListTheModels(t *testing.T) {
-	const path = "../../../docs/readers.md"
+	const path = "../../../docs/reference/readers.md"
 	page, err := os.ReadFile(path)
 	if err != nil {
 		t.Fatal(err)
