@@ -20,6 +20,7 @@ var flagWordings = []struct {
 	{pki.ErrNotCAFolder, `it is not a CA folder; make one with "nfcsec keys ca", or name it with --dir`},
 	{pki.ErrNoCRLSigner, "is not signed by any CA in --ca"},
 	{pki.ErrUnusedCRL, "holds a CRL, which counts only if the file is in --crl too"},
+	{pki.ErrNeedsTTPCert, `give it a key of its own, from "nfcsec keys issue --ttp"`},
 	{pki.ErrNoPeersDir, "this user has no configuration folder; name one with --peers-dir"},
 	{credential.ErrNoPSK, `PID 04 needs --psk-file; "nfcsec keys psk" makes one`},
 	{credential.ErrNoCertificate, `PID 03 needs --peer or --paired, or else --cert and --key; "nfcsec keys issue" makes those`},

@@ -3,6 +3,7 @@ package pki
 import (
 	"crypto/x509"
 	"encoding/asn1"
+	"errors"
 	"fmt"
 	"slices"
 )
@@ -37,10 +38,13 @@ func (v Verifier) belongsToTTP(cert *x509.Certificate) bool {
 	return MadeForTTP(cert) || (v.TTP != nil && sameKey(v.TTP.RawSubjectPublicKeyInfo, cert.RawSubjectPublicKeyInfo))
 }
 
+// ErrNeedsTTPCert is the advice for a TTP whose key is good for something else too.
+var ErrNeedsTTPCert = errors.New("give it a key and a certificate that were made for a TTP")
+
 // checkNotACA fails if a certificate is a CA's, or has the key of one of the known CAs.
 func (t *Trust) checkNotACA(cert *x509.Certificate) error {
 	refuse := func(ca *x509.Certificate) error {
-		return fmt.Errorf(`%w: this is the key of the CA %q, and a TTP signs bytes that any asker chooses; give it its own, from "nfcsec keys issue --ttp"`, ErrFile, ca.Subject)
+		return fmt.Errorf("%w: this is the key of the CA %q, and a TTP signs bytes that any asker chooses; %w", ErrFile, ca.Subject, ErrNeedsTTPCert)
 	}
 	if cert.IsCA || cert.KeyUsage&(x509.KeyUsageCertSign|x509.KeyUsageCRLSign) != 0 {
 		return refuse(cert)

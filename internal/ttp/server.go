@@ -63,7 +63,7 @@ func NewServer(cert *x509.Certificate, key crypto.Signer, files TrustFiles, log 
 
 // warnOfOtherUses warns of a key that is good for more than verdicts, since a TTP signs bytes that any asker chooses.
 func (s *Server) warnOfOtherUses() {
-	const advice = `a TTP signs for anyone who asks, so give it a new one from "nfcsec keys issue --ttp"`
+	advice := "a TTP signs for anyone who asks, so " + s.verdicts.Explain(pki.ErrNeedsTTPCert).Error()
 	subject := text.Escape(s.cert.Subject.String())
 	switch {
 	case pki.IsOldTTP(s.cert):

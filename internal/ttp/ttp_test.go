@@ -279,7 +279,7 @@ func TestServerNeedsAKeyOfItsOwn(t *testing.T) {
 	disguised := &pki.Identity{Cert: must(f.ca.Issue(request)).Cert, Key: f.ca.Key}
 	foreign := must(pki.NewRoot(pki.NewRequest("foreign", time.Now(), 1)))
 	for _, id := range []*pki.Identity{f.ca.Identity, disguised, foreign} {
-		if _, err := NewServer(id.Cert, id.Key, f.files(), quiet); !errors.Is(err, pki.ErrFile) || !strings.Contains(err.Error(), "keys issue --ttp") {
+		if _, err := NewServer(id.Cert, id.Key, f.files(), quiet); !errors.Is(err, pki.ErrFile) || !errors.Is(err, pki.ErrNeedsTTPCert) {
 			t.Errorf("%v: %v", id.Cert.Subject, err)
 		}
 	}
