@@ -44,10 +44,14 @@ func describe(s *session.Session) sessionReport {
 		LocalID: l.LocalID[:], PeerID: l.PeerID[:], Authenticated: s.Authenticated, Fingerprint: s.Fingerprint[:],
 	}
 	if s.PeerCert != nil {
-		r.PeerSubject, r.PeerNames, r.TTP = s.PeerCert.Subject.String(), pki.Names(s.PeerCert), &s.ViaTTP
+		r.PeerSubject = s.PeerCert.Subject.String()
+		r.PeerNames = pki.Names(s.PeerCert)
+		r.TTP = &s.ViaTTP
 	}
-	if r.Peer = s.PairedAs; r.Peer != "" { // it wrote its own certificate, so no name there counts
-		r.PeerSubject, r.PeerNames = pkix.Name{CommonName: r.Peer}.String(), []string{r.Peer}
+	if s.PairedAs != "" { // it wrote its own certificate, so no name there counts
+		r.Peer = s.PairedAs
+		r.PeerSubject = pkix.Name{CommonName: r.Peer}.String()
+		r.PeerNames = []string{r.Peer}
 	}
 	return r
 }
