@@ -61,7 +61,9 @@ type duplex struct {
 	paused  chan error
 	resumed chan func() error
 	ended   chan struct{}
-	err     error // set before ended is closed
+	// err and panicked are set before ended is closed.
+	err      error
+	panicked any
 }
 
 func newDuplex(g greeting, m *meter) *duplex {
@@ -83,6 +85,7 @@ func (d *duplex) start(ctx context.Context, dialogue func() error) error {
 		defer close(d.ended)
 		defer d.cancel()
 		defer d.endBusy()
+		defer func() { d.panicked = recover() }()
 		d.err = dialogue()
 	}()
 	return d.waitForPauseOrEnd(ctx)
@@ -118,6 +121,9 @@ func (d *duplex) waitForPauseOrEnd(ctx context.Context) error {
 	case err := <-d.paused:
 		return err
 	case <-d.ended:
+		if d.panicked != nil {
+			panic(d.panicked) // on the goroutine of the session, which can recover from it
+		}
 		return d.err
 	}
 }
