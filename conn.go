@@ -87,7 +87,11 @@ func (c *Conn) Close() error {
 	ctx, cancel := context.WithTimeoutCause(context.Background(), closeTimeout, errCloseTimeout)
 	defer cancel()
 	err := c.stream.Finish(ctx, false)
-	if c.release != nil && !errors.Is(err, net.ErrClosed) {
+	if errors.Is(err, net.ErrClosed) {
+		return err
+	}
+	c.stream.AwaitSettled(ctx)
+	if c.release != nil {
 		c.release(ctx)
 	}
 	return err

@@ -164,3 +164,22 @@ func TestConnIsCutIfItIsNeverAccepted(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+// A program may exit as soon as both have returned, and its peer must not take that for a cut.
+func TestCloseOfConnAndListenerLeavesNothingUndone(t *testing.T) {
+	for range 20 {
+		l, reader := listen(t, withPSK)
+		dialed, accepted := connect(t, l, reader, withPSK)
+		go func() { _, _ = dialed.Write(make([]byte, 5<<20)) }()
+		fmt.Fprint(accepted, "hello")
+		if err := errors.Join(accepted.Close(), l.Close()); err != nil {
+			t.Fatal(err)
+		}
+		select {
+		case <-l.stopped:
+		default:
+			t.Fatal("the session is still going on")
+		}
+		dialed.Close()
+	}
+}

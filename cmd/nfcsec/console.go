@@ -163,3 +163,10 @@ func result[T any](c *console, object T, rows ...[]string) {
 }
 
 func row(cells ...string) []string { return cells }
+
+// noteStdoutFailure is for data, which is written without the lock.
+func (c *console) noteStdoutFailure(err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.stdoutErr = err
+}

@@ -67,8 +67,9 @@ func (server *streamServer) start(s *stream.Stream) {
 		defer func() { <-server.slots }()
 		handlerErr := server.handle(server.ctx, s)
 		<-s.Over()
-		err := server.app.reportStream(s, handlerErr, s.Err())
-		if err != nil && server.ctx.Err() == nil {
+		err := server.app.reportStream(s, firstCause(handlerErr, s.Err()))
+		endsListener := server.ctx.Err() != nil || server.app.stdoutFailure() != nil
+		if err != nil && !endsListener { // the end of the listener has its own report
 			server.app.logFailure(err)
 		}
 	})

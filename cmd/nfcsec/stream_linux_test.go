@@ -102,6 +102,8 @@ func interruptedPipelineIsCut(s *sandbox) {
 	listener.says("begun")
 	s.must(syscall.Kill(-pipeline.Process.Pid, syscall.SIGINT))
 	listener.ends(4, "the peer gave it up")
+	listener.says("the peer was interrupted")
+	pipeline.says("opens a new one")
 	_ = pipeline.Wait()
 }
 

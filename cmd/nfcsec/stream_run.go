@@ -32,9 +32,17 @@ func (a *app) runOneStream(ctx context.Context, e endpoint, handle streamHandler
 	streamErr := stream.Run(ctx, e.Endpoint, e.request, s, a.streamOptions())
 	handlerErr := <-handled
 	if s.Peer().Session == nil {
-		return streamErr
+		return firstCause(handlerErr, streamErr)
 	}
-	return a.reportStream(s, handlerErr, streamErr)
+	return a.reportStream(s, firstCause(handlerErr, streamErr))
+}
+
+// firstCause prefers a cut to what the handler made of it, unless the handler's own failure led to the cut.
+func firstCause(handlerErr, streamErr error) error {
+	if streamErr == nil || errors.Is(streamErr, errLocalFailure) {
+		return handlerErr
+	}
+	return streamErr
 }
 
 type streamReport struct {
@@ -46,13 +54,8 @@ type streamReport struct {
 }
 
 // reportStream gives the result of a stream that is over, or returns its failure.
-func (a *app) reportStream(s *stream.Stream, handlerErr, streamErr error) error {
+func (a *app) reportStream(s *stream.Stream, err error) error {
 	peer := describe(s.Peer().Session)
-	// A cut outweighs what the handler made of it, unless the handler's own failure was its cause.
-	err := handlerErr
-	if streamErr != nil && !errors.Is(streamErr, errLocalFailure) {
-		err = streamErr
-	}
 	if err != nil {
 		return sessionError{err, peer}
 	}

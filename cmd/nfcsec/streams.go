@@ -91,7 +91,7 @@ func (o *dataOutput) Write(p []byte) (int, error) {
 	}
 	_, err := interruptibly(o.ctx, func() (int, error) { return c.stdout.Write(data) })
 	if err != nil && o.ctx.Err() == nil {
-		c.stdoutErr = err
+		c.noteStdoutFailure(err)
 	}
 	return len(p), err
 }

@@ -139,7 +139,7 @@ func (j *job) keepAfterFailedProposal(e *entry, peer Peer, err error) {
 
 func (j *job) pause(e *entry, cause error) {
 	j.table.pause(e, cause)
-	if e.stream.isComplete() && !e.isSettled() && j.Unconfirmed != nil {
+	if e.stream.isComplete() && !e.stream.isSettled() && j.Unconfirmed != nil {
 		j.Unconfirmed()
 	}
 }

@@ -54,7 +54,7 @@ func (l *Listener) AwaitIdle() {
 		if e == nil {
 			return
 		}
-		e.awaitSettled(context.Background())
+		e.stream.AwaitSettled(context.Background())
 	}
 }
 

@@ -22,7 +22,7 @@ func Run(ctx context.Context, endpoint *session.Endpoint, r session.Request, s *
 	untilSettled, stop := context.WithCancel(ctx)
 	defer stop()
 	go func() {
-		e.awaitSettled(untilSettled)
+		e.stream.AwaitSettled(untilSettled)
 		stop()
 	}()
 
@@ -44,7 +44,7 @@ func (j *job) carryOne(ctx context.Context, endpoint *session.Endpoint, r sessio
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
-		if e.isSettled() || j.table.unsettled() == nil {
+		if e.stream.isSettled() || j.table.unsettled() == nil {
 			return err // the stream is over, or no peer has it and so there is none to wait for
 		}
 

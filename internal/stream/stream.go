@@ -44,6 +44,8 @@ type Stream struct {
 	peer   Peer
 	// over is closed once the stream is cut, or both directions have ended and been confirmed.
 	over chan struct{}
+	// settled is closed once no session is wanted for the stream. The table closes it.
+	settled chan struct{}
 }
 
 // outgoing is the direction from this end to the peer.
@@ -74,7 +76,12 @@ type incoming struct {
 
 // New returns a stream that no peer has yet. What is written to it before then may travel with the hello.
 func New() *Stream {
-	s := &Stream{changed: make(chan struct{}), opened: make(chan struct{}), over: make(chan struct{})}
+	s := &Stream{
+		changed: make(chan struct{}),
+		opened:  make(chan struct{}),
+		over:    make(chan struct{}),
+		settled: make(chan struct{}),
+	}
 	s.out.limit = wire.MaxData
 	s.in.limit = wire.MaxData
 	return s
@@ -92,6 +99,25 @@ func (s *Stream) Peer() Peer {
 
 // Over is closed once the stream is cut, or both directions have ended and this end's was confirmed.
 func (s *Stream) Over() <-chan struct{} { return s.over }
+
+// AwaitSettled returns once the stream is over and the peer has been told all that it needs, or ctx
+// has ended. A process that exits before that leaves its peer waiting for the last confirmation.
+func (s *Stream) AwaitSettled(ctx context.Context) {
+	select {
+	case <-s.over:
+	case <-ctx.Done():
+	}
+	if s.isSettled() {
+		return
+	}
+	select {
+	case <-s.settled:
+	case <-ctx.Done():
+	}
+}
+
+// isSettled also holds for a stream that was cut, which does not wait for another touch.
+func (s *Stream) isSettled() bool { return isClosed(s.settled) || s.Err() != nil }
 
 // Err says why the stream was cut, and is nil if it was not.
 func (s *Stream) Err() error {

@@ -1,7 +1,6 @@
 package stream
 
 import (
-	"context"
 	"crypto/hmac"
 	"crypto/rand"
 	"errors"
@@ -41,25 +40,6 @@ type entry struct {
 	timer    *time.Timer
 	// lastErr is why the stream is still waiting.
 	lastErr error
-	// settled is closed once no session is wanted for the stream.
-	settled chan struct{}
-}
-
-// isSettled also holds for a stream that was cut, which does not wait for another touch.
-func (e *entry) isSettled() bool { return isClosed(e.settled) || e.stream.Err() != nil }
-
-func (e *entry) awaitSettled(ctx context.Context) {
-	select {
-	case <-e.stream.Over():
-	case <-ctx.Done():
-	}
-	if e.isSettled() {
-		return
-	}
-	select {
-	case <-e.settled:
-	case <-ctx.Done():
-	}
 }
 
 func (e *entry) isFor(identity string) bool {
@@ -80,11 +60,11 @@ type table struct {
 func (t *table) listens() bool { return t.capacity != nil }
 
 func (t *table) add(s *Stream) *entry {
-	e := &entry{stream: s, settled: make(chan struct{})}
+	e := &entry{stream: s}
 	t.entries = slices.Insert(t.entries, 0, e)
 	over := 0
 	t.entries = slices.DeleteFunc(t.entries, func(old *entry) bool {
-		if !old.isSettled() {
+		if !old.stream.isSettled() {
 			return false
 		}
 		over++
@@ -98,7 +78,7 @@ func (t *table) unsettled() *entry {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, e := range t.entries {
-		if e.bound && !e.isSettled() {
+		if e.bound && !e.stream.isSettled() {
 			return e
 		}
 	}
@@ -287,9 +267,9 @@ func (t *table) settle(e *entry) {
 }
 
 func (t *table) settleLocked(e *entry) {
-	if isClosed(e.settled) {
+	if isClosed(e.stream.settled) {
 		return
 	}
 	e.stopWaiting()
-	close(e.settled)
+	close(e.stream.settled)
 }

@@ -115,3 +115,7 @@ func pairedHandshakeRefused(err error, c Context) bool {
 func not(m matcher) matcher {
 	return func(err error, c Context) bool { return !m(err, c) }
 }
+
+func inStreamCommand(_ error, c Context) bool {
+	return c.Command == "nfcsec connect" || c.Command == "nfcsec listen"
+}
