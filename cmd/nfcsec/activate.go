@@ -32,7 +32,7 @@ func (a *app) activateCommand() *cobra.Command {
 	o := activateOptions{form: secretForm{encoding: hexEncoding}}
 	cmd := &cobra.Command{
 		Use:   "activate [flags] [-- COMMAND [ARG...]]",
-		Short: "Run one handshake, and report the session or hand its secret on",
+		Short: "Run one handshake, and report the session or pass its secret to a command",
 		Long: `Runs one NFC-SEC handshake and reports the session. With the service sse, both ends then
 hold the same 16-byte secret, which is shown, saved or given to a command only if you ask.
 With --derive, a key for one program takes the place of that secret.

@@ -58,7 +58,10 @@ func (a *app) command() *cobra.Command {
 		Short: "Shared secrets and secure channels between two NFC devices",
 		Long: `nfcsec runs NFC-SEC (ISO/IEC 13157) between two NFC devices, through PC/SC readers or PN532 boards.
 
-Every setting is a flag, an NFCSEC_* variable, or a key in the settings file.
+The peer is the other device. At each touch, one end is the Initiator and the other the Target.
+A PID names a kind of handshake, and follows from the credential; start with "nfcsec pair".
+
+Each setting can be given as a flag, as an NFCSEC_* variable, or in the settings file.
 
 Exit status: 0 done, 1 other failure, 2 usage, settings or credential files, 3 PC/SC or
 reader, 4 no peer, link lost or no TTP, 5 a check failed or the peer refused, 130 interrupted.`,

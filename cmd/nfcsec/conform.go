@@ -30,8 +30,8 @@ func (a *app) conformCommand() *cobra.Command {
 		Use:   "conform",
 		Short: "Test how another implementation follows the protocol",
 		Long: `Runs good sessions, and then one fault at a time, each on a new link. As the Initiator it
-tests a Recipient, on each PID that it has credentials for. As the Target it tests a Sender,
-on the PID and service that the Sender asks for. It exits 1 on any failure.
+tests a Target (the standard's Recipient), on each PID that it has credentials for. As the Target
+it tests an Initiator (its Sender), on the PID and service that it asks for. Any failure is exit 1.
 
 The peer must come back after each case: for nfcsec, run "recv --raw --keep-listening" or
 "activate --keep-listening". This suite is nfcsec's own. It is not ECMA-415, and certifies nothing.`,

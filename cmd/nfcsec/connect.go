@@ -16,8 +16,8 @@ func (a *app) connectCommand() *cobra.Command {
 		Long: `Opens a two-way stream to "nfcsec listen", as netcat does. Standard input goes to the peer, and
 the peer's bytes go to standard output. It ends when both directions have ended.
 
-With a credential, the stream outlasts lifting a reader: it goes on at the next touch, until
---timeout. A stream that was cut is exit 4. If the peer's command failed, it is exit 1.`,
+With a credential, the stream pauses when the readers are moved apart, and resumes at the next
+touch within --timeout. A stream that was cut is exit 4. If the peer's command failed, it is exit 1.`,
 		Example: `  echo status | nfcsec connect --paired
   ssh -o ProxyCommand='nfcsec connect -q --peer door-7' root@door-7`,
 		Args: cobra.NoArgs,

@@ -33,7 +33,7 @@ func (a *app) demoCommand() *cobra.Command {
 		Long: `Runs a handshake and a transfer for each PID, then a pairing, and a request with its reply. The
 readers are two models of the ACR122U in this process, behind the drivers that real readers use.
 It needs no reader and no PC/SC, makes its own credentials, and writes no file unless asked for
-a trace.`,
+a trace. It ends by reading a simulated passport.`,
 		Example: "  nfcsec demo\n  nfcsec demo --pid 3 -v",
 		Args:    cobra.NoArgs,
 		RunE:    func(cmd *cobra.Command, _ []string) error { return a.demo(cmd.Context()) },
@@ -155,7 +155,7 @@ func (d *demo) transfer(ctx context.Context, pid pdu.PID) error {
 	for i, r := range reports {
 		d.say("  %c: fingerprint %s; the peer is %s", "AB"[i], r.Fingerprint, r.peer())
 	}
-	result(d.console, itemReport{sessionReport: reports[0], Kind: transfer.Stream.String(), Size: int64(arrived.Len())},
+	result(d.console, itemReport{sessionReport: reports[0], Kind: transfer.Stream.String(), Size: int64(arrived.Len()), Time: resultTime()},
 		row(fmt.Sprintf("  A sent %s at %d kbit/s; B got the same bytes, and A its receipt", size(demoSize), reports[0].Bitrate)))
 	return nil
 }

@@ -13,7 +13,7 @@ import (
 // pair pairs the two ends in memory, and then has each authenticate the other.
 func (d *demo) pair(ctx context.Context) error {
 	d.say("")
-	d.say("Pairing: one touch, and no CA or key to carry")
+	d.say("Pairing: one touch, and no certificate or key file to copy")
 	var devices [2]pki.Device
 	var results [2]pairing.Result
 	configs := [2]sec.Config{{PIDs: []pdu.PID{pdu.PID2}, Tap: d.tap}, {PIDs: []pdu.PID{pdu.PID2}}}

@@ -24,7 +24,7 @@ func (a *app) noteFallback(to, first session.LinkParams) {
 		flags = append(flags, fmt.Sprint("--frame-size ", to.FrameSize))
 	}
 	if len(changes) == 0 {
-		a.warn("the link keeps breaking in every way that this reader has; trying the first again")
+		a.warn("the link keeps breaking with all the link settings of this reader; trying the fastest again")
 		return
 	}
 	a.warn("the link keeps breaking; changing to %s (%s starts there)", strings.Join(changes, " and "), strings.Join(flags, " "))

@@ -95,6 +95,6 @@ func TestFallbackThatFailsDoesNotSayAStreamResumes(t *testing.T) {
 		receiver.says("next touch")
 		receiver.interrupt()
 		receiver.ends(130)
-		sender.ends(4, "the data is incomplete", "make it anew")
+		sender.ends(4, "the data is incomplete", "must be sent anew")
 	})
 }

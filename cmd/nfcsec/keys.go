@@ -45,7 +45,7 @@ func (a *app) keysPSKCommand() *cobra.Command {
 				return err
 			}
 			result(a.console, madeReport{PSK: path}, row("wrote "+path))
-			a.notice("copy it to the other end by a safe way, and pass --psk-file %s on both", quoted(path))
+			a.notice("copy it to the other end over a channel that you trust, and pass --psk-file %s on both", quoted(path))
 			return nil
 		},
 	}
@@ -175,8 +175,8 @@ func (a *app) keysRevokeCommand() *cobra.Command {
 		Use:   "revoke {NAME | SERIAL | FILE}...",
 		Short: "Revoke certificates, and write the CA's new CRL",
 		Long: `Adds certificates to the CA's crl.pem. A name revokes every certificate issued under it so
-far. A TTP or a listener that reads that file takes it up at once; other devices need a copy.`,
-		Example: "  nfcsec keys revoke bob\n  nfcsec keys revoke --renew    # only sign the list afresh",
+far. A TTP or a listener that reads that file uses the new list at once; other devices need a copy.`,
+		Example: "  nfcsec keys revoke bob\n  nfcsec keys revoke --renew    # renew the list, and revoke nothing",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 0 && !renew {
 				return usagef("name what to revoke, or pass --renew")

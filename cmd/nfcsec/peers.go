@@ -68,7 +68,7 @@ func (a *app) listPeers() error {
 		a.table(append([][]string{row("NAME", "SINCE", "KEY")}, rows...))
 	}
 	a.warnIfExposed(a.store().Path())
-	a.notice("they list this device with the key %x", self.Self().Fingerprint())
+	a.notice("this device's own key, as its peers list it, is %x", self.Self().Fingerprint())
 	return nil
 }
 

@@ -23,7 +23,7 @@ func (a *app) probeCommand() *cobra.Command {
 	var count int
 	cmd := &cobra.Command{
 		Use:   "probe",
-		Short: "Report what is in the field, and what it accepts",
+		Short: "Report what is on the reader, and which handshakes it accepts",
 		Long: `Activates a Target, and offers it each PID and service on a link of its own; --pid and
 --service narrow that. A peer that is nfcsec needs --keep-listening to answer more than one.
 

@@ -25,11 +25,11 @@ func (a *app) readersCommand() *cobra.Command {
 		Example: `  nfcsec readers
   nfcsec readers --json
   nfcsec readers --reader serial:/dev/ttyUSB0
-  nfcsec readers --reset    # after a program left an ACR122U blind to tags`,
+  nfcsec readers --reset    # if an ACR122U has stopped noticing cards`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return a.readers(cmd.Context(), reset) },
 	}
-	cmd.Flags().BoolVar(&reset, "reset", false, "first give each ACR122U its factory polling again")
+	cmd.Flags().BoolVar(&reset, "reset", false, "first restore each ACR122U's own search for cards")
 	config.AddFlags(cmd, "reader", "baud", "trace")
 	cmd.Flags().Lookup("reader").Usage = "also list the PN532 board on this `serial:PORT`; no other port is opened"
 	return cmd

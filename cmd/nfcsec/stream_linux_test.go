@@ -101,7 +101,7 @@ func interruptedPipelineIsCut(s *sandbox) {
 	pipeline.start()
 	listener.says("begun")
 	s.must(syscall.Kill(-pipeline.Process.Pid, syscall.SIGINT))
-	listener.ends(4, "the peer gave it up")
+	listener.ends(4, "the peer aborted it")
 	listener.says("the peer was interrupted")
 	pipeline.says("opens a new one")
 	_ = pipeline.Wait()

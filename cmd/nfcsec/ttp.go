@@ -27,7 +27,7 @@ const (
 func (a *app) ttpCommand() *cobra.Command {
 	serve := &cobra.Command{
 		Use:   "serve",
-		Short: "Answer TAEP requests about certificates",
+		Short: "Run the TTP, which checks certificates for devices",
 		Long: `Runs the trusted third party of PID 03 until interrupted, and logs each verdict to standard
 error. It reads the CAs and CRLs again when they change or on SIGHUP, and keeps the old ones
 if the new are bad. Once a CRL has expired, every certificate under it is rejected. It
@@ -47,7 +47,7 @@ asks, so it needs a key of its own, from "nfcsec keys issue --ttp", and refuses 
 		RunE:    func(cmd *cobra.Command, paths []string) error { return a.checkTTP(cmd.Context(), paths) },
 	}
 	config.AddFlags(check, "ttp", "ttp-cert", "cert", "passphrase-file", "ca", "crl", "timeout", "trace")
-	return group("ttp", "Run or question the trusted third party of PID 03", serveExample+"\n"+checkExample, serve, check)
+	return group("ttp", "Run or query a trusted third party (TTP), which checks certificates", serveExample+"\n"+checkExample, serve, check)
 }
 
 func (a *app) serveTTP(ctx context.Context) error {

@@ -83,7 +83,7 @@ var sessionSettings = []setting{
 		func(c *Config, v string) { c.Baud, _ = strconv.Atoi(v) }, "auto", "9600", "19200", "38400", "57600", "115200", "230400", "460800", "921600", "1288000"),
 	choice("role", "", "this end's `role`: initiator, target, or auto for each in turn (default: target for recv and listen, else initiator, if the reader can)",
 		func(c *Config, v string) { c.Role = link.Role(v) }, "initiator", "target", "auto"),
-	choice("route", "auto", "the `route` through the reader: auto, raw, firmware, transparent or apdu",
+	choice("route", "auto", "the `route`, which is the method of driving the reader: auto, raw, firmware, transparent or apdu",
 		func(c *Config, v string) { c.Route = reader.Route(strings.TrimPrefix(v, "auto")) }, "auto", "raw", "firmware", "transparent", "apdu"),
 	choice("bitrate", "424", "the highest `rate` to use, in kbit/s: 106, 212 or 424",
 		setBitrate, "106", "212", "424"),
@@ -91,12 +91,12 @@ var sessionSettings = []setting{
 		func(c *Config, v string) { c.FrameSize, _ = strconv.Atoi(v) }, "64", "128", "192", "254"),
 	choice("carriage", "auto", "the `kind` of DEP PDU that carries NFC-SEC: auto, protected or information",
 		func(c *Config, v string) { c.Carriage = link.Carriage(v) }, "auto", "protected", "information"),
-	{key: "timeout", fallback: "60s", apply: setTimeout, usage: "the `time` to wait for a peer, and for a silent one; 0 is for ever"},
+	{key: "timeout", fallback: "60s", apply: setTimeout, usage: "the `time` to wait for a peer to come, or to answer; 0 is for ever"},
 
 	choice("service", "sse", "the `service`: sse for a shared secret, or sch for a secure channel",
 		func(c *Config, v string) { c.Service = services[v] }, "sse", "sch"),
 	{key: "pid", shape: list, apply: addPID, choices: []string{"1", "2", "3", "4"},
-		usage: "the Initiator's PID, or those that a Target accepts: `N[,N]` (default: 4 with a PSK, 3 with a certificate, else 2)"},
+		usage: "the kind of handshake, 1 to 4; a Target may accept several: `N[,N]` (default: 4 with a PSK, 3 with a certificate, else 2)"},
 	choice("startvar", "sequence", "the `rule` for GCM nonces: sequence, or the unsafe fixed",
 		func(c *Config, v string) { c.FixedStartVar = v == "fixed" }, "sequence", "fixed"),
 	onOff("beep", "", "signal success and failure with the reader's buzzer and light, if it has them", func(c *Config) *bool { return &c.Beep }),
@@ -107,7 +107,7 @@ var outputSettings = []setting{
 	plain("keylog", path, "the `file` for session keys, with which decode can read a trace", func(c *Config) *string { return &c.KeyLog }),
 	onOff("json", "", "print each result as one line of JSON", func(c *Config) *bool { return &c.JSON }),
 	onOff("verbose", "v", "show each command, frame and PDU", func(c *Config) *bool { return &c.Verbose }),
-	onOff("quiet", "q", "leave out notices, progress, and the line for each item that went well", func(c *Config) *bool { return &c.Quiet }),
+	onOff("quiet", "q", "leave out notices, progress, and the line for each item that succeeded", func(c *Config) *bool { return &c.Quiet }),
 }
 
 // Keys lists every setting.

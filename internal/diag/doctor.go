@@ -114,7 +114,7 @@ func checkService(infos []reader.Info, listErr error) (checks []Check, usable bo
 	if forbidden {
 		return append(checks, Failed("permission", pcsc.ErrSecurityViolation)), false
 	}
-	return append(checks, passed("permission", "this user may use it, as far as polkit and the system go")), true
+	return append(checks, passed("permission", "this user may use PC/SC")), true
 }
 
 func (m Machine) checkModules() []Check {

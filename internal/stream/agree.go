@@ -24,8 +24,8 @@ const (
 
 // These texts go to the peer in an ERROR PDU, in the clear.
 const (
-	abortNotStream = "this end runs nfcsec connect or listen, which do not go with send or recv"
-	abortViolation = "the stream's rules were broken"
+	AbortOtherCommand = "this end runs nfcsec connect or listen, which do not go with send or recv"
+	abortViolation    = "the stream's rules were broken"
 )
 
 // An agreement is the exchange of hellos in one session. Each end in turn accepts the other's
@@ -99,7 +99,7 @@ func (a *agreement) receive(ctx context.Context) (wire.Hello, error) {
 	}
 	outer, isHello := hello.Parse(data)
 	if !isHello || outer.Intent != hello.TwoWay {
-		a.channel.Abort(ctx, abortNotStream)
+		a.channel.Abort(ctx, AbortOtherCommand)
 		return wire.Hello{}, otherIntent(outer.Intent)
 	}
 	h, err := wire.ParseHello(outer)

@@ -38,7 +38,7 @@ var (
 	// ErrOtherCommand means that the peer's first message is not one of pairing.
 	ErrOtherCommand = errors.New("the other end is not pairing")
 	// ErrProtocol means that the peer, or someone in between, broke the rules.
-	ErrProtocol = errors.New("the pairing is not sound")
+	ErrProtocol = errors.New("the other end broke the rules of pairing")
 )
 
 // Result is what the user must confirm before the peer is stored.

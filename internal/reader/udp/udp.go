@@ -28,7 +28,7 @@ const (
 )
 
 var (
-	ErrSocket   = errors.New("cannot use the UDP air")
+	ErrSocket   = errors.New("cannot use the UDP address")
 	errFieldOff = fmt.Errorf("%w: the peer's field went off", link.ErrLost)
 )
 

@@ -119,3 +119,7 @@ func not(m matcher) matcher {
 func inStreamCommand(_ error, c Context) bool {
 	return c.Command == "nfcsec connect" || c.Command == "nfcsec listen"
 }
+
+func either(first, second matcher) matcher {
+	return func(err error, c Context) bool { return first(err, c) || second(err, c) }
+}
