@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/card/apdu"
 	"nfcsec/internal/config"
 	"nfcsec/internal/reader"
@@ -46,6 +47,8 @@ const (
 	anySettings = "any-settings"
 	// ownsHangup marks a command for which SIGHUP is not an interrupt.
 	ownsHangup = "owns-hangup"
+	// quietHangup marks a command that says nothing when SIGHUP ends it.
+	quietHangup = "quiet-hangup"
 )
 
 // marked returns the Annotations of a command that has this one.
@@ -184,6 +187,9 @@ func (a *app) execute(ctx context.Context, args []string) error {
 		// The command line could not be parsed, so prepare has not run.
 		a.json = slices.Contains(args, "--json") || slices.ContainsFunc(a.environ, asksForJSON)
 		err = usagef("%v", withCommandSuggestion(cmd, err))
+	}
+	if cmd.Annotations[quietHangup] != "" && errors.Is(context.Cause(ctx), errHangup) {
+		return statusError(explain.ExitInterrupted)
 	}
 	if ctx.Err() != nil {
 		err = asInterrupt(err)

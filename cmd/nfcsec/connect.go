@@ -21,7 +21,9 @@ touch within --timeout. A stream that was cut is exit 4. If the peer's command f
 		Example: `  echo status | nfcsec connect --paired
   ssh -o ProxyCommand='nfcsec connect -q --peer door-7' root@door-7`,
 		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error { return a.connect(cmd.Context()) },
+		// ssh ends its ProxyCommand that way at every logout.
+		Annotations: marked(quietHangup),
+		RunE:        func(cmd *cobra.Command, _ []string) error { return a.connect(cmd.Context()) },
 	}
 	addSessionFlags(cmd, "role")
 	return cmd

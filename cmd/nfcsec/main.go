@@ -3,6 +3,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
@@ -15,17 +16,23 @@ import (
 // interruptGrace is how long an interrupted command has to restore its reader.
 const interruptGrace = 20 * time.Second
 
+// errHangup is the cause of an interrupt by SIGHUP.
+var errHangup = fmt.Errorf("%w by a hangup", context.Canceled)
+
 func main() { os.Exit(run(os.Args[1:])) }
 
 func run(args []string) int {
-	ctx, interrupt := context.WithCancel(context.Background())
-	defer interrupt()
+	ctx, interrupt := context.WithCancelCause(context.Background())
+	defer interrupt(nil)
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, os.Interrupt, syscall.SIGTERM, syscall.SIGQUIT)
 	signal.Ignore(syscall.SIGPIPE) // a closed pipe must be an error, so that the reader is restored
 	go func() {
-		<-signals
-		interrupt()
+		if <-signals == syscall.SIGHUP {
+			interrupt(errHangup)
+		} else {
+			interrupt(nil)
+		}
 		time.Sleep(interruptGrace)
 		os.Exit(explain.ExitInterrupted)
 	}()

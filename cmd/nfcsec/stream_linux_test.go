@@ -74,6 +74,7 @@ func sshOutlastsALift(s *sandbox) {
 	_, _ = io.WriteString(keyboard, "the lift\n")
 	apart.Store(false)
 	ssh.ends(7, "after the lift")
+	ssh.neverSaid("error")
 	listener.says("the stream goes on")
 }
 
