@@ -68,7 +68,7 @@ func (r sessionReport) peer() string {
 	}
 	who := cmp.Or(r.PeerSubject, strings.Join(r.PeerNames, ", "))
 	if *r.TTP {
-		return fmt.Sprintf("authenticated as %q, on the TTP's word", who)
+		return fmt.Sprintf("authenticated as %q, validated by the TTP", who)
 	}
 	return fmt.Sprintf("authenticated as %q, without a TTP", who)
 }

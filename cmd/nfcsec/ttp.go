@@ -146,7 +146,8 @@ func (a *app) checkTTP(ctx context.Context, paths []string) error {
 		result(a.console, report, row(fmt.Sprintf("%s: %q is %s", paths[i], cert.Subject, verdict)))
 	}
 	if rejectedByTTP {
-		a.notice("a rejected certificate is expired, revoked, or from a CA that the TTP does not know or has no current CRL for; its log says which")
+		a.notice("a rejected certificate is expired, revoked, made for another purpose, outside its CA's name constraints, " +
+			"or from a CA that the TTP does not know or has no current CRL for; its log says which")
 	}
 	if anyRefused {
 		return statusError(explain.ExitSecurity)

@@ -92,7 +92,7 @@ func (v Verifier) Verify(ctx context.Context, cert *x509.Certificate, basis Basi
 		verdict, err = v.verifyTTP(cert, now)
 	case AsOwnTTP:
 		if err := v.Current().checkNotACA(cert); err != nil {
-			return Verdict{}, err
+			return Verdict{}, v.Explain(err)
 		}
 		verdict, err = v.verifyTTP(cert, now)
 	default:

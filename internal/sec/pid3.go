@@ -221,7 +221,7 @@ func (m *pid3) explainRejection(ctx context.Context, cert *x509.Certificate, now
 		return fmt.Errorf("expired or not yet valid: it runs from %s to %s, and this clock says %s",
 			cert.NotBefore.Format(layout), cert.NotAfter.Format(layout), now.UTC().Format(layout))
 	}
-	why := errors.New("revoked, or from a CA that the TTP does not know or has no current CRL for")
+	why := errors.New("revoked, made for another purpose, outside its CA's name constraints, or from a CA that the TTP does not know or has no current CRL for")
 	if m.certs.Explain == nil {
 		return why
 	}
