@@ -44,11 +44,8 @@ func findCommand(cmd *cobra.Command, args []string) (*command.Command, error) {
 
 // commandPeer is what a command is told about this session's peer.
 func (r sessionReport) commandPeer() command.Peer {
-	peer := command.Peer{Authenticated: r.Authenticated, Fingerprint: r.Fingerprint.String()}
-	if r.Authenticated && len(r.PeerNames) > 0 {
-		peer.Name = text.Escape(r.PeerNames[0]) // a certificate's name may hold a NUL or a line break
-	}
-	return peer
+	name := text.Escape(r.peerName) // a certificate's name may hold a NUL or a line break
+	return command.Peer{Authenticated: r.Authenticated, Name: name, Fingerprint: r.Fingerprint.String()}
 }
 
 // commandOptions tell a command about the peer, and give it this run's environment and standard error.

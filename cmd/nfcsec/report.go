@@ -1,14 +1,13 @@
 package main
 
 import (
-	"cmp"
 	"crypto/x509/pkix"
 	"fmt"
+	"slices"
 	"strings"
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/pdu"
-	"nfcsec/internal/pki"
 	"nfcsec/internal/reader"
 	"nfcsec/internal/session"
 )
@@ -35,6 +34,10 @@ type sessionReport struct {
 	PeerNames     []string      `json:"peer_names,omitempty"`
 	TTP           *bool         `json:"ttp,omitempty"`
 	Peer          string        `json:"peer,omitempty"`
+
+	peerName string
+	// subjectUnproved is set if the subject holds a common name that is not among PeerNames.
+	subjectUnproved bool
 }
 
 func describe(s *session.Session) sessionReport {
@@ -42,16 +45,17 @@ func describe(s *session.Session) sessionReport {
 	r := sessionReport{
 		PID: s.PID, Service: s.Service.String(), Role: s.Role, Carriage: l.Carriage, Bitrate: l.Rate, Reader: s.Reader, Route: s.Route,
 		LocalID: l.LocalID[:], PeerID: l.PeerID[:], Authenticated: s.Authenticated, Fingerprint: s.Fingerprint[:],
+		PeerNames: s.PeerNames, peerName: s.PeerName(),
 	}
 	if s.PeerCert != nil {
 		r.PeerSubject = s.PeerCert.Subject.String()
-		r.PeerNames = pki.Names(s.PeerCert)
+		commonName := s.PeerCert.Subject.CommonName
+		r.subjectUnproved = commonName != "" && !slices.Contains(s.PeerNames, commonName)
 		r.TTP = &s.ViaTTP
 	}
 	if s.PairedAs != "" { // it wrote its own certificate, so no name there counts
 		r.Peer = s.PairedAs
 		r.PeerSubject = pkix.Name{CommonName: r.Peer}.String()
-		r.PeerNames = []string{r.Peer}
 	}
 	return r
 }
@@ -66,11 +70,18 @@ func (r sessionReport) peer() string {
 	case r.TTP == nil:
 		return "authenticated by the pre-shared key"
 	}
-	who := cmp.Or(r.PeerSubject, strings.Join(r.PeerNames, ", "))
+	validation := "without a TTP"
 	if *r.TTP {
-		return fmt.Sprintf("authenticated as %q, validated by the TTP", who)
+		validation = "validated by the TTP"
 	}
-	return fmt.Sprintf("authenticated as %q, without a TTP", who)
+	who := r.PeerSubject
+	if who == "" || r.subjectUnproved {
+		who = strings.Join(r.PeerNames, ", ")
+	}
+	if who == "" {
+		return "authenticated by a certificate that proves no name, " + validation
+	}
+	return fmt.Sprintf("authenticated as %q, %s", who, validation)
 }
 
 func (r sessionReport) link() string {

@@ -87,6 +87,7 @@ func (c *Certificate) certs(role link.Role) (*sec.Certs, error) {
 	if c.Verify != nil {
 		if certs.Validate == nil {
 			certs.Validate = c.checkPeerName
+			certs.Names = namesWithoutCAs(verifier)
 		}
 		certs.Validate = c.thenVerify(certs.Validate)
 		certs.CheckBeforeTTP = c.thenVerify(certs.CheckBeforeTTP)
@@ -140,6 +141,16 @@ func (c *Certificate) checkPeerName(_ context.Context, peer *x509.Certificate, _
 		return nil
 	}
 	return pki.CheckName(peer, c.PeerName)
+}
+
+// namesWithoutCAs takes every name of a certificate that Verify alone has accepted, as checkPeerName does.
+func namesWithoutCAs(verifier pki.Verifier) func(context.Context, *x509.Certificate, bool, time.Time) []string {
+	return func(ctx context.Context, peer *x509.Certificate, viaTTP bool, now time.Time) []string {
+		if viaTTP {
+			return verifier.ProvedNames(ctx, peer, viaTTP, now)
+		}
+		return pki.Names(peer)
+	}
 }
 
 // thenVerify returns a check that calls Verify once first has passed.

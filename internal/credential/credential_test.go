@@ -123,6 +123,10 @@ func TestCertificateAdmitsOnlyWhatEveryCheckAccepts(t *testing.T) {
 		if err := cfg.Certs.Validate(t.Context(), tc.peer, time.Now()); !errors.Is(err, tc.want) {
 			t.Errorf("%s: got %v, want %v", name, err, tc.want)
 		}
+		names := cfg.Certs.Names(t.Context(), tc.peer, false, time.Now())
+		if tc.want == nil && fmt.Sprint(names) != "[bob]" {
+			t.Errorf("%s: the peer's names are %q", name, names)
+		}
 	}
 }
 

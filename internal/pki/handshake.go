@@ -22,7 +22,7 @@ type Sources struct {
 // Certs returns the settings of a PID 03 handshake in which the verifier checks every certificate.
 // Without CAs, only the TTP can validate a peer.
 func (v Verifier) Certs(id *Identity, policy pdu.Policy, hasCAs bool) *sec.Certs {
-	certs := &sec.Certs{Cert: id.Cert, Key: id.Key, Policy: policy, TTPCert: v.TTP}
+	certs := &sec.Certs{Cert: id.Cert, Key: id.Key, Policy: policy, TTPCert: v.TTP, Names: v.ProvedNames}
 	certs.CheckBeforeTTP = v.validator(ValidatedByTTP)
 	if hasCAs {
 		certs.Validate = v.validator(AsPeer)

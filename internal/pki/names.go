@@ -1,12 +1,14 @@
 package pki
 
 import (
+	"context"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"fmt"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"golang.org/x/text/cases"
 	"golang.org/x/text/unicode/norm"
@@ -111,4 +113,25 @@ func constrainedNames(cert *x509.Certificate) []string {
 		names = append(names, cert.Subject.CommonName)
 	}
 	return slices.DeleteFunc(names, func(name string) bool { return !qualified(name) })
+}
+
+// maxProvedNames bounds the work on a certificate with thousands of names.
+const maxProvedNames = 64
+
+// ProvedNames returns those of a peer's first Names that Verify would accept as the Name to ask for.
+// A valid certificate may have others, such as a common name that is outside its CA's name constraints.
+func (v Verifier) ProvedNames(ctx context.Context, cert *x509.Certificate, viaTTP bool, now time.Time) (proved []string) {
+	basis := AsPeer
+	if viaTTP {
+		basis = ValidatedByTTP
+	}
+	v.OCSP = false // its answer is the same for every name
+	names := Names(cert)
+	for _, name := range names[:min(len(names), maxProvedNames)] {
+		v.Name = name
+		if _, err := v.Verify(ctx, cert, basis, now); err == nil {
+			proved = append(proved, name)
+		}
+	}
+	return proved
 }

@@ -51,6 +51,8 @@ type Certs struct {
 	CheckBeforeTTP Validator
 	// Explain, if set, looks for the reason why the TTP rejected either end's certificate.
 	Explain Validator
+	// Names, if set, returns those names in an accepted certificate that the peer has proved.
+	Names func(ctx context.Context, peer *x509.Certificate, viaTTP bool, now time.Time) []string
 
 	Policy  pdu.Policy
 	TTPCert *x509.Certificate // pinned; if nil, this end cannot use a TTP

@@ -109,7 +109,20 @@ func (h *Handshake) Run(ctx context.Context, l link.Link, local, peer link.ID) (
 	if err := steps(ctx, x); err != nil {
 		return nil, x.fail(ctx, err)
 	}
-	return newSession(x, h.mechanisms[x.pid]), nil
+	s := newSession(x, h.mechanisms[x.pid])
+	s.PeerNames = x.peerNames(ctx)
+	return s, nil
+}
+
+// peerNames is for a handshake that is complete, so that a stranger cannot cause this work.
+func (x *exchange) peerNames(ctx context.Context) []string {
+	switch {
+	case x.pairedAs != "": // it wrote its own certificate, so no name there counts
+		return []string{x.pairedAs}
+	case x.peerCert == nil || x.cfg.Certs.Names == nil:
+		return nil
+	}
+	return x.cfg.Certs.Names(ctx, x.peerCert, x.viaTTP, x.cfg.Now())
 }
 
 // wipe overwrites the handshake's secrets. A Session has its own copy of what it needs.

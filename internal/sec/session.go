@@ -36,6 +36,8 @@ type Session struct {
 	PeerCert      *x509.Certificate // PID 03
 	ViaTTP        bool
 	PairedAs      string // the name of a paired peer
+	// PeerNames are the names that the peer has proved. PeerCert may hold others, which prove nothing.
+	PeerNames []string
 
 	wire       wire
 	secret     []byte

@@ -1,15 +1,10 @@
 package session
 
-import "nfcsec/internal/pki"
-
-// PeerName is the name under which the peer is paired, or else the first name in its certificate. It
-// is empty for a peer that has neither, and is not escaped.
+// PeerName is the first of the names that the peer has proved: that under which it is paired, or
+// one in its certificate. It is empty for a peer that has proved none, and is not escaped.
 func (s *Session) PeerName() string {
-	if s.PairedAs != "" || s.PeerCert == nil {
-		return s.PairedAs
+	if len(s.PeerNames) == 0 {
+		return ""
 	}
-	if names := pki.Names(s.PeerCert); len(names) > 0 {
-		return names[0]
-	}
-	return ""
+	return s.PeerNames[0]
 }
