@@ -89,6 +89,9 @@ func (c *Credentials) preferPairing() {
 			}
 			return
 		}
+		if chosen.Source != FromDefault {
+			c.omitWidened(chosen, paired)
+		}
 		chosen = paired
 	}
 	competing := append(slices.Clip(issuedSettings), *lookup("pid"))

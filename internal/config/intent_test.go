@@ -157,6 +157,13 @@ func TestIntentOfTheStrongerSourceWins(t *testing.T) {
 		{"psk-file: k", "", "--pid 2", "[PID 02]", "config.yaml is not used under PID 02, which --pid allows"},
 		{"psk-file: k\npid: [4, 2]", "", "", "[PID 04 PID 02]", "psk-file in"},
 		{"cert: c\nca: a", "NFCSEC_PID=1", "", "[PID 01]", "cert in"},
+		{"peer: a", "", "--paired", "[PID 03]", "config.yaml is set aside by --paired, which admits every paired device"},
+		{"peer: a", "NFCSEC_PAIRED=true", "", "[PID 03]", "config.yaml is set aside by paired in NFCSEC_PAIRED"},
+		{"", "NFCSEC_PEER=a", "--paired", "[PID 03]", "peer in NFCSEC_PEER is set aside by --paired"},
+		{"peer: a\nprofiles: {p: {paired: true}}", "", "--profile p", "[PID 03]", "is set aside by paired in"},
+		{"peer: a\npaired: true", "", "", "[PID 03]", ""},
+		{"paired: true", "", "--peer a", "[PID 03]", ""},
+		{"", "", "--paired", "[PID 03]", ""},
 		{"ca: a", "", "--pid 2", "[PID 02]", "ca in"},
 		{"psk-file: k\nprofiles: {p: {pid: 2}}", "", "--profile p", "[PID 02]", "psk-file in"},
 	} {

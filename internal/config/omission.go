@@ -45,6 +45,11 @@ func (c *Credentials) omitOverridden(v, by Value) {
 	}
 }
 
+// omitWidened notes the name of one paired device, where a stronger source admits them all.
+func (c *Credentials) omitWidened(peer, paired Value) {
+	c.omit(omission{key: peer.Key, message: fmt.Sprintf("%s is set aside by %s, which admits every paired device", peer.name(), paired.name())})
+}
+
 // reportOmissions warns of each omission, or fails if one may be why the peer is not authenticated.
 // PIDs from a flag or a variable would beat whatever a file says, so then it is not why.
 func (l *Loader) reportOmissions(authenticated bool) error {
