@@ -77,8 +77,11 @@ type Suite struct {
 	Subjects []Subject
 	// Required PIDs fail if the peer refuses them. Others are skipped.
 	Required []pdu.PID
-	Selected func(name string) bool
-	Report   func(Result)
+	// Credentials are the PIDs of this end's credentials. Whichever cases are selected, a Recipient
+	// fails unless it proves each, and a Sender unless it asks for one.
+	Credentials []pdu.PID
+	Selected    func(name string) bool
+	Report      func(Result)
 
 	policies map[Subject][]string
 }
@@ -86,22 +89,12 @@ type Suite struct {
 // Run fails only if the suite cannot go on; each case's own outcome goes to Report.
 func (s *Suite) Run(ctx context.Context) error {
 	role := s.Endpoint.Settings().Role
-	var subjects []Subject
-	for _, subject := range s.Subjects {
-		if slices.ContainsFunc(Cases(subject, role), func(c Case) bool { return s.Selected(c.Name) }) {
-			subjects = append(subjects, subject)
-		}
+	subjects, err := s.subjectsToTest(ctx, role)
+	if err != nil {
+		return err
 	}
-	if role == link.Target {
-		asked, err := s.askedSubject(ctx)
-		if err != nil {
-			return err
-		}
-		subjects = slices.DeleteFunc(subjects, func(subject Subject) bool { return subject != asked })
-		if len(subjects) == 0 {
-			return fmt.Errorf("%w: it asks for %v, which is not selected or lacks credentials here", ErrNothingAccepted, asked)
-		}
-	}
+	required := slices.Concat(s.Required, s.Credentials)
+	testedAny := false
 	accepted := map[pdu.PID]bool{}
 	for i, subject := range subjects {
 		cases := Cases(subject, role)
@@ -111,7 +104,7 @@ func (s *Suite) Run(ctx context.Context) error {
 		}
 		if first.Outcome != Pass {
 			lastChance := !slices.ContainsFunc(subjects[i+1:], func(later Subject) bool { return later.PID == subject.PID })
-			stillRequired := slices.Contains(s.Required, subject.PID) && !accepted[subject.PID]
+			stillRequired := slices.Contains(required, subject.PID) && !accepted[subject.PID]
 			if first.Outcome == Skip && lastChance && stillRequired {
 				first.Outcome = Fail
 			}
@@ -119,6 +112,7 @@ func (s *Suite) Run(ctx context.Context) error {
 			continue
 		}
 		accepted[subject.PID] = true
+		testedAny = testedAny || s.selects(subject, role)
 		if s.Selected(first.Name) {
 			s.Report(first)
 		}
@@ -133,10 +127,47 @@ func (s *Suite) Run(ctx context.Context) error {
 			s.Report(result)
 		}
 	}
-	if len(accepted) == 0 {
+	if !testedAny {
 		return ErrNothingAccepted
 	}
 	return nil
+}
+
+// selects reports whether any case of a subject is selected.
+func (s *Suite) selects(subject Subject, role link.Role) bool {
+	return slices.ContainsFunc(Cases(subject, role), func(c Case) bool { return s.Selected(c.Name) })
+}
+
+// subjectsToTest returns the subjects whose good handshake is to be tried. It reports a Sender that
+// asks for none of the credentials.
+func (s *Suite) subjectsToTest(ctx context.Context, role link.Role) ([]Subject, error) {
+	subjects := slices.DeleteFunc(slices.Clone(s.Subjects), func(subject Subject) bool { return !s.selects(subject, role) })
+	if role != link.Target {
+		return append(subjects, s.unselectedCredentials(subjects)...), nil
+	}
+	asked, err := s.askedSubject(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if !slices.Contains(subjects, asked) {
+		return nil, fmt.Errorf("%w: it asks for %v, which is not selected or lacks credentials here", ErrNothingAccepted, asked)
+	}
+	if len(s.Credentials) > 0 && !slices.Contains(s.Credentials, asked.PID) {
+		good := Cases(Subject{s.Credentials[0], asked.Service}, role)[0]
+		s.Report(Result{Case: good, Verdict: Verdict{Fail, fmt.Sprintf("a request for %v, which does not use the credential", asked.PID)}})
+	}
+	return []Subject{asked}, nil
+}
+
+// unselectedCredentials returns the subjects of each credential that none of the selected ones would use.
+func (s *Suite) unselectedCredentials(selected []Subject) (subjects []Subject) {
+	for _, subject := range s.Subjects {
+		used := slices.ContainsFunc(selected, func(other Subject) bool { return other.PID == subject.PID })
+		if !used && slices.Contains(s.Credentials, subject.PID) {
+			subjects = append(subjects, subject)
+		}
+	}
+	return subjects
 }
 
 // askedSubject learns what a Sender asks for.
