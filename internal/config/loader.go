@@ -142,23 +142,32 @@ func (l *Loader) Verifier() (verifier pki.Verifier, err error) {
 			return verifier, err
 		}
 	}
-	verifier.Watcher, err = pki.Watch(l.CAs, l.CRLs, l.Ask, l.reportLoad)
+	ttpCert := verifier.TTP
+	report := func(trust *pki.Trust, err error) { l.reportLoad(trust, ttpCert, err) }
+	verifier.Watcher, err = pki.Watch(l.CAs, l.CRLs, l.Ask, report)
 	if err != nil {
 		return verifier, NameFlags(err)
 	}
-	l.reportLoad(verifier.Current(), nil)
+	report(verifier.Current(), nil)
 	l.verifier = &verifier
 	return verifier, nil
 }
 
-// reportLoad warns of what went wrong in one reading of the CAs and CRLs.
-func (l *Loader) reportLoad(trust *pki.Trust, err error) {
+// reportLoad warns of what went wrong in one reading of the CAs and CRLs. ttpCert may be nil.
+func (l *Loader) reportLoad(trust *pki.Trust, ttpCert *x509.Certificate, err error) {
 	if err != nil {
 		l.warnf("keeping the old CAs and CRLs: %v", NameFlags(err))
 		return
 	}
 	for _, warning := range trust.Warnings {
 		l.warnf("%v", NameFlags(warning))
+	}
+	if ttpCert == nil {
+		return
+	}
+	if ca := trust.CAWithKeyOf(ttpCert); ca != nil {
+		l.warnf("--ttp-cert has the key of the CA %q, so what that CA signed counts only if the TTP validates it; a TTP signs for anyone who asks, so %v",
+			ca.Subject, NameFlags(pki.ErrNeedsTTPCert))
 	}
 }
 

@@ -41,6 +41,8 @@ type search struct {
 	trust *Trust
 	now   time.Time
 	steps int
+	// ttp, if set, has a key on whose signatures no chain may rest.
+	ttp *x509.Certificate
 }
 
 // find returns the shortest path up from start that is complete, and that passes check at every
@@ -179,6 +181,9 @@ func (s *search) checkPlace(p path) error {
 		if id.String() != extNameConstraints {
 			return fmt.Errorf("%w: %q has the critical extension %v, which nfcsec cannot check", ErrUnsupported, top.Subject, id)
 		}
+	}
+	if err := s.checkNotTheTTP(top); err != nil {
+		return err
 	}
 	if len(p) > 1 {
 		if err := checkIssuer(p); err != nil {

@@ -41,18 +41,33 @@ func (v Verifier) belongsToTTP(cert *x509.Certificate) bool {
 // ErrNeedsTTPCert is the advice for a TTP whose key is good for something else too.
 var ErrNeedsTTPCert = errors.New("give it a key and a certificate that were made for a TTP")
 
-// checkNotACA fails if a certificate is a CA's, or has the key of one of the known CAs.
-func (t *Trust) checkNotACA(cert *x509.Certificate) error {
-	refuse := func(ca *x509.Certificate) error {
-		return fmt.Errorf("%w: this is the key of the CA %q, and a TTP signs bytes that any asker chooses; %w", ErrFile, ca.Subject, ErrNeedsTTPCert)
-	}
+// CAWithKeyOf returns the certificate itself if it is a CA's, or else a known CA that has its key, or nil.
+func (t *Trust) CAWithKeyOf(cert *x509.Certificate) *x509.Certificate {
 	if cert.IsCA || cert.KeyUsage&(x509.KeyUsageCertSign|x509.KeyUsageCRLSign) != 0 {
-		return refuse(cert)
+		return cert
 	}
 	for ca := range t.nodes {
 		if canBeCA(ca) && sameKey(ca.RawSubjectPublicKeyInfo, cert.RawSubjectPublicKeyInfo) {
-			return refuse(ca)
+			return ca
 		}
+	}
+	return nil
+}
+
+// checkNotACA fails if a TTP's certificate has the key of a CA.
+func (t *Trust) checkNotACA(cert *x509.Certificate) error {
+	if ca := t.CAWithKeyOf(cert); ca != nil {
+		return fmt.Errorf("%w: this is the key of the CA %q, and a TTP signs bytes that any asker chooses; %w", ErrFile, ca.Subject, ErrNeedsTTPCert)
+	}
+	return nil
+}
+
+// checkNotTheTTP fails for a CA that has the key of the search's TTP. Anyone who can ask that TTP
+// may have had it sign a certificate or a CRL.
+func (s *search) checkNotTheTTP(ca *node) error {
+	if s.ttp != nil && sameKey(s.ttp.RawSubjectPublicKeyInfo, ca.RawSubjectPublicKeyInfo) {
+		return fmt.Errorf("%w: the CA %q has the TTP's key, so what it signed counts only if the TTP validates it; a TTP signs for anyone who asks, so %w",
+			ErrConstraint, ca.Subject, ErrNeedsTTPCert)
 	}
 	return nil
 }

@@ -120,6 +120,9 @@ func (v Verifier) verifyDevice(ctx context.Context, cert *x509.Certificate, basi
 		return Verdict{}, fmt.Errorf("%w: %q has a TTP's key, which is good for nothing else", ErrUsage, cert.Subject)
 	}
 	s := search{trust: v.Current(), now: now}
+	if basis == AsPeer {
+		s.ttp = v.TTP
+	}
 	device := s.trust.nodeOf(cert)
 	claimed := claim{authenticates: true, names: constrainedNames(cert)}
 	asksName := basis != ForOthers && v.Name != ""
