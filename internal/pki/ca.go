@@ -124,6 +124,9 @@ type NewFile struct {
 	Path   string
 	Data   []byte
 	Secret bool
+
+	// isRecord marks a CA's own copy, which must not shut the CA folder's owner out of its records.
+	isRecord bool
 }
 
 // CreateAll writes every file or none, and overwrites nothing.
@@ -140,6 +143,12 @@ func CreateAll(files ...NewFile) error {
 }
 
 func (f NewFile) create() error {
+	if f.isRecord {
+		if err := safefile.MkdirAllForFolderOwner(filepath.Dir(f.Path), 0o755); err != nil {
+			return err
+		}
+		return safefile.CreateForFolderOwner(f.Path, f.Data, 0o644)
+	}
 	if err := os.MkdirAll(filepath.Dir(f.Path), 0o755); err != nil {
 		return err
 	}
@@ -196,5 +205,5 @@ func (ca *CA) KeyPath() string { return ca.Path(caKeyFile) }
 
 // Record is the CA's own copy of a certificate, by which Find knows it.
 func (ca *CA) Record(id *Identity) NewFile {
-	return NewFile{Path: filepath.Join(ca.Path(issuedDir), id.Cert.SerialNumber.Text(16)+".pem"), Data: id.CertPEM()}
+	return NewFile{Path: filepath.Join(ca.Path(issuedDir), id.Cert.SerialNumber.Text(16)+".pem"), Data: id.CertPEM(), isRecord: true}
 }

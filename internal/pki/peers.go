@@ -216,7 +216,7 @@ func (s Store) lock(ctx context.Context) (*flock.Flock, error) {
 	cannotWrite := func(err error) error {
 		return fmt.Errorf("%w: cannot write in %s: %w", ErrPeersFile, s.Dir, safefile.Cause(err))
 	}
-	if err := os.MkdirAll(s.Dir, 0o700); err != nil {
+	if err := safefile.MkdirAllForFolderOwner(s.Dir, 0o700); err != nil {
 		return nil, cannotWrite(err)
 	}
 	// Writers that reach the file by different links must take the same lock.
@@ -226,8 +226,12 @@ func (s Store) lock(ctx context.Context) (*flock.Flock, error) {
 	}
 	lock := flock.New(filepath.Join(filepath.Dir(file), "paired.lock"))
 	// A lock that root makes must not shut out the file's owner. This fails harmlessly if the
-	// lock is there already, or the file is not yet.
-	_ = safefile.CreateLike(lock.Path(), nil, file)
+	// lock is there already.
+	if s.isNew() {
+		_ = safefile.CreateForFolderOwner(lock.Path(), nil, 0o600)
+	} else {
+		_ = safefile.CreateLike(lock.Path(), nil, file)
+	}
 
 	ctx, cancel := context.WithTimeout(ctx, lockWait)
 	defer cancel()
@@ -241,6 +245,12 @@ func (s Store) lock(ctx context.Context) (*flock.Flock, error) {
 	return lock, nil
 }
 
+// isNew reports whether the file is yet to be made.
+func (s Store) isNew() bool {
+	_, err := os.Lstat(s.Path())
+	return errors.Is(err, fs.ErrNotExist)
+}
+
 func (s Store) save(d Device) error {
 	key, _ := x509.MarshalPKCS8PrivateKey(d.Key) // these types always encode
 	peers := append([]Peer{}, d.Peers...)        // so that none is written as [], and not as null
@@ -248,7 +258,11 @@ func (s Store) save(d Device) error {
 	if len(content) >= maxPeersFile {
 		return fmt.Errorf("%w: %s is full at %d devices; forget some", ErrPeersFile, s.Path(), len(d.Peers)-1)
 	}
-	if err := safefile.Replace(s.Path(), append(content, '\n'), 0o600); err != nil {
+	write := safefile.Replace
+	if s.isNew() {
+		write = safefile.CreateForFolderOwner
+	}
+	if err := write(s.Path(), append(content, '\n'), 0o600); err != nil {
 		return fmt.Errorf("%w: %w", ErrPeersFile, err)
 	}
 	return nil

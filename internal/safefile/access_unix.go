@@ -42,3 +42,24 @@ func copyAccess(f *os.File, model string) error {
 	}
 	return f.Chmod(want.Mode().Perm())
 }
+
+// giveToFolderOwner gives f the owner and group of a folder, if root made f and the folder is another user's.
+func giveToFolderOwner(f *os.File, folder *os.Root) error {
+	want, err := folder.Stat(".")
+	if err != nil {
+		return err
+	}
+	have, err := f.Stat()
+	if err != nil {
+		return err
+	}
+	owner := want.Sys().(*syscall.Stat_t)
+	creator := have.Sys().(*syscall.Stat_t)
+	if creator.Uid != 0 || owner.Uid == 0 {
+		return nil
+	}
+	if err := f.Chown(int(owner.Uid), int(owner.Gid)); err != nil {
+		return fmt.Errorf("it must belong to user %d, as its folder does (%w); run this as that user", owner.Uid, Cause(err))
+	}
+	return nil
+}

@@ -18,3 +18,6 @@ func countLinks(path string) (int, error) {
 
 // copyAccess does nothing: on Windows a new file takes its permissions from its folder.
 func copyAccess(*os.File, string) error { return nil }
+
+// giveToFolderOwner does nothing, for the same reason.
+func giveToFolderOwner(*os.File, *os.Root) error { return nil }

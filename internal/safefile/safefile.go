@@ -20,6 +20,12 @@ func CreateLike(path string, data []byte, model string) error {
 	return cannotWrite(path, pending{path: path, data: data, model: model}.write())
 }
 
+// CreateForFolderOwner is Create for a file that the owner of its folder must be able to use. If root
+// makes it, it becomes that user's.
+func CreateForFolderOwner(path string, data []byte, perm fs.FileMode) error {
+	return cannotWrite(path, pending{path: path, data: data, perm: perm, forFolderOwner: true}.write())
+}
+
 func cannotWrite(path string, err error) error {
 	if err == nil {
 		return nil
@@ -34,6 +40,8 @@ type pending struct {
 	perm    fs.FileMode
 	model   string // if set, the file whose owner and permissions it takes, in place of perm
 	replace bool
+
+	forFolderOwner bool
 }
 
 func (p pending) write() error {
@@ -51,16 +59,24 @@ func (p pending) write() error {
 		return err
 	}
 	defer os.Remove(f.Name())
-	if p.model != "" {
-		if err := copyAccess(f, p.model); err != nil {
-			f.Close()
-			return err
-		}
+	if err := p.setAccess(f, root); err != nil {
+		f.Close()
+		return err
 	}
 	if err := writeAndClose(f, p.data); err != nil {
 		return err
 	}
 	return Publish(root, temp, filepath.Base(p.path), p.replace)
+}
+
+func (p pending) setAccess(f *os.File, folder *os.Root) error {
+	switch {
+	case p.model != "":
+		return copyAccess(f, p.model)
+	case p.forFolderOwner:
+		return giveToFolderOwner(f, folder)
+	}
+	return nil
 }
 
 func writeAndClose(f *os.File, data []byte) error {
