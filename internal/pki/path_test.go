@@ -175,3 +175,19 @@ func TestVerifyAndWatchTurnAPanicIntoAnError(t *testing.T) {
 		t.Errorf("in reading the files: %v", err)
 	}
 }
+
+func TestSearchLimitsTheLengthOfAChain(t *testing.T) {
+	t.Chdir(t.TempDir())
+	cas := []*Identity{certify(nil, "root", asCA)}
+	for len(cas) < 10 {
+		cas = append(cas, certify(cas[len(cas)-1], fmt.Sprint("ca ", len(cas)), asCA))
+	}
+	verifier := must(verifierFor(t, pems(cas...), nil))
+	verdict, err := verifier.Verify(t.Context(), certify(cas[8], "tenth").Cert, AsPeer, time.Now())
+	if err != nil || len(verdict.Chain) != 10 {
+		t.Errorf("a chain of 10 certificates: %d, %v", len(verdict.Chain), err)
+	}
+	if _, err := verifier.Verify(t.Context(), certify(cas[9], "eleventh").Cert, AsPeer, time.Now()); !errors.Is(err, ErrUnsupported) {
+		t.Errorf("a chain of 11 certificates: %v", err)
+	}
+}
