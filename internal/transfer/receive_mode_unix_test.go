@@ -114,3 +114,18 @@ func TestKeepTimes(t *testing.T) {
 		})
 	}
 }
+
+func TestModeOfAStoredTextIsThatOfAnyNewFile(t *testing.T) {
+	defer syscall.Umask(syscall.Umask(0o027))
+	b := newBothEnds(t, nil)
+	b.to.Unnamed = ToFolder
+	s, r := b.senderOf(FromText(randomData(50_000))), b.receiver()
+	b.breakOff(s, r, 20_000)
+	if mode := modeOf(t, b.partial()); mode != 0o600 {
+		t.Errorf("its partial file has mode %o", mode)
+	}
+	b.mustComplete(s, r)
+	if mode := modeOf(t, b.stored[0].Path); mode != 0o640 {
+		t.Errorf("it has mode %o", mode)
+	}
+}

@@ -21,7 +21,7 @@ const (
 	// ToSpool keeps it in a private file, which becomes Transfer.Input once it is whole. If
 	// Destination.Folder is empty, files go there too, one after another.
 	ToSpool
-	// ToFolder stores it in Destination.Folder under a fresh name, for its owner alone to read.
+	// ToFolder stores it in Destination.Folder under a fresh name, with the rights of any new file there.
 	ToFolder
 	// Refuse ends the transfer with ErrFilesOnly before any data moves.
 	Refuse
@@ -42,7 +42,7 @@ func (r *Receiver) prepareDestination() error {
 		return fmt.Errorf("%w, and a %v was offered", ErrFilesOnly, first.Kind)
 	case r.to.Unnamed == ToFolder && hasFolder:
 		first.Name = freshName(first.Kind)
-		first.Mode = 0o600
+		first.Mode = 0o666
 		first.Modified = time.Time{}
 		return r.openStore(false, nil)
 	}
