@@ -1,9 +1,14 @@
 package transfer
 
 import (
+	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
+
+	"nfcsec/internal/link"
+	"nfcsec/internal/transfer/pack"
 )
 
 // cost returns the bytes that it takes to send a folder d to a receiver that has these older files.
@@ -50,5 +55,30 @@ func TestDeltaOfAPaddedImageSendsOnlyTheChanges(t *testing.T) {
 	patched := code[:9000] + "hello" + code[9005:]
 	if got := cost(t, tree{"d/f": patched + zeros}, tree{"d/f": code + zeros}, newestVersion); got > len(code)/4 {
 		t.Errorf("it took %d bytes", got)
+	}
+}
+
+func TestDeltaTakesSumsUpToTheLimit(t *testing.T) {
+	const limit = 131_072
+	sums := func(count int) []byte {
+		return dataENC(record2(recSums, append([]byte{pack.MinScale}, make([]byte, count*pack.SumSize)...)...))
+	}
+	for beyond, want := range []error{nil, errBadSums} {
+		turns := [][]byte{[]byte("nfcsec\x02r\x00"), dataENC(record2(recOld, 0, 1, 0), record2(recAccept, 1))}
+		turns = append(turns, slices.Repeat([][]byte{sums(sumsInRecord)}, limit/sumsInRecord)...)
+		turns = append(turns, sums(beyond), dataENC(record2(recReceipt)))
+		s := newBothEnds(t, tree{"f": randomData(10_000)}).sender("f")
+		err := s.Run(t.Context(), Peer{Channel: &scriptedPeer{turns: turns}, Role: link.Initiator})
+		if !errors.Is(err, want) {
+			t.Errorf("with %d sums: %v", limit+beyond, err)
+		}
+	}
+}
+
+func TestDeltaWantIsWithinTheLimit(t *testing.T) {
+	for count, valid := range map[int]bool{0: false, 1: true, 131_072: true, 131_073: false} {
+		if _, err := parseWant(version3{}, marshalWant(version3{}, count)); (err == nil) != valid {
+			t.Errorf("a want for %d sums: %v", count, err)
+		}
 	}
 }
