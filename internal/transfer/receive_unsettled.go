@@ -73,8 +73,8 @@ func (r *Receiver) ownFilesOnOffer() store.OwnFiles {
 	}
 	own := store.OwnFiles{}
 	for _, in := range r.items {
-		if info, ok := r.transfer.own[in.Name]; ok {
-			own[in.Name] = info
+		if file, ok := r.transfer.own[in.Name]; ok {
+			own[in.Name] = file
 		}
 	}
 	return own
@@ -89,13 +89,13 @@ func (r *Receiver) keepOnlyGrown(own store.OwnFiles) error {
 	}
 	var candidates []item.Prefix
 	for i, in := range r.items {
-		info, isOwn := own[in.Name]
+		file, isOwn := own[in.Name]
 		if !isOwn || in.AlreadyStored {
 			continue
 		}
 		delete(own, in.Name)
-		if in.Size > info.Size() && r.conn.framing.provesPrefixes() {
-			candidates = append(candidates, item.Prefix{Index: i, Size: info.Size(), Digest: r.transfer.completed[in.Name]})
+		if in.Size > file.Size && r.conn.framing.provesPrefixes() {
+			candidates = append(candidates, item.Prefix{Index: i, Size: file.Size, Digest: file.Digest})
 		}
 	}
 	grown, err := r.conn.framing.verifyHeld(r, candidates)

@@ -2,7 +2,9 @@ package transfer
 
 import (
 	"errors"
+	"os"
 	"testing"
+	"time"
 )
 
 func TestUnsettledTransferMayReplaceWhatItStored(t *testing.T) {
@@ -22,7 +24,12 @@ func TestUnsettledTransferReplacesNothingElse(t *testing.T) {
 	for name, between := range map[string]func(b *bothEnds, s *Sender, r *Receiver){
 		"another peer's file": func(b *bothEnds, _ *Sender, _ *Receiver) { b.identity = "mallory" },
 		"a file edited here":  func(b *bothEnds, _ *Sender, _ *Receiver) { tree{"d/a.log": "ours"}.write(b.t, b.out) },
-		"a settled file":      func(b *bothEnds, s *Sender, r *Receiver) { b.mustComplete(s, r) },
+		"an edit that keeps the size and the time": func(b *bothEnds, _ *Sender, _ *Receiver) {
+			before := must(os.Stat(b.out + "/d/a.log"))
+			tree{"d/a.log": "FIRST\n"}.write(b.t, b.out)
+			mustSucceed(b.t, os.Chtimes(b.out+"/d/a.log", time.Time{}, before.ModTime()))
+		},
+		"a settled file": func(b *bothEnds, s *Sender, r *Receiver) { b.mustComplete(s, r) },
 	} {
 		b := newBothEnds(t, tree{"d/a.log": "first\n", "d/big": randomData(100_000)})
 		b.to.Listening = true

@@ -98,7 +98,7 @@ func (s *Store) commitFile(e *Entry) error {
 	// Another receiver may have stored the same file.
 	if errors.Is(err, fs.ErrExist) {
 		s.refreshExisting(e)
-		if digest, ok := s.digestExisting(e); ok && digest == e.Digest {
+		if digest, ok := s.digestExisting(e, e.Size); ok && digest == e.Digest {
 			err = s.updateExisting(e)
 		}
 	}
@@ -172,7 +172,7 @@ func (s *Store) publish(e *Entry, p *partial) error {
 	if err := s.disk.Publish(p.name, e.Name, s.mayReplace(e)); err != nil {
 		return err
 	}
-	s.noteOwn(e, p)
+	s.noteOwn(e)
 	if timeErr != nil {
 		s.warnCannotSet("time", e, timeErr)
 	}
@@ -187,12 +187,8 @@ func (s *Store) updateExisting(e *Entry) error {
 	}
 	defer f.Close()
 	if e.Kind == item.File && !e.existing.ModTime().Equal(e.Modified) {
-		wasOwn := s.isOwn(e)
 		if err := s.setTime(e.Name, e); err != nil {
 			s.warnCannotSet("time", e, err)
-		}
-		if wasOwn {
-			s.noteOwn(e, f)
 		}
 	}
 	if err := narrowExisting(f, e); err != nil {

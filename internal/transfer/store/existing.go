@@ -28,7 +28,7 @@ func (s *Store) FindExisting(entries []*Entry) ([]item.Prefix, error) {
 		if info.IsDir() != (e.Kind == item.Folder) {
 			return nil, fmt.Errorf("%w, and is not a %v", e.existsError(), e.Kind)
 		}
-		if digest, ok := s.digestExisting(e); ok {
+		if digest, ok := s.digestExisting(e, e.Size); ok {
 			candidates = append(candidates, item.Prefix{Index: i, Size: e.Size, Digest: digest})
 		}
 	}
@@ -48,26 +48,30 @@ func (s *Store) CheckNoneReplaced(entries []*Entry) error {
 
 func (s *Store) mayReplace(e *Entry) bool { return s.options.Overwrite || s.isOwn(e) }
 
-// OwnFiles has, by name, the files that one receiver has written, as it left them.
-type OwnFiles map[string]fs.FileInfo
+// OwnFiles has, by name, the files that one receiver has written.
+type OwnFiles map[string]OwnFile
 
-// noteOwn records that f, which has the entry's name, is as this receiver wrote it.
-func (s *Store) noteOwn(e *Entry, f Handle) {
-	if s.options.Own == nil {
-		return
-	}
-	if info, err := f.Stat(); err == nil {
-		s.options.Own[e.Name] = info
+// An OwnFile is known by its content, as an edit can keep a file's size and time.
+type OwnFile struct {
+	Size   int64
+	Digest item.Digest
+}
+
+// noteOwn records that this receiver has written an entry's file.
+func (s *Store) noteOwn(e *Entry) {
+	if s.options.Own != nil {
+		s.options.Own[e.Name] = OwnFile{Size: e.Size, Digest: e.Digest}
 	}
 }
 
-// isOwn reports whether this receiver wrote the file that has an entry's name, and no one has changed it.
+// isOwn reports whether the file that has an entry's name holds just what this receiver wrote there.
 func (s *Store) isOwn(e *Entry) bool {
 	own, written := s.options.Own[e.Name]
-	if !written || !e.hasExistingFile() {
+	if !written {
 		return false
 	}
-	return os.SameFile(own, e.existing) && !differ(own, e.existing)
+	digest, ok := s.digestExisting(e, own.Size)
+	return ok && digest == own.Digest
 }
 
 // differ reports whether a file was written to between two looks at it.
@@ -102,9 +106,9 @@ func (s *Store) OpenExisting(e *Entry) (Handle, error) {
 	return s.disk.Open(e.Name, os.O_RDONLY, 0)
 }
 
-// digestExisting hashes what has an entry's name, if that is a readable file of its size.
-func (s *Store) digestExisting(e *Entry) (item.Digest, bool) {
-	if !e.hasExistingFile() || e.existing.Size() != e.Size {
+// digestExisting hashes what has an entry's name, if that is a readable file of this size.
+func (s *Store) digestExisting(e *Entry, size int64) (item.Digest, bool) {
+	if !e.hasExistingFile() || e.existing.Size() != size {
 		return item.Digest{}, false
 	}
 	f, err := s.OpenExisting(e)
@@ -112,7 +116,7 @@ func (s *Store) digestExisting(e *Entry) (item.Digest, bool) {
 		return item.Digest{}, false
 	}
 	defer f.Close()
-	digest, err := s.digest(f, e.Size)
+	digest, err := s.digest(f, size)
 	return digest, err == nil
 }
 
