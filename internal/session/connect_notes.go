@@ -93,7 +93,7 @@ func (e *Endpoint) cardHasSettled() bool {
 }
 
 func (e *Endpoint) noteNotPeer(w *wait, what error) {
-	w.last = what
+	w.noteFailure(what)
 	if e.settings.NotPeer != nil && e.lastNotPeer != what.Error() {
 		e.settings.NotPeer(what)
 	}

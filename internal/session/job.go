@@ -44,10 +44,13 @@ func (e *Endpoint) Do(ctx context.Context, r Request, job Job) error {
 			return err
 		}
 
-		if job.Progress() > before {
+		progressed := job.Progress() > before
+		if progressed {
 			w = newWait(r.Timeout)
 		}
-		w.last = err
+		if s != nil || errors.Is(err, link.ErrLost) { // a reader that is unplugged in a wait says nothing of the peer
+			w.noteInterruption(err, progressed)
+		}
 		if e.settings.Interrupted != nil {
 			e.settings.Interrupted(err)
 		}

@@ -26,26 +26,38 @@ type NoPeerError struct {
 	// Blocked is set if something held up the Initiator's reader for seconds at a time.
 	Blocked bool
 	// Last is the most telling failure meanwhile, if there was any.
-	Last error
-	// came is set if something began an activation that failed.
-	came, unstable bool
+	Last     error
+	contact  contact
+	unstable bool
 }
+
+// A contact is how far anything got during a wait. A later one says more than an earlier.
+type contact int
+
+const (
+	noContact     contact = iota
+	peerLeft              // the wait follows a session that made progress
+	somethingCame         // and gave no session
+	peerStalled           // a session made no progress
+)
 
 func (e *NoPeerError) Error() string {
 	switch {
 	case e.unstable:
 		return fmt.Sprintf("%v, and none worked within %v: %v", ErrUnstable, e.Waited, e.Last)
-	case e.came:
-		return fmt.Sprintf("something came, but no link worked within %v: %v", e.Waited, e.Last)
+	case e.contact == peerStalled:
+		return fmt.Sprintf("the peer came, but the transfer got no further within %v: %v", e.Waited, e.Last)
+	case e.contact == peerLeft:
+		return fmt.Sprintf("the peer did not come back within %v: %v", e.Waited, e.Last)
 	case e.Last != nil:
-		return fmt.Sprintf("%v within %v: %v", ErrNoPeer, e.Waited, e.Last)
+		return fmt.Sprintf("something came, but no link worked within %v: %v", e.Waited, e.Last)
 	}
 	return fmt.Sprintf("%v within %v", ErrNoPeer, e.Waited)
 }
 
 func (e *NoPeerError) Is(kind error) bool {
 	if kind == ErrUnstable {
-		return e.unstable
+		return e.unstable || e.contact == peerStalled
 	}
 	return kind == ErrNoPeer
 }
@@ -58,8 +70,9 @@ type wait struct {
 	deadline time.Time
 
 	// These become the fields of a NoPeerError.
-	last                    error
-	came, unstable, blocked bool
+	last              error
+	contact           contact
+	unstable, blocked bool
 	// sign stands in for last if nothing failed.
 	sign error
 	// held is why the last attempt could not have the reader, if it could not.
@@ -75,7 +88,16 @@ func newWait(timeout time.Duration) *wait {
 // noteFailure records a failure of something that came.
 func (w *wait) noteFailure(err error) {
 	w.last = err
-	w.came = true
+	w.contact = max(w.contact, somethingCame)
+}
+
+// noteInterruption records how a session of a Job broke off.
+func (w *wait) noteInterruption(err error, progressed bool) {
+	w.last = err
+	w.contact = peerStalled
+	if progressed {
+		w.contact = peerLeft
+	}
 }
 
 // noteSign records that another radio was there, though nothing failed.
@@ -106,7 +128,7 @@ func (w *wait) timeoutError(info reader.Info) error {
 		Reader:   info,
 		Blocked:  w.blocked && w.last == nil,
 		Last:     cmp.Or(w.last, w.sign),
-		came:     w.came,
+		contact:  w.contact,
 		unstable: w.unstable,
 	}
 }
