@@ -1,7 +1,9 @@
 package main
 
 import (
+	"bytes"
 	"os"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -35,6 +37,34 @@ func TestReplugResumesATransfer(t *testing.T) {
 				t.Errorf("it waited %v", time.Since(start))
 			}
 			peer.ends(4)
+		})
+	}
+}
+
+func TestReplugResumesAStreamThatIsKept(t *testing.T) {
+	for _, unplugSender := range []bool{false, true} {
+		twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+			t.Chdir(t.TempDir())
+			data := noise(100_000)
+			there.stdin = bytes.NewReader(data)
+			unplugged := here
+			if unplugSender {
+				unplugged = there
+			}
+			unplugged.reader.Inject(unplugAfter(300))
+			here.start("recv --out in --keep-listening --json")
+			sender := there.start("send - --timeout 40s")
+			time.Sleep(20 * time.Second)
+			unplugged.reader.Replug()
+			sender.ends(0, "touch again")
+
+			stored, _ := filepath.Glob("in/stream-*")
+			if len(stored) != 1 {
+				t.Fatalf("the stored streams are %q", stored)
+			}
+			if got, err := os.ReadFile(stored[0]); !bytes.Equal(got, data) {
+				t.Errorf("%d bytes are stored: %v", len(got), err)
+			}
 		})
 	}
 }

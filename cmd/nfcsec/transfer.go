@@ -9,6 +9,7 @@ import (
 
 	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/link"
+	"nfcsec/internal/reader"
 	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
 	"nfcsec/internal/transfer"
@@ -48,7 +49,13 @@ func (a *app) announce(s *session.Session) sessionReport {
 func (j *transferJob) Run(ctx context.Context, s *session.Session) error {
 	j.session = new(j.app.announce(s))
 	defer j.app.endProgress()
-	return j.mover.Run(ctx, transfer.Peer{Channel: s, Role: s.Role, Identity: s.Identity, Fingerprint: s.Fingerprint})
+	return j.mover.Run(ctx, transfer.Peer{
+		Channel:       s,
+		Role:          s.Role,
+		Identity:      s.Identity,
+		Fingerprint:   s.Fingerprint,
+		IsReaderFault: reader.Faulty,
+	})
 }
 
 func (j *transferJob) Resumable() bool { return !j.endsAtBreak && j.mover.Resumable() }

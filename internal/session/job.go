@@ -28,7 +28,7 @@ type Job interface {
 // the next touch. The timeout starts afresh only after progress, so a peer cannot hold it by touching alone.
 func (e *Endpoint) Do(ctx context.Context, r Request, job Job) error {
 	w := newWait(r.Timeout)
-	begun := false
+	begun := job.Progress() > 0
 	for {
 		before := job.Progress()
 		s, err := e.establish(ctx, r.Sec, w)

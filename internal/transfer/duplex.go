@@ -146,7 +146,7 @@ func (d *duplex) pauseIfLinkLost(err error) error {
 }
 
 func (d *duplex) canPauseFor(err error) bool {
-	if !linkBroke(err) || !d.framing.resumable() || d.ctx.Err() != nil {
+	if !d.peer.broke(err) || !d.framing.resumable() || d.ctx.Err() != nil {
 		return false
 	}
 	// After a stuck link the ends link again at once, so even a final duplex can wait for that.

@@ -85,6 +85,3 @@ func outputError(err error) error {
 func isAny(err error, kinds ...error) bool {
 	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
 }
-
-// linkBroke reports whether err says that the peer has gone or stopped answering.
-func linkBroke(err error) bool { return isAny(err, link.ErrLost, link.ErrSilent) }

@@ -116,7 +116,7 @@ func (r *Receiver) Unfinished() []string {
 // Run returns nil once everything is stored, whether or not the receipt gets through.
 func (r *Receiver) Run(ctx context.Context, peer Peer) error {
 	err := r.runSession(ctx, peer)
-	if r.complete && (err == nil || linkBroke(err)) {
+	if r.complete && (err == nil || peer.broke(err)) {
 		return r.checkNoneSkipped()
 	}
 	// It is the sender's turn, so only ERROR can stop it.

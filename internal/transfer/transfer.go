@@ -36,6 +36,17 @@ type Peer struct {
 	Identity string
 	// Fingerprint is the session's. The hellos compare it with the peer's.
 	Fingerprint [16]byte
+	// IsReaderFault, unless it is nil, recognises the Channel's errors that come from this end's reader.
+	// They pause a transfer as a lost link does, since the reader may come back.
+	IsReaderFault func(error) bool
+}
+
+// broke reports whether err says that the session is over, and that another might follow.
+func (p Peer) broke(err error) bool {
+	if p.IsReaderFault != nil && p.IsReaderFault(err) {
+		return true
+	}
+	return isAny(err, link.ErrLost, link.ErrSilent)
 }
 
 // Result is an item that the receiver has stored.
