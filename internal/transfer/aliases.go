@@ -28,12 +28,13 @@ const (
 )
 
 var (
-	ErrFraming  = wire.ErrFraming
-	ErrName     = item.ErrName
-	ErrTooLarge = item.ErrTooLarge
-	ErrExists   = store.ErrExists
-	ErrStore    = store.ErrStore
-	ErrUnfit    = store.ErrUnfit
+	ErrFraming     = wire.ErrFraming
+	ErrName        = item.ErrName
+	ErrTooLarge    = item.ErrTooLarge
+	ErrExists      = store.ErrExists
+	ErrChangedHere = store.ErrChangedHere
+	ErrStore       = store.ErrStore
+	ErrUnfit       = store.ErrUnfit
 )
 
 // PrepareFolder is store.PrepareFolder.

@@ -36,6 +36,8 @@ type features interface {
 	hasBusyENCs() bool
 	// limitsSums reports whether a want says how many sums may come.
 	limitsSums() bool
+	// hasSecondRound reports whether a receiver can answer done by asking for the offer again.
+	hasSecondRound() bool
 }
 
 // encFormat is how a duplex's bytes travel in ENCs.

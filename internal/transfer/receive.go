@@ -61,6 +61,7 @@ type Receiver struct {
 	items       []*incomingItem // as in list
 	current     int             // the index of the item that is arriving
 	currentHeld int64           // bytes of that item
+	secondRound bool            // the offer has been asked for again
 	complete    bool            // only the receipt is left to send
 
 	buffer []byte
@@ -72,6 +73,11 @@ type incomingItem struct {
 	store.Entry
 	offeredDigest Digest // if the framing has digests in the offer
 	deltaScale    int    // of the chunks of its old copy; zero if none is to be used
+
+	// copyChanged is set if the file that has its name here changed while the item depended on it.
+	copyChanged bool
+	// unverified is set if its check also covers such an item.
+	unverified bool
 }
 
 func NewReceiver(to Destination, o Observer) *Receiver {
@@ -164,9 +170,8 @@ func (r *Receiver) startDialogue(ctx context.Context, conn *recordConn) error {
 	r.final = false
 	r.identity = conn.peer.Identity
 	r.conn = conn
-	r.store = nil
-	r.items = nil
-	r.setCurrent(0, 0)
+	r.forgetOffer()
+	r.secondRound = false
 	r.complete = false
 	return conn.start(ctx, func() error {
 		err := r.dialogue()
@@ -176,8 +181,55 @@ func (r *Receiver) startDialogue(ctx context.Context, conn *recordConn) error {
 	})
 }
 
+func (r *Receiver) forgetOffer() {
+	r.store = nil
+	r.items = nil
+	r.setCurrent(0, 0)
+}
+
 // dialogue is the receiver's side of a transfer. A broken link pauses it within a read or a write.
 func (r *Receiver) dialogue() error {
+	if err := r.receiveRound(); err != nil {
+		return err
+	}
+	if r.checkNoCopyChanged() != nil && r.conn.framing.hasSecondRound() {
+		if err := r.receiveSecondRound(); err != nil {
+			return err
+		}
+	}
+	if err := r.checkNoCopyChanged(); err != nil {
+		return r.refuse(err)
+	}
+	if err := r.reportCompleted(); err != nil {
+		return err
+	}
+	r.complete = true
+	r.sendReceipt()
+	return nil
+}
+
+func (r *Receiver) checkNoCopyChanged() error {
+	for _, in := range r.items {
+		if in.copyChanged {
+			return in.StoreError(ErrChangedHere)
+		}
+	}
+	return nil
+}
+
+// receiveSecondRound has the offer made again. As on a new duplex, only what is lacking then travels.
+func (r *Receiver) receiveSecondRound() error {
+	r.closeStore(nil)
+	r.forgetOffer()
+	r.secondRound = true
+	if err := r.conn.endTurn(recAgain, nil); err != nil {
+		return err
+	}
+	return r.receiveRound()
+}
+
+// receiveRound goes from an offer to done, and stores all that it can.
+func (r *Receiver) receiveRound() error {
 	refusal, err := r.readOffer()
 	if err != nil {
 		return err
@@ -201,17 +253,10 @@ func (r *Receiver) dialogue() error {
 	if err := r.conn.framing.receiveItems(r); err != nil {
 		return err
 	}
-	if r.store != nil {
-		if err := r.store.Finish(r.entries()); err != nil {
-			return err
-		}
+	if r.store == nil {
+		return nil
 	}
-	if err := r.reportCompleted(); err != nil {
-		return err
-	}
-	r.complete = true
-	r.sendReceipt()
-	return nil
+	return r.store.Finish(r.entries())
 }
 
 func (r *Receiver) readDone() error {

@@ -36,6 +36,7 @@ func (r *Receiver) receiveContent(in *incomingItem, allowed ...recordType) ([]by
 			return payload, r.flushOutput()
 		case kind == recSkip && in.Kind == File:
 			in.Skipped = true
+			in.copyChanged = false
 			return payload, r.flushOutput()
 		case kind == recWant && in.deltaScale > 0 && !delta.sumsSent:
 			err = r.sendSums(in, &delta, payload)
@@ -110,6 +111,9 @@ func (r *Receiver) addData(in *incomingItem, data []byte) error {
 }
 
 func (r *Receiver) writeData(in *incomingItem, data []byte) error {
+	if in.copyChanged {
+		return nil // nothing can follow the gap
+	}
 	if r.store != nil {
 		return r.store.Write(&in.Entry, data)
 	}
@@ -139,11 +143,21 @@ func (r *Receiver) discardMismatch(in *incomingItem) error {
 	return fmt.Errorf("%w: %q has another SHA-256", ErrDigest, in.Name)
 }
 
-// commit stores an item that is verified, and reports it unless an earlier duplex has.
+// commit stores an item that is verified, and reports it unless an earlier offer has. It leaves
+// one that must come again.
 func (r *Receiver) commit(in *incomingItem) error {
+	if in.copyChanged || in.unverified {
+		r.store.SetAside(&in.Entry)
+		return nil
+	}
 	result := Result{Item: in.Item, Resumed: in.Resumed}
 	if r.store != nil {
-		if err := r.store.Commit(&in.Entry); err != nil {
+		err := r.store.Commit(&in.Entry)
+		if in.AlreadyStored && errors.Is(err, ErrChangedHere) {
+			in.copyChanged = true
+			return nil
+		}
+		if err != nil {
 			return err
 		}
 		result.Path = item.LocalPath(r.to.Folder, in.Name)

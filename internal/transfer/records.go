@@ -25,7 +25,7 @@ const (
 	recSkip    recordType = 0x0b
 )
 
-// Records from the receiver. After accept, asked and the last sums it is the sender's turn; receipt
+// Records from the receiver. After accept, asked, again and the last sums it is the sender's turn; receipt
 // and refuse end the transfer.
 const (
 	recHave    recordType = 0x11
@@ -36,6 +36,7 @@ const (
 	recAsked   recordType = 0x16
 	recOld     recordType = 0x17
 	recSums    recordType = 0x18
+	recAgain   recordType = 0x19 // from version 3
 )
 
 // flagResumable, in accept, says that the receiver can go on after a broken link.

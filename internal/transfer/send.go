@@ -122,23 +122,18 @@ func (s *Sender) startDialogue(ctx context.Context, conn *recordConn, withTimes 
 
 // dialogue is the sender's side of a transfer. A broken link pauses it within a read or a write.
 func (s *Sender) dialogue(withTimes bool) error {
-	if err := s.listItems(); err != nil {
+	answer, err := s.sendRound(withTimes, recReceipt, recAgain)
+	if err != nil {
 		return err
 	}
-	if err := s.sendOffer(withTimes); err != nil {
-		return err
-	}
-	if err := s.awaitAccept(); err != nil {
-		return err
-	}
-	if err := s.conn.framing.sendItems(s, s.dueItems()); err != nil {
-		return err
-	}
-	if err := s.conn.endTurn(recDone, nil); err != nil {
-		return err
-	}
-	if _, _, err := s.readAnswer(recReceipt); err != nil {
-		return fmt.Errorf("no receipt came, so the data may not be stored: %w", err)
+	if answer == recAgain {
+		if s.final || !s.conn.framing.hasSecondRound() {
+			return wire.Violation("it asks again for what cannot be offered again")
+		}
+		s.noteRoundDelivered()
+		if _, err := s.sendRound(withTimes, recReceipt); err != nil {
+			return err
+		}
 	}
 	for _, out := range s.items {
 		if !out.skipped {
@@ -146,6 +141,30 @@ func (s *Sender) dialogue(withTimes bool) error {
 		}
 	}
 	return nil
+}
+
+// sendRound goes from an offer to done, and returns which of these answers came.
+func (s *Sender) sendRound(withTimes bool, answers ...recordType) (recordType, error) {
+	if err := s.listItems(); err != nil {
+		return 0, err
+	}
+	if err := s.sendOffer(withTimes); err != nil {
+		return 0, err
+	}
+	if err := s.awaitAccept(); err != nil {
+		return 0, err
+	}
+	if err := s.conn.framing.sendItems(s, s.dueItems()); err != nil {
+		return 0, err
+	}
+	if err := s.conn.endTurn(recDone, nil); err != nil {
+		return 0, err
+	}
+	answer, _, err := s.readAnswer(answers...)
+	if err != nil {
+		return 0, fmt.Errorf("no receipt came, so the data may not be stored: %w", err)
+	}
+	return answer, nil
 }
 
 // listItems lists what can still be read of the source, and fails if that is nothing.

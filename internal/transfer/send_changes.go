@@ -52,3 +52,12 @@ func (s *Sender) noteDelivered() {
 		}
 	}
 }
+
+// noteRoundDelivered is noteDelivered for a receiver that has answered done, and so has had every byte.
+func (s *Sender) noteRoundDelivered() {
+	for _, out := range s.items {
+		if out.readWhole {
+			out.delivered = true
+		}
+	}
+}

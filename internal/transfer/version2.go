@@ -24,6 +24,8 @@ func (version2) hasBusyENCs() bool { return false }
 
 func (version2) limitsSums() bool { return false }
 
+func (version2) hasSecondRound() bool { return false }
+
 // The first byte of an ENC says what it holds.
 const (
 	encData = iota

@@ -85,6 +85,10 @@ func (r *Receiver) chooseOldCopies() []item.Prefix {
 	if r.identity == "" {
 		return nil
 	}
+	// The ones that are left for a second round have an old copy that is in use, or need no data.
+	if r.secondRound {
+		return nil
+	}
 	var chosen []item.Prefix
 	for i, in := range r.items {
 		oldSize, exists := in.ExistingFileSize()
@@ -167,9 +171,9 @@ func (r *Receiver) copyChunks(in *incomingItem, old pack.OldCopy, payload []byte
 		if err := r.conn.ctx.Err(); err != nil {
 			return err
 		}
-		chunk, err := old.Chunk(i)
-		if err != nil {
-			return in.StoreError(err)
+		chunk, intact := old.Chunk(i)
+		if !intact {
+			in.copyChanged = true
 		}
 		if err := r.addData(in, chunk); err != nil {
 			return err

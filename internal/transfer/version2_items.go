@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"slices"
 
 	"nfcsec/internal/transfer/item"
 	"nfcsec/internal/transfer/pack"
@@ -166,6 +167,13 @@ func (in *incomingItem) isDue() bool {
 
 // verifyGroup discards every item that a check covers if that check is wrong.
 func (version2) verifyGroup(r *Receiver, covered []item.Prefix, check []byte) error {
+	// Without the digest of one item, the check says nothing of the others either.
+	if slices.ContainsFunc(covered, func(p item.Prefix) bool { return r.items[p.Index].copyChanged }) {
+		for _, prefix := range covered {
+			r.items[prefix.Index].unverified = true
+		}
+		return nil
+	}
 	if bytes.Equal(check, r.conn.id.check(covered)) {
 		return nil
 	}

@@ -5,8 +5,7 @@ import (
 	"nfcsec/internal/transfer/wire"
 )
 
-// version3 is version 2 with three additions. The ends compare the session's fingerprint, a receiver
-// says when it is busy, and a sender limits what the sums of an older copy may cost.
+// version3 is version 2 with all of the features that framing.go lists.
 type version3 struct{ version2 }
 
 func (version3) comparesFingerprints() bool { return true }
@@ -14,6 +13,8 @@ func (version3) comparesFingerprints() bool { return true }
 func (version3) hasBusyENCs() bool { return true }
 
 func (version3) limitsSums() bool { return true }
+
+func (version3) hasSecondRound() bool { return true }
 
 // marshalWant returns the payload of a want for at most so many sums.
 func marshalWant(f framing, maxSums int) []byte {

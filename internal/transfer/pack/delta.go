@@ -186,10 +186,7 @@ type OldFile struct {
 	MaxSums int
 }
 
-var (
-	errStopCutting    = errors.New("no more chunks are needed")
-	errOldCopyChanged = errors.New("the file that it replaces changed meanwhile")
-)
+var errStopCutting = errors.New("no more chunks are needed")
 
 // FitScale returns the finest scale, from this one on, at which MaxSums cover the whole file.
 func (c *Cutter) FitScale(ctx context.Context, file OldFile, scale int) int {
@@ -233,14 +230,12 @@ func (c *Cutter) CutOldCopy(ctx context.Context, file OldFile, scale int, sendSu
 // Chunks returns how many there are.
 func (o OldCopy) Chunks() int { return len(o.chunks) }
 
-// Chunk reads a chunk again, and fails if it has changed. The result is valid until the next call.
-func (o OldCopy) Chunk(i int) ([]byte, error) {
+// Chunk reads a chunk again. If it is not intact, only the length of the data is right. The data is valid
+// until the next call.
+func (o OldCopy) Chunk(i int) (data []byte, intact bool) {
 	chunk := o.chunks[i]
-	data := slices.Grow(o.cutter.buffer[:0], int(chunk.size))[:chunk.size]
+	data = slices.Grow(o.cutter.buffer[:0], int(chunk.size))[:chunk.size]
 	o.cutter.buffer = data
 	n, _ := o.file.ReadAt(data, chunk.offset)
-	if n < len(data) || o.salt.sum(data) != chunk.sum {
-		return nil, errOldCopyChanged
-	}
-	return data, nil
+	return data, n == len(data) && o.salt.sum(data) == chunk.sum
 }

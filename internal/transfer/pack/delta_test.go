@@ -45,8 +45,10 @@ func TestDeltaRebuildsAnEditedFile(t *testing.T) {
 	}
 	sendCopy := func(run ChunkRun) error {
 		for i := range run.Count {
-			chunk, err := old.Chunk(run.First + i)
-			noError(t, err)
+			chunk, intact := old.Chunk(run.First + i)
+			if !intact {
+				t.Fatal("a chunk has changed")
+			}
 			rebuilt = append(rebuilt, chunk...)
 		}
 		return nil

@@ -11,7 +11,8 @@ import (
 	"nfcsec/internal/transfer/item"
 )
 
-var errExistingChanged = errors.New("it was changed here meanwhile")
+// ErrChangedHere means that the file that had an entry's name is no longer as it was found.
+var ErrChangedHere = errors.New("it was changed here meanwhile")
 
 // FindExisting notes what has each entry's name, and returns the files that may be the entry itself.
 func (s *Store) FindExisting(entries []*Entry) ([]item.Prefix, error) {
@@ -94,14 +95,17 @@ func (s *Store) refreshExisting(e *Entry) { e.existing, _ = s.disk.Lstat(e.Name)
 // changed since.
 func (s *Store) OpenExisting(e *Entry) (Handle, error) {
 	now, err := s.disk.Lstat(e.Name)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, ErrChangedHere
+	}
 	if err != nil {
 		return nil, err
 	}
 	if now.Mode().Type() != e.existing.Mode().Type() {
-		return nil, errExistingChanged
+		return nil, ErrChangedHere
 	}
 	if differ(now, e.existing) && !now.IsDir() {
-		return nil, errExistingChanged
+		return nil, ErrChangedHere
 	}
 	return s.disk.Open(e.Name, os.O_RDONLY, 0)
 }

@@ -131,6 +131,14 @@ func (s *Store) Discard(e *Entry) {
 	e.Resumed = 0
 }
 
+// SetAside closes an entry's partial file, if it has one, and leaves it for a later Store to go on with.
+func (s *Store) SetAside(e *Entry) {
+	if e.partial != nil {
+		s.closePartial(e.partial, e.partial.size)
+		e.partial = nil
+	}
+}
+
 // Checkpoint makes Close keep all that has been written so far.
 func (s *Store) Checkpoint() {
 	for p := range s.open {
