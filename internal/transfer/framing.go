@@ -38,6 +38,8 @@ type features interface {
 	limitsSums() bool
 	// hasSecondRound reports whether a receiver can answer done by asking for the offer again.
 	hasSecondRound() bool
+	// tellsMaxSize reports whether an accept has the receiver's limit on a transfer.
+	tellsMaxSize() bool
 }
 
 // encFormat is how a duplex's bytes travel in ENCs.
@@ -68,8 +70,8 @@ type recordFormat interface {
 type senderSteps interface {
 	// openSender follows the hellos. It starts or resumes a duplex, and returns when that ends or pauses.
 	openSender(ctx context.Context, s *Sender, g greeting) error
-	// awaitAccept notes what the receiver holds, and returns the flags of its accept.
-	awaitAccept(s *Sender) (flags []byte, err error)
+	// awaitAccept notes what the receiver holds, and returns the payload of its accept.
+	awaitAccept(s *Sender) (payload []byte, err error)
 	// sendItems sends what the receiver lacks of these items.
 	sendItems(s *Sender, due []*outgoingItem) error
 	// sendData sends at most maxRecord bytes of an item.

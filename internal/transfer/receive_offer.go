@@ -163,5 +163,9 @@ func (r *Receiver) accept() error {
 	}
 	r.begin(r.list, heldBytes)
 	r.conn.markAccepted(heldBytes)
-	return r.conn.endTurn(recAccept, []byte{wire.FlagIf(!r.goesToOutput(), flagResumable)})
+	answer := acceptance{resumable: !r.goesToOutput()}
+	if answer.resumable && r.list.Items[0].Named() { // nothing else is ever offered again
+		answer.maxSize = r.to.MaxSize
+	}
+	return r.conn.endTurn(recAccept, answer.marshal(r.conn.framing))
 }

@@ -25,9 +25,11 @@ type Sender struct {
 
 	accepted bool   // some receiver has accepted the offer
 	identity string // of that receiver
+	maxSize  int64  // that receiver's limit; zero if none is known
 	final    bool   // data has gone that no new duplex could go on from
 
-	restarts int // new duplexes that rewritten files have caused
+	restarts     int   // new duplexes that rewritten files have caused
+	offeredBytes int64 // the sum of each item's largest size in any offer
 
 	// These belong to the current duplex.
 	conn         *recordConn
@@ -173,7 +175,7 @@ func (s *Sender) listItems() error {
 	s.items = nil
 	s.failures = nil
 	for _, src := range s.source.items {
-		if err := src.refresh(s.conn.ctx); err != nil {
+		if err := s.refreshWithinLimit(src); err != nil {
 			s.failures = append(s.failures, err)
 			continue
 		}
@@ -204,13 +206,17 @@ func (s *Sender) sendOffer(withTimes bool) error {
 
 // awaitAccept learns what the receiver holds already, and whether it can resume the rest.
 func (s *Sender) awaitAccept() error {
-	flags, err := s.conn.framing.awaitAccept(s)
+	payload, err := s.conn.framing.awaitAccept(s)
 	if err != nil {
 		return err
 	}
-	receiverResumes := len(flags) > 0 && flags[0]&flagResumable != 0
-	s.final = !receiverResumes || !s.items[0].Named()
-	s.conn.final = !receiverResumes
+	answer, err := parseAcceptance(s.conn.framing, payload)
+	if err != nil {
+		return err
+	}
+	s.maxSize = answer.maxSize
+	s.final = !answer.resumable || !s.items[0].Named()
+	s.conn.final = !answer.resumable
 	s.accepted = true
 	s.identity = s.conn.peer.Identity
 

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"slices"
+
+	"nfcsec/internal/transfer/item"
 )
 
 // maxRestarts is how often a Sender offers anew because files have been rewritten. After that it skips
@@ -30,10 +32,33 @@ func (s *Sender) restartsForChanges(ctx context.Context, current int) bool {
 	return true
 }
 
+// refreshWithinLimit is refresh, unless the file's new version would make the receiver refuse the whole
+// offer. The file is then offered as it was, and skipped in its turn. It counts as admitOffer does.
+func (s *Sender) refreshWithinLimit(src *sourceItem) error {
+	before := *src
+	if err := src.refresh(s.conn.ctx); err != nil {
+		return err
+	}
+	growth := max(src.Size-src.largestOffered, 0)
+	fits := growth == 0 || item.CheckSize(s.offeredBytes+growth, s.maxSize) == nil
+	if !fits && before.offered {
+		*src = before
+		src.tooLarge = true
+		return nil
+	}
+	src.tooLarge = false
+	src.largestOffered += growth
+	s.offeredBytes += growth
+	return nil
+}
+
 // rewritten reports whether a file that is yet to be read has another content than was offered.
 func (out *outgoingItem) rewritten(ctx context.Context) bool {
 	if out.Kind != File || out.delivered || out.readWhole {
 		return false
+	}
+	if out.tooLarge {
+		return false // a new offer could not have it either
 	}
 	if out.skipped {
 		return out.skippedAsChanged

@@ -196,6 +196,22 @@ func TestChangeBetweenTouchesStartsTheFileAfresh(t *testing.T) {
 	}
 }
 
+func TestChangePastTheReceiversLimitHoldsNothingUp(t *testing.T) {
+	files := tree{"d/": "", "d/big": randomData(400_000), "d/m": "1", "d/n": "2", "d/z": "3"}
+	inEverySetup(t, files, func(t *testing.T, b *bothEnds) {
+		b.noCompress = true
+		b.to.MaxSize = 400_003 + 5000
+		s, r := b.sender("d"), b.receiver()
+		b.breakOff(s, r, 20_000)
+		mustSucceed(t, rewrite(b.in+"/d/m", 1, 5000), rewrite(b.in+"/d/n", 2, 1)) // the first just fits
+		sendErr, err := b.touch(s.Run, r.Run)
+		if !errorContains(sendErr, "d/n changed", "past the receiver's limit", "4 of 5") || !errors.Is(err, ErrMissing) {
+			t.Errorf("sender: %v; receiver: %v", sendErr, err)
+		}
+		b.wantArrived(readTree(b.in), []string{"d/n"})
+	})
+}
+
 func TestChangeByRenameLetsAnOpenFileFinish(t *testing.T) {
 	needUnix(t)
 	files := tree{"d/": "", "d/log": randomData(1_000_000)}

@@ -35,8 +35,10 @@ type sourceItem struct {
 	reader io.Reader                         // of a stream
 	text   string
 
-	checked fs.FileInfo // of its file, when that was last known to begin with the item's bytes
-	offered bool
+	checked        fs.FileInfo // of its file, when that was last known to begin with the item's bytes
+	offered        bool
+	largestOffered int64 // of the sizes that it has had in an offer
+	tooLarge       bool  // its file has been replaced by one that the receiver has no room for
 	// delivered is set once a receiver may have stored it. It is then offered as it was, whatever has
 	// become of its file, as that receiver might refuse another version.
 	delivered bool

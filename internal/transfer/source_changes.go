@@ -150,7 +150,12 @@ func (src *sourceItem) checkFile(ctx context.Context, f *os.File, rehashLimit in
 	return nil
 }
 
-func (src *sourceItem) changedError() error { return fmt.Errorf("%s %w", src.path, ErrChanged) }
+func (src *sourceItem) changedError() error {
+	if src.tooLarge {
+		return fmt.Errorf("%s %w, and is now past the receiver's limit", src.path, ErrChanged)
+	}
+	return fmt.Errorf("%s %w", src.path, ErrChanged)
+}
 
 // checkedFile stops reading a file that has been rewritten or truncated, as the rest of it would only
 // keep the other files waiting.
