@@ -38,6 +38,8 @@ type features interface {
 	limitsSums() bool
 	// hasSecondRound reports whether a receiver can answer done by asking for the offer again.
 	hasSecondRound() bool
+	// tellsOmissions reports whether done says that the sender has left something out of the offer.
+	tellsOmissions() bool
 	// tellsMaxSize reports whether an accept has the receiver's limit on a transfer.
 	tellsMaxSize() bool
 }

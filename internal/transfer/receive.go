@@ -61,6 +61,7 @@ type Receiver struct {
 	items       []*incomingItem // as in list
 	current     int             // the index of the item that is arriving
 	currentHeld int64           // bytes of that item
+	omissions   bool            // the sender has left something out of the offer
 	secondRound bool            // the offer has been asked for again
 	complete    bool            // only the receipt is left to send
 
@@ -260,9 +261,11 @@ func (r *Receiver) receiveRound() error {
 }
 
 func (r *Receiver) readDone() error {
-	if _, _, err := r.conn.read(recDone); err != nil {
+	_, flags, err := r.conn.read(recDone)
+	if err != nil {
 		return err
 	}
+	r.omissions = len(flags) > 0 && flags[0]&flagOmissions != 0
 	return r.conn.takeTurn()
 }
 

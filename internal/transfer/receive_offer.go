@@ -121,7 +121,7 @@ func (r *Receiver) prepareStore() error {
 	if err := r.store.CheckNoneReplaced(entries); err != nil {
 		return err
 	}
-	r.transfer.own = own
+	r.takeOver(own)
 	if _, err := r.findHeld(r.store.FindPartials, entries); err != nil {
 		return err
 	}

@@ -11,8 +11,7 @@ import (
 
 // reportCompleted tells the Observer of a whole transfer, unless that came again only for its receipt.
 func (r *Receiver) reportCompleted() error {
-	someSkipped := slices.ContainsFunc(r.items, func(in *incomingItem) bool { return in.Skipped })
-	if someSkipped || len(r.Unfinished()) > 0 {
+	if r.checkNoneSkipped() != nil || len(r.Unfinished()) > 0 {
 		return nil
 	}
 	cameAgain := r.transfer.completed != nil
@@ -50,6 +49,11 @@ func (r *Receiver) isNews(in *incomingItem) bool {
 
 // sendReceipt pauses until the receipt is known to have arrived. Everything is stored even if it never does.
 func (r *Receiver) sendReceipt() {
+	// A sender that could not send everything fails in spite of the receipt, and may send again.
+	whole := r.checkNoneSkipped() == nil && !r.omissions
+	if whole {
+		r.transfer.wasWhole = true
+	}
 	if err := r.conn.endTurn(recReceipt, nil); err != nil {
 		return
 	}
@@ -60,5 +64,7 @@ func (r *Receiver) sendReceipt() {
 			return
 		}
 	}
-	r.settle()
+	if whole {
+		r.settle()
+	}
 }

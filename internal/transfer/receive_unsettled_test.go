@@ -62,3 +62,64 @@ func TestUnsettledTransferThatWasWholeOnlyGrows(t *testing.T) {
 		b.wantFolder(grown)
 	})
 }
+
+// A sender that could not read a file has its receipt, and fails all the same.
+func TestUnsettledTransferIsOneThatLackedAFile(t *testing.T) {
+	files := tree{"a": "first\n", "big": randomData(100_000), "m": "11", "z": "last\n"}
+	for name, lose := range map[string]func(b *bothEnds, s *Sender, r *Receiver){
+		"skipped": func(b *bothEnds, s *Sender, _ *Receiver) {
+			s.Progressed = func(int64, int64) { os.Remove(b.in + "/m") }
+		},
+		"never offered": func(b *bothEnds, _ *Sender, _ *Receiver) { os.Remove(b.in + "/m") },
+		"not offered again": func(b *bothEnds, s *Sender, r *Receiver) {
+			b.breakOff(s, r, 50_000)
+			s.Close()
+			os.Remove(b.in + "/m")
+		},
+	} {
+		for _, role := range bothRoles {
+			t.Run(name, func(t *testing.T) {
+				b := newBothEnds(t, files)
+				b.to.Listening = true
+				b.senderRole = role
+				names := []string{"a", "big", "m", "z"}
+				s, r := b.sender(names...), b.receiver()
+				lose(b, s, r)
+				if sendErr, _ := b.touch(s.Run, r.Run); !errorContains(sendErr, "3 of 4 items are stored") {
+					t.Fatal(sendErr)
+				}
+
+				tree{"a": "rotated", "m": "back", "z": "last\nand more\n"}.write(t, b.in)
+				b.mustComplete(b.sender(names...), r)
+				b.wantFolder(readTree(b.in))
+
+				tree{"z": "a transfer of its own"}.write(t, b.in)
+				if _, err := b.touch(b.sender(names...).Run, r.Run); !errors.Is(err, ErrExists) {
+					t.Errorf("once it has succeeded: %v", err)
+				}
+			})
+		}
+	}
+}
+
+func TestUnsettledTransferIsPartOfAnOfferWithAllItsNames(t *testing.T) {
+	for _, tc := range []struct {
+		identity string
+		names    []string
+		want     error
+	}{
+		{"", []string{"a", "big", "new"}, nil},
+		{"", []string{"a", "new"}, ErrExists},
+		{"mallory", []string{"a", "big", "new"}, ErrExists},
+	} {
+		b := newBothEnds(t, tree{"a": "first", "big": randomData(100_000), "new": "1"})
+		b.to.Listening = true
+		r := b.receiver()
+		b.breakOff(b.sender("a", "big"), r, 50_000)
+		tree{"a": "other"}.write(t, b.in)
+		b.identity = tc.identity
+		if _, err := b.touch(b.sender(tc.names...).Run, r.Run); !errors.Is(err, tc.want) {
+			t.Errorf("%v: %v", tc, err)
+		}
+	}
+}

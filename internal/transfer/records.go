@@ -42,6 +42,9 @@ const (
 // flagResumable, in accept, says that the receiver can go on after a broken link.
 const flagResumable = 0x01
 
+// flagOmissions, in done, says that the offer lacked something that the sender was meant to send.
+const flagOmissions = 0x01
+
 // parseItemName ends the parsing of an item in any version: the rest of its record is its name.
 func parseItemName(it Item, f *wire.Fields) (Item, error) {
 	if it.Named() {

@@ -159,7 +159,7 @@ func (s *Sender) sendRound(withTimes bool, answers ...recordType) (recordType, e
 	if err := s.conn.framing.sendItems(s, s.dueItems()); err != nil {
 		return 0, err
 	}
-	if err := s.conn.endTurn(recDone, nil); err != nil {
+	if err := s.conn.endTurn(recDone, s.doneFlags()); err != nil {
 		return 0, err
 	}
 	answer, _, err := s.readAnswer(answers...)
@@ -167,6 +167,14 @@ func (s *Sender) sendRound(withTimes bool, answers ...recordType) (recordType, e
 		return 0, fmt.Errorf("no receipt came, so the data may not be stored: %w", err)
 	}
 	return answer, nil
+}
+
+func (s *Sender) doneFlags() []byte {
+	omitted := len(s.items) < len(s.source.items)
+	if omitted && s.conn.framing.tellsOmissions() {
+		return []byte{flagOmissions}
+	}
+	return nil
 }
 
 // listItems lists what can still be read of the source, and fails if that is nothing.

@@ -26,6 +26,8 @@ func (version1) limitsSums() bool { return false }
 
 func (version1) hasSecondRound() bool { return false }
 
+func (version1) tellsOmissions() bool { return false }
+
 func (version1) tellsMaxSize() bool { return false }
 
 // An ENC holds the duplex's bytes and nothing else.

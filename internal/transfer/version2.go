@@ -26,6 +26,8 @@ func (version2) limitsSums() bool { return false }
 
 func (version2) hasSecondRound() bool { return false }
 
+func (version2) tellsOmissions() bool { return false }
+
 func (version2) tellsMaxSize() bool { return false }
 
 // The first byte of an ENC says what it holds.

@@ -16,6 +16,8 @@ func (version3) limitsSums() bool { return true }
 
 func (version3) hasSecondRound() bool { return true }
 
+func (version3) tellsOmissions() bool { return true }
+
 func (version3) tellsMaxSize() bool { return true }
 
 // marshalWant returns the payload of a want for at most so many sums.
