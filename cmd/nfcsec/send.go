@@ -131,7 +131,11 @@ func (a *app) send(ctx context.Context, source *transfer.Source) error {
 	sender := transfer.NewSender(source, !a.cfg.NoCompress, job.observer())
 	defer sender.Close()
 	job.mover = sender
-	return job.do(ctx, e)
+	err = job.do(ctx, e)
+	if err != nil && job.session != nil {
+		return sessionError{err, *job.session}
+	}
+	return err
 }
 
 // sendRawFiles sends the files' data, one after another.
