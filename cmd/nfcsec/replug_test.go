@@ -56,7 +56,7 @@ func TestReplugResumesAStreamThatIsKept(t *testing.T) {
 			sender := there.start("send - --timeout 40s")
 			time.Sleep(20 * time.Second)
 			unplugged.reader.Replug()
-			sender.ends(0, "touch again")
+			sender.ends(0, "resumed at")
 
 			stored, _ := filepath.Glob("in/stream-*")
 			if len(stored) != 1 {

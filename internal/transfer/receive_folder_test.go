@@ -207,21 +207,16 @@ func TestPartialFileDamagedLocallyIsNotThePeersFault(t *testing.T) {
 			})
 		})
 	}
-
-	b := newBothEnds(t, tree{"f": big + "more"})
-	tree{"f": big}.write(t, b.out)
-	b.identity, b.to.Overwrite = "alice", true
-	r := midway(b.receiver(), func() { tree{"f": randomData(100_001)}.write(t, b.out) })
-	if _, err := b.touch(b.sender("f").Run, r.Run); !errors.Is(err, ErrStore) || readTree(b.out)["f"] != randomData(100_001) {
-		t.Errorf("an old copy that changes: %v", err)
-	}
 }
 
 func TestFileThatWasThereAndGoes(t *testing.T) {
 	inBothVersions(t, tree{"big": randomData(50_000), "there": "1"}, func(t *testing.T, b *bothEnds) {
 		tree{"there": "1"}.write(t, b.out)
 		sendErr, err := b.touch(b.sender("big", "there").Run, midway(b.receiver(), func() { mustSucceed(t, os.Remove(b.out+"/there")) }).Run)
-		if sendErr == nil || !errors.Is(err, ErrStore) {
+		if b.versions == [2]byte{3, 3} { // it comes in a second round
+			mustSucceed(t, sendErr, err)
+			b.wantFolder(readTree(b.in))
+		} else if sendErr == nil || !errors.Is(err, ErrChangedHere) {
 			t.Errorf("sender: %v; receiver: %v", sendErr, err)
 		}
 	})

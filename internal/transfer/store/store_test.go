@@ -214,8 +214,11 @@ func TestOwnFilesAreReplacedOnlyWhileUnchanged(t *testing.T) {
 		want   string
 	}{
 		"unchanged": {func(string) error { return nil }, "longer"},
-		"touched":   {func(p string) error { return os.Chtimes(p, time.Time{}, time.Unix(1e9, 0)) }, "log"},
-		"cut":       {func(p string) error { return sameTime(p, func() error { return os.Truncate(p, 2) }) }, "lo"},
+		"touched":   {func(p string) error { return os.Chtimes(p, time.Time{}, time.Unix(1e9, 0)) }, "longer"},
+		"edited": {func(p string) error {
+			return sameTime(p, func() error { return os.WriteFile(p, []byte("LOG"), 0o666) })
+		}, "LOG"},
+		"cut": {func(p string) error { return sameTime(p, func() error { return os.Truncate(p, 2) }) }, "lo"},
 		"swapped": {func(p string) error {
 			return sameTime(p, func() error {
 				return errors.Join(os.WriteFile(p+"2", []byte("own"), 0o666), os.Rename(p+"2", p))
