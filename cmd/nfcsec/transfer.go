@@ -70,6 +70,10 @@ func (j *transferJob) do(ctx context.Context, e endpoint) error {
 	if !broken || !progressed {
 		return err
 	}
+	receiver, receives := j.mover.(*transfer.Receiver)
+	if receives && j.endsAtBreak && receiver.AwaitsNextTouch() {
+		return fmt.Errorf("%w; the transfer goes on at the next touch, if the sender is still running", err)
+	}
 	if !j.Final() {
 		return explain.As(explain.Resumable, err)
 	}

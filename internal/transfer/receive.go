@@ -104,6 +104,9 @@ func (r *Receiver) Final() bool {
 	return len(r.items) > 0 && !r.items[0].Named()
 }
 
+// AwaitsNextTouch reports whether a transfer is paused whose sender will go on with it, if it still runs.
+func (r *Receiver) AwaitsNextTouch() bool { return r.conn.isPaused() && !r.goesToOutput() }
+
 // Close frees what a broken link has left waiting. Partial files stay on disk.
 func (r *Receiver) Close() { r.conn.close() }
 
