@@ -121,3 +121,16 @@ func TestSecondRoundIsTheLast(t *testing.T) {
 		}
 	}
 }
+
+func TestOldCopyThatChangesGivesNoUnverifiedFileItsName(t *testing.T) {
+	b := withOldCopy(t, 30_000)
+	b.versions[0] = 2 // which has no second round to verify the files that share the check
+	r := b.receiver()
+	b.changeOldCopyAt(r, 100, changes[1].do)
+	_, err := b.touch(b.sender("d").Run, r.Run)
+	if _, named := readTree(b.out)["d/z"]; named || !errors.Is(err, ErrChangedHere) {
+		t.Errorf("d/z has its name: %v; receiver: %v", named, err)
+	}
+	b.mustSend(b.sender("d"))
+	b.wantFolder(readTree(b.in))
+}
