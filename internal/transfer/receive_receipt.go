@@ -11,7 +11,7 @@ import (
 
 // reportCompleted tells the Observer of a whole transfer, unless that came again only for its receipt.
 func (r *Receiver) reportCompleted() error {
-	if r.checkNoneSkipped() != nil || len(r.Unfinished()) > 0 {
+	if r.someSkipped() || len(r.Unfinished()) > 0 {
 		return nil
 	}
 	cameAgain := r.transfer.completed != nil
@@ -40,6 +40,10 @@ func (r *Receiver) reportCompleted() error {
 	return nil
 }
 
+func (r *Receiver) someSkipped() bool {
+	return slices.ContainsFunc(r.items, func(in *incomingItem) bool { return in.Skipped })
+}
+
 // isNews reports whether an item was not there, or not the same, when the transfer was last whole.
 func (r *Receiver) isNews(in *incomingItem) bool {
 	digest, known := r.transfer.completed[in.Name]
@@ -50,7 +54,7 @@ func (r *Receiver) isNews(in *incomingItem) bool {
 // sendReceipt pauses until the receipt is known to have arrived. Everything is stored even if it never does.
 func (r *Receiver) sendReceipt() {
 	// A sender that could not send everything fails in spite of the receipt, and may send again.
-	whole := r.checkNoneSkipped() == nil && !r.omissions
+	whole := !r.someSkipped() && !r.omissions
 	if whole {
 		r.transfer.wasWhole = true
 	}
