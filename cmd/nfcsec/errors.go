@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"syscall"
+	"time"
 
 	"nfcsec/cmd/nfcsec/internal/explain"
 	"nfcsec/internal/transfer"
@@ -39,20 +40,44 @@ type errorReport struct {
 	Hint    string `json:"hint"`
 }
 
-// report prints an error, and returns the exit status for it.
+// A sessionError is a failure after a handshake, when the peer is known.
+type sessionError struct {
+	error
+	session sessionReport
+}
+
+func (e sessionError) Unwrap() error { return e.error }
+
+type failureReport struct {
+	Error errorReport `json:"error"`
+	Time  time.Time   `json:"time"`
+	*sessionReport
+}
+
+// report prints the error that ends a run, and returns the exit status for it.
 func (a *app) report(err error) int {
 	if status, ok := errors.AsType[statusError](err); ok {
 		return int(status)
 	}
-	e := a.explain(err)
 	// A pipe that closes early, as with "| head", needs no message unless received data was lost.
 	pipeClosed := errors.Is(err, syscall.EPIPE)
 	dataLost := errors.Is(err, transfer.ErrStore)
 	if pipeClosed && !dataLost {
-		return e.Exit
+		return a.explain(err).Exit
 	}
+	return a.logFailure(err)
+}
+
+// logFailure prints a failure, whether it ends the run or a listener outlives it, and returns the
+// exit status for it.
+func (a *app) logFailure(err error) int {
+	e := a.explain(err)
 	if a.json {
-		printJSON(a.console, map[string]errorReport{"error": {Code: e.Code, Message: e.Message, Hint: e.Hint}})
+		report := failureReport{Error: errorReport{Code: e.Code, Message: e.Message, Hint: e.Hint}, Time: resultTime()}
+		if failure, ok := errors.AsType[sessionError](err); ok {
+			report.sessionReport = &failure.session
+		}
+		printJSON(a.console, report)
 		return e.Exit
 	}
 	a.labelled("error", red, line("%s", e.Message))

@@ -188,34 +188,6 @@ func (a *app) stdoutFailure() error {
 	return a.stdoutErr
 }
 
-// A sessionError is a failure after a handshake, when the peer is known.
-type sessionError struct {
-	error
-	session sessionReport
-}
-
-func (e sessionError) Unwrap() error { return e.error }
-
-type failureReport struct {
-	Error errorReport `json:"error"`
-	Time  time.Time   `json:"time"`
-	*sessionReport
-}
-
-// logFailure reports a failure that the listener outlives.
-func (a *app) logFailure(err error) {
-	if !a.json {
-		a.report(err)
-		return
-	}
-	e := a.explain(err)
-	report := failureReport{Error: errorReport{Code: e.Code, Message: e.Message, Hint: e.Hint}, Time: resultTime()}
-	if failure, ok := errors.AsType[sessionError](err); ok {
-		report.sessionReport = &failure.session
-	}
-	printJSON(a.console, report)
-}
-
 // resultTime is the time that a result made now should carry.
 func resultTime() time.Time { return time.Now().UTC().Truncate(time.Millisecond) }
 
