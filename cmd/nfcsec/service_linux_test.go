@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"nfcsec/internal/sim"
+	"nfcsec/internal/sim/ccid"
 	"nfcsec/internal/sim/rig"
 	"nfcsec/internal/testenv"
 )
@@ -77,13 +78,21 @@ func TestServiceFilesAgreeOnTheAccountAndArePackaged(t *testing.T) {
 // The unit's own command line runs here, without systemd and in a folder of the test's.
 func TestServiceFromBootToStop(t *testing.T) {
 	t.Parallel()
-	needRig(t)
+	needUSB(t)
 	s := newSandbox(t, testenv.Binary(t))
 	field := sim.NewField()
-	pcscd, err := rig.Start(sim.ACSCCID, sim.NewACR122U(field, "ACS ACR122U"), sim.NewACR122U(field, "ACS ACR122U"))
+	var readers []*ccid.Device
+	for range 2 {
+		device, err := ccid.New(field, "acr122u")
+		s.must(err)
+		readers = append(readers, device)
+	}
+	pcscd, err := rig.StartUSB(sim.ACSCCID, readers...)
 	s.must(err)
 	t.Cleanup(pcscd.Close)
 	s.env = append(s.env, pcscd.Env())
+	const serviceReader = 1
+	s.must(pcscd.Unplug(serviceReader))
 	s.write("on-arrival", []byte(`echo "$NFC_AUTHENTICATED $NFC_PEER $*" >>ran`))
 	commandLine := strings.NewReplacer(
 		"/usr/bin/", "", "/var/lib/nfcsec/", "", "$OPTIONS", "--reader 1", "$COMMAND", "sh on-arrival",
@@ -96,15 +105,19 @@ func TestServiceFromBootToStop(t *testing.T) {
 		s.start("sh -c 'echo y | nfcsec pair --reader 1 --role target --name "+other+" --peers-dir "+otherFolder+"'").ends(0, "")
 		there.ends(0, "")
 	}
+	s.must(pcscd.Plug(serviceReader))
 	pair("stranger", "other", "other")
 
-	// The service is held while the device pairs, so that it finds pcscd gone afterwards.
+	// The service is held while the device pairs, so that it finds pcscd and its reader gone afterwards.
 	s.must(service.Process.Signal(syscall.SIGSTOP))
 	pair("laptop", "door", "peers")
+	s.must(pcscd.Unplug(serviceReader))
 	pcscd.Kill()
 	s.must(service.Process.Signal(syscall.SIGCONT))
 	service.says("waiting for the PC/SC service")
 	s.must(pcscd.Launch())
+	service.says("waiting for a reader")
+	s.must(pcscd.Plug(serviceReader))
 
 	s.must(os.Mkdir(filepath.Join(s.dir, "folder"), 0o777))
 	s.write("folder/a", noise(20_000))
@@ -127,7 +140,7 @@ func TestServiceFromBootToStop(t *testing.T) {
 	if ran := s.contentOf("ran"); ran != "true laptop inbox/folder\n" {
 		t.Errorf("the command ran as %q", ran)
 	}
-	if n := strings.Count(service.transcript.String(), "warning: waiting for"); n != 2 {
+	if n := strings.Count(service.transcript.String(), "warning: waiting for"); n != 3 {
 		t.Errorf("%d notes of waiting in:\n%s", n, &service.transcript)
 	}
 }
