@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -82,9 +81,6 @@ func recvArgs(cmd *cobra.Command, args []string) error {
 	return nil
 }
 
-// receiptWait is how long recv stays for a sender that has not had its receipt.
-const receiptWait = 15 * time.Second
-
 func (a *app) recv(ctx context.Context, o recvOptions) error {
 	to, err := a.prepareDestination(ctx, o)
 	if err != nil {
@@ -97,23 +93,30 @@ func (a *app) recv(ctx context.Context, o recvOptions) error {
 		return a.receive(ctx, job, to, nil)
 	}
 
+	a.warnOfLeftInputs(to.Folder)
 	queue := a.newCommandQueue(o.command, to.Folder, o.keepListening)
 	if o.keepListening {
 		queue.start(ctx)
 	}
 	err = a.receive(ctx, job, to, queue)
-	if !o.keepListening {
-		queue.start(ctx) // only now is the reader free for the command to use
-	}
+	queue.start(ctx) // for a single recv, only now is the reader free for the command to use
 	return cmp.Or(err, queue.finish())
 }
 
 // receive holds the reader for as long as it runs. Whole transfers go to the queue, if there is one.
 func (a *app) receive(ctx context.Context, job *transferJob, to transfer.Destination, queue *commandQueue) error {
-	observer := job.observer()
+	receipt := newReceiptTimer(ctx)
+	defer receipt.cancel(nil)
 	if queue != nil {
-		observer.Completed = func(t transfer.Transfer) {
-			queue.add(delivery{session: *job.session, paths: t.Paths, input: t.Input})
+		receipt.onLate = func() { queue.start(ctx) }
+	}
+	observer := job.observer()
+	observer.Completed = func(t transfer.Transfer) {
+		if queue != nil {
+			queue.add(t, *job.session)
+		}
+		if !to.Listening {
+			receipt.start()
 		}
 	}
 	receiver := transfer.NewReceiver(to, observer)
@@ -130,7 +133,11 @@ func (a *app) receive(ctx context.Context, job *transferJob, to transfer.Destina
 					return err
 				}
 			}
-			return a.receiveTransfer(ctx, e, job, receiver)
+			job.session = nil
+			if to.Listening {
+				return transferOutcome(job.do(ctx, e), job, receiver)
+			}
+			return transferOutcome(a.receiveWithReceipt(receipt, e, job, receiver), job, receiver)
 		},
 	})
 }
@@ -144,7 +151,7 @@ func (a *app) recvRaw(ctx context.Context, o recvOptions) error {
 	case o.filesOnly:
 		return usagef("--raw receives only a stream, which --files-only would refuse")
 	}
-	a.takeStdout()
+	a.leaveStdoutToData(o)
 	return a.runListener(ctx, listener{
 		keepListening: o.keepListening,
 		prepare: func() (session.Settings, session.Request, error) {
@@ -184,30 +191,30 @@ func (a *app) prepareDestination(ctx context.Context, o recvOptions) (transfer.D
 
 	resultsKeepStdout := o.command != nil && a.json
 	if to.Folder == "" && !resultsKeepStdout {
-		a.takeStdout()
+		a.leaveStdoutToData(o)
 	}
 	return to, nil
 }
 
-// receiveTransfer receives one transfer, or under --keep-listening one session of it.
-func (a *app) receiveTransfer(ctx context.Context, e endpoint, job *transferJob, receiver *transfer.Receiver) error {
-	job.session = nil
-	err := job.do(ctx, e)
-	if receiver.OwesReceipt() && !job.endsAtBreak {
-		a.notice("the link broke before the receipt; touch again, so that the sender gets it")
-		e.request.Timeout = min(cmp.Or(e.request.Timeout, receiptWait), receiptWait)
-		_ = job.do(ctx, e) // whatever comes of it, the files are stored
+// leaveStdoutToData moves the results to standard error, and warns a program that may expect them.
+func (a *app) leaveStdoutToData(o recvOptions) {
+	a.takeStdout()
+	if o.keepListening && a.json {
+		a.warn("with --out - or --raw, a peer's data goes to standard output, where it can imitate a JSON result; the results go to standard error")
+	}
+}
+
+// transferOutcome is the result of one transfer that ended with err, or under --keep-listening of one
+// session of it.
+func transferOutcome(err error, job *transferJob, receiver *transfer.Receiver) error {
+	left := receiver.Unfinished()
+	if err == nil && len(left) > 0 {
+		err = explain.As(explain.Resumable, fmt.Errorf("another transfer came in place of the one that broke off, so %q is missing", left[0]))
 	}
 	if err != nil && job.session != nil {
 		return sessionError{err, *job.session}
 	}
-	if err != nil {
-		return err
-	}
-	if left := receiver.Unfinished(); len(left) > 0 {
-		return explain.As(explain.Resumable, fmt.Errorf("another transfer came in place of the one that broke off, so %q is missing", left[0]))
-	}
-	return nil
+	return err
 }
 
 func unusableOut(folder string, err error) error {

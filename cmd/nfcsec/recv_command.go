@@ -5,15 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"path/filepath"
 	"strings"
 	"sync"
 	"time"
 
 	"nfcsec/internal/command"
-	"nfcsec/internal/safefile"
+	"nfcsec/internal/transfer"
 )
 
 const (
@@ -29,24 +27,25 @@ type delivery struct {
 	session sessionReport
 	// paths are what was stored at the top level.
 	paths []string
-	// input, if set, is a private file with a text or a stream.
-	input *os.File
+	// input is nil unless a text or a stream came.
+	input *commandInput
 }
 
 // A commandQueue runs recv's command once for each delivery, in order and one at a time.
 type commandQueue struct {
 	app     *app
 	command *command.Command
-	// folder takes an input that its command did not get. If empty, the system's temporary folder does.
+	// folder is that of each commandInput.
 	folder string
 	// listening makes a failed command something to log, and not the result of the run.
 	listening bool
 
 	waiting chan delivery
 	// taken tells waitForRoom that a delivery has left the queue.
-	taken  chan struct{}
-	worker sync.WaitGroup
-	err    error
+	taken   chan struct{}
+	started sync.Once
+	worker  sync.WaitGroup
+	err     error
 	// warnings wait until all inputs in the queue are stored, as the console may be blocked on a full pipe.
 	warnings []string
 }
@@ -77,30 +76,45 @@ func (q *commandQueue) waitForRoom(ctx context.Context) error {
 	return nil
 }
 
-func (q *commandQueue) add(d delivery) { q.waiting <- d }
-
-// start begins to run commands. Their senders have had receipts, so they get drainWait after ctx ends.
-func (q *commandQueue) start(ctx context.Context) {
-	draining, stopCommands := context.WithCancel(context.WithoutCancel(ctx))
-	release := context.AfterFunc(ctx, func() { time.AfterFunc(drainWait, stopCommands) })
-	q.worker.Go(func() {
-		defer stopCommands()
-		defer release()
-		for d := range q.waiting {
-			select {
-			case q.taken <- struct{}{}:
-			default:
-			}
-			err := q.run(draining, d)
-			q.settle(d, err, ctx.Err() != nil)
-			if ctx.Err() == nil || len(q.waiting) == 0 {
-				q.printWarnings()
-			}
+// add queues a whole transfer. It is called before the sender gets its receipt.
+func (q *commandQueue) add(t transfer.Transfer, session sessionReport) {
+	d := delivery{session: session, paths: t.Paths}
+	if t.Input != nil {
+		d.input = &commandInput{file: t.Input, folder: q.folder}
+		if err := d.input.backUp(); err != nil {
+			q.app.warn("the command's input would not outlast a crash: %v", err)
 		}
+	}
+	q.waiting <- d
+}
+
+// start begins to run commands, unless it has done so already.
+func (q *commandQueue) start(ctx context.Context) {
+	q.started.Do(func() {
+		q.worker.Go(func() { q.runAll(ctx) })
 	})
 }
 
-// finish waits for the commands of all deliveries, and returns the first failure that was not logged.
+// runAll gives the commands drainWait more after ctx ends, since their senders have had receipts.
+func (q *commandQueue) runAll(ctx context.Context) {
+	draining, stopCommands := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopCommands()
+	release := context.AfterFunc(ctx, func() { time.AfterFunc(drainWait, stopCommands) })
+	defer release()
+	for d := range q.waiting {
+		select {
+		case q.taken <- struct{}{}:
+		default:
+		}
+		err := q.run(draining, d)
+		q.settle(d, err, ctx.Err() != nil)
+		if ctx.Err() == nil || len(q.waiting) == 0 {
+			q.printWarnings()
+		}
+	}
+}
+
+// finish waits for the commands of all deliveries, and returns the failure of a single recv's command.
 func (q *commandQueue) finish() error {
 	close(q.waiting)
 	q.worker.Wait()
@@ -122,7 +136,7 @@ func (q *commandQueue) run(ctx context.Context, d delivery) error {
 		options.Stdout = a.stderr
 	}
 	if d.input != nil {
-		options.Stdin = d.input
+		options.Stdin = d.input.file
 	}
 	return q.command.Run(ctx, options)
 }
@@ -143,23 +157,26 @@ func pathArguments(paths []string) []string {
 // settle reports how a command ended, and keeps what it had no full chance to handle.
 func (q *commandQueue) settle(d delivery, err error, interrupted bool) {
 	if d.input != nil {
-		defer d.input.Close()
+		defer d.input.close()
 	}
 	if err == nil {
 		return
 	}
 	_, couldNotStart := errors.AsType[*command.StartError](err)
+	exit, exited := errors.AsType[*command.ExitError](err)
+	// Ctrl-C at a terminal may end the command before it is known here as an interrupt.
+	signalled := exited && exit.Status < 0
 	switch {
 	case couldNotStart || errors.Is(err, errNotStarted):
 		q.keep(d, "did not run")
-	case interrupted:
+	case interrupted || signalled:
 		q.keep(d, "did not finish")
 	}
-	if interrupted {
+	if !q.listening {
+		q.err = cmp.Or(q.err, error(sessionError{err, d.session}))
 		return
 	}
-	if !q.listening {
-		q.err = cmp.Or(q.err, err)
+	if interrupted {
 		return
 	}
 	q.app.logFailure(sessionError{err, d.session})
@@ -173,7 +190,7 @@ func (q *commandQueue) settle(d delivery, err error, interrupted bool) {
 func (q *commandQueue) keep(d delivery, outcome string) {
 	paths := d.paths
 	if d.input != nil {
-		path, err := storeCopy(d.input, q.folder)
+		path, err := d.input.keep()
 		if err != nil {
 			q.warnings = append(q.warnings, fmt.Sprintf("the command %s, and its input could not be kept: %v", outcome, err))
 			return
@@ -189,25 +206,4 @@ func (q *commandQueue) printWarnings() {
 		q.app.warn("%s", warning)
 	}
 	q.warnings = nil
-}
-
-// storeCopy writes all of a file to a private one with a fresh name.
-func storeCopy(from *os.File, folder string) (path string, err error) {
-	if _, err := from.Seek(0, io.SeekStart); err != nil {
-		return "", err
-	}
-	if folder != "" {
-		_ = os.MkdirAll(folder, 0o777) // a command may have moved it away; CreateTemp reports a failure
-	}
-	to, err := os.CreateTemp(folder, "unhandled-"+time.Now().UTC().Format("20060102T150405Z")+"-*")
-	if err != nil {
-		return "", err
-	}
-	_, err = io.Copy(to, from)
-	err = cmp.Or(err, to.Sync(), to.Close())
-	if err != nil {
-		os.Remove(to.Name())
-		return "", fmt.Errorf("%s: %w", to.Name(), safefile.Cause(err))
-	}
-	return to.Name(), nil
 }

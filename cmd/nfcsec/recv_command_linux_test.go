@@ -27,6 +27,11 @@ func TestRecvCommand(t *testing.T) {
 		"the queue is bounded":          commandQueueIsBounded,
 		"SIGTERM loses nothing":         sigtermLosesNothing,
 		"SIGTERM lets a short one end":  sigtermLetsShortCommandsEnd,
+		"SIGTERM is no success":         interruptedCommandIsNoSuccess,
+		"Ctrl-C reaches the command":    ctrlCReachesTheCommand,
+		"SIGKILL leaves the texts":      sigkillLeavesTheTexts,
+		"a signalled command":           signalledCommandKeepsItsInput,
+		"the folder is removed":         inputOutlivesItsFolder,
 		"a cut stream runs nothing":     cutStreamRunsNothing,
 		"the reader is free":            commandMayUseTheReader,
 		"a closed pipe is explained":    closedPipeIsExplained,
@@ -75,6 +80,44 @@ func TestRecvCommandRunsOnceWhereverTheLinkBreaks(t *testing.T) {
 	}
 	if lostReceipts == 0 {
 		t.Error("no cut hit the receipt")
+	}
+}
+
+// From each frame in turn, nothing more arrives. A Target then sees only silence.
+func TestRecvCommandDoesNotWaitForALostReceipt(t *testing.T) {
+	const frames = 24
+	const readerRestored = 6 * time.Second // nothing can abort an ACR122U that listens
+	lostReceipts := 0
+	for lostFrom := 1; lostFrom <= frames; lostFrom++ {
+		twoMachines(t, sim.ACSCCID, func(t *testing.T, here, there *machine) {
+			withFile(t, 100)
+			seen := 0
+			here.field.SetNoise(func() sim.Fate {
+				seen++
+				if seen >= lostFrom {
+					return sim.Lost
+				}
+				return sim.Arrives
+			})
+			receiver := here.start("recv --timeout 60s --out in -- echo ran-once")
+			there.start("send file")
+			time.Sleep(4 * time.Second)
+			if !strings.Contains(receiver.String(), "received in/file") {
+				return
+			}
+			if !strings.Contains(receiver.String(), "ran-once") {
+				t.Errorf("lost from %d: the command has not run:\n%s", lostFrom, receiver)
+			}
+			began := time.Now()
+			out := receiver.ends(0)
+			if waited := time.Since(began); waited > 15*time.Second+readerRestored {
+				t.Errorf("lost from %d: recv stayed %v more:\n%s", lostFrom, waited, out)
+			}
+			lostReceipts += strings.Count(out, "the receipt")
+		})
+	}
+	if lostReceipts == 0 {
+		t.Error("no receipt was lost")
 	}
 }
 
@@ -156,17 +199,88 @@ func sigtermLosesNothing(s *sandbox) {
 	listener.ends(130, `did not run for ["in/file"]`)
 	s.untilFileIs("log", "running,ended\n")
 
-	paths, _ := filepath.Glob(filepath.Join(s.dir, "in", "unhandled-*"))
-	var kept []string
-	for _, path := range paths {
-		name := filepath.Join("in", filepath.Base(path))
-		listener.says(name)
-		kept = append(kept, s.contentOf(name))
+	listener.namesFiles(unhandledPrefix, "queued", "running,")
+}
+
+// namesFiles checks that the hidden or kept inputs in the folder "in" are private, have this prefix
+// and these contents, and were named to the user.
+func (c *child) namesFiles(prefix string, want ...string) {
+	s := c.sandbox
+	s.Helper()
+	names, _ := s.listFolder("in")
+	var contents []string
+	for _, name := range slices.DeleteFunc(names, func(name string) bool { return name == "file" }) {
+		path := filepath.Join("in", name)
+		info, err := os.Stat(filepath.Join(s.dir, path))
+		s.must(err)
+		if !strings.HasPrefix(name, prefix) || info.Mode().Perm() != 0o600 {
+			s.Errorf("%s has the mode %v; want a private %s*", path, info.Mode(), prefix)
+		}
+		c.says(path)
+		contents = append(contents, s.contentOf(path))
 	}
-	slices.Sort(kept)
-	if !slices.Equal(kept, []string{"queued", "running,"}) {
-		s.Errorf("kept %q", kept)
+	slices.Sort(contents)
+	if !slices.Equal(contents, want) {
+		s.Errorf("kept %q, want %q", contents, want)
 	}
+}
+
+func interruptedCommandIsNoSuccess(s *sandbox) {
+	const untilGo = "until [ -e go ]; do sleep 0.05; done; sleep 0.2; "
+	for script, status := range map[string]int{
+		untilGo + "exit 0":                     0,
+		untilGo + "exit 9":                     130,
+		`trap "exit 0" TERM; sleep 100 & wait`: 130,
+	} {
+		os.Remove(filepath.Join(s.dir, "go"))
+		receiver := s.start("nfcsec recv --out in -- sh -c 'echo started; " + script + "'")
+		s.start("nfcsec send --text hi").ends(0, "")
+		receiver.says("started")
+		s.must(receiver.Process.Signal(syscall.SIGTERM))
+		s.write("go", nil)
+		receiver.ends(status, "")
+	}
+}
+
+func ctrlCReachesTheCommand(s *sandbox) {
+	receiver, keyboard := s.onTerminal(`env --default-signal nfcsec recv --out in -- sh -c 'echo started; sleep 2; echo finished'`)
+	s.start("nfcsec send --text hi").ends(0, "")
+	receiver.says("started")
+	fmt.Fprint(keyboard, "\x03")
+	receiver.says("did not finish")
+	receiver.ends(130, "")
+	receiver.neverSaid("finished")
+	receiver.namesFiles(unhandledPrefix, "hi")
+}
+
+func sigkillLeavesTheTexts(s *sandbox) {
+	s.write("slow", []byte(`read -r text; echo "$text" >>log; [ "$text" = done ] || exec sleep 100`))
+	listener := s.start("nfcsec recv --keep-listening --out in -- sh slow")
+	send := s.textSender()
+	for _, text := range []string{"done", "running", "queued"} {
+		s.must(send(text, time.Minute))
+	}
+	s.untilFileIs("log", "done\nrunning\n")
+	s.must(listener.Process.Kill())
+	listener.ends(-1, "")
+
+	next := s.start("nfcsec recv -q --out in --timeout 1ms -- true")
+	next.ends(4, "")
+	next.namesFiles(queuedPrefix, "queued", "running")
+}
+
+func signalledCommandKeepsItsInput(s *sandbox) {
+	receiver := s.start(`nfcsec recv --out in -- sh -c 'kill -KILL $$'`)
+	s.start("nfcsec send --text hi").ends(0, "")
+	receiver.ends(1, "did not finish")
+	receiver.namesFiles(unhandledPrefix, "hi")
+}
+
+func inputOutlivesItsFolder(s *sandbox) {
+	receiver := s.start(`nfcsec recv --out in -- sh -c 'rm -r in; cat; kill -KILL $$'`)
+	s.start("nfcsec send --text words").ends(0, "")
+	receiver.ends(1, "words")
+	receiver.namesFiles(unhandledPrefix, "words")
 }
 
 func sigtermLetsShortCommandsEnd(s *sandbox) {
