@@ -328,3 +328,26 @@ func FuzzSession(f *testing.F) {
 		})
 	})
 }
+
+func TestResumeCannotTakeBackAConfirmation(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		e := newOneEnd()
+		_, _ = e.meet(t, asTarget, open(wire.Turn{Room: room}), wire.Turn{Received: 5, Room: room}.Marshal())
+		_, err := e.meet(t, asTarget, resume(proof(key, link.Initiator, asTarget.Fingerprint), wire.Turn{Received: 2, Room: 2 * room}))
+		if !errors.Is(err, ErrProtocol) || !strings.Contains(err.Error(), "from 5 to 5") {
+			t.Error(err)
+		}
+	})
+}
+
+func TestAcceptMustFitItsProposal(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		e := newOneEnd()
+		asInitiator := asTarget
+		asInitiator.Role = link.Initiator
+		_, err := e.meet(t, asInitiator, wire.Hello{Kind: wire.AcceptResume, Turn: wire.Turn{Room: room}}.Marshal())
+		if !errors.Is(err, ErrProtocol) || e.stream.isOpened() {
+			t.Error(err)
+		}
+	})
+}
