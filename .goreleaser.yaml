@@ -25,7 +25,7 @@ archives:
     files:
       - README.md
       - CONTRIBUTING.md
-      - docs/**/*
+      - docs
       - { src: packaging/nfcsec.lua, dst: wireshark, strip_parent: true }
       - { src: build/completions/*, dst: completions, strip_parent: true }
       - { src: build/man/*, dst: man, strip_parent: true }

@@ -76,7 +76,7 @@ func TestSelftestOfReadersThatNeverMeet(t *testing.T) {
 	twoMachines(t, sim.ACSCCID, func(_ *testing.T, here, _ *machine) {
 		apart, _ := sim.NewReader(sim.NewField(), "plain")
 		here.with(sim.ACSCCID, apart, here.reader)
-		here.start("selftest").ends(1, "no peer came", "no link settings work")
+		here.start("selftest").ends(1, "something came, but no link worked", "no link settings work")
 		here.attach(sim.LibCCIDOff, "acr122u", "plain")
 		here.start("selftest").ends(3, "neither reader can be the Target", "ifdDriverOptions")
 	})

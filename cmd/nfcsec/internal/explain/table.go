@@ -278,6 +278,8 @@ var table = []row{
 		say("raise --max-size if you expect that much")},
 	{unlessRefused(syscall.EPIPE), ExitOther, "store", "Standard output was closed before the data ended",
 		say("the program that reads standard output ended before the data did")},
+	{unlessRefused(transfer.ErrChangedHere), ExitOther, "store", "A file in the output folder changed during the transfer",
+		say("send it again once nothing here writes to it; what is stored does not travel again")},
 	{unlessRefused(transfer.ErrStore), ExitOther, "store", "Received data cannot be written",
 		say("check the space and permissions there; the same two commands then resume a file")},
 	{unlessRefused(transfer.ErrUnfit), ExitOther, "store", "The output folder cannot hold a received name",
