@@ -34,7 +34,8 @@ var (
 type Peer struct {
 	// Authenticated is false only under Config.Unauthenticated.
 	Authenticated bool
-	// Name is the paired name, or the first name in the peer's certificate. It is empty under a PSK.
+	// Name is the paired name, or the first name in the peer's certificate that Config.PeerName would
+	// accept. It is empty if there is none, and under a PSK.
 	Name string
 	// Certificate is the peer's, if this end has a Config.Certificate.
 	Certificate *x509.Certificate
