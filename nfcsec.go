@@ -118,4 +118,3 @@ func wrap(err error) error {
 	}
 	return fmt.Errorf("nfcsec: %w", err)
 }
-
