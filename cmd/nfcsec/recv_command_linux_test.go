@@ -243,13 +243,13 @@ func interruptedCommandIsNoSuccess(s *sandbox) {
 }
 
 func ctrlCReachesTheCommand(s *sandbox) {
-	receiver, keyboard := s.onTerminal(`env --default-signal nfcsec recv --out in -- sh -c 'echo started; sleep 2; echo finished'`)
+	receiver, keyboard := s.onTerminal(`env --default-signal nfcsec recv --out in -- sh -c 'echo started; sleep 2; echo survived'`)
 	s.start("nfcsec send --text hi").ends(0, "")
 	receiver.says("started")
 	fmt.Fprint(keyboard, "\x03")
 	receiver.says("did not finish")
 	receiver.ends(130, "")
-	receiver.neverSaid("finished")
+	receiver.neverSaid("survived")
 	receiver.namesFiles(unhandledPrefix, "hi")
 }
 
