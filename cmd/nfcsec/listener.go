@@ -14,6 +14,7 @@ import (
 	"nfcsec/internal/reader"
 	"nfcsec/internal/reader/pcsc"
 	"nfcsec/internal/reader/serial"
+	"nfcsec/internal/sec"
 	"nfcsec/internal/session"
 )
 
@@ -165,8 +166,10 @@ func (a *app) serveUntilInterrupted(ctx context.Context, e endpoint, serveOne fu
 			}
 			return err
 		}
+		// An interrupt can cause any failure but a refusal, which the log must not lose.
+		causedByInterrupt := ctx.Err() != nil && !sec.Refused(err)
 		switch {
-		case err == nil || ctx.Err() != nil:
+		case err == nil || causedByInterrupt:
 			lastFault = ""
 		case reader.Faulty(err):
 			if err.Error() != lastFault {

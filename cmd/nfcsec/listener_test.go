@@ -1,10 +1,13 @@
 package main
 
 import (
+	"context"
+	"errors"
 	"strings"
 	"testing"
 	"time"
 
+	"nfcsec/internal/sec"
 	"nfcsec/internal/sim"
 )
 
@@ -28,6 +31,22 @@ func TestListenerWaitsForALateReaderAndSaysSoOnce(t *testing.T) {
 				t.Errorf("%s said:\n%s", listener, out)
 			}
 		})
+	}
+}
+
+func TestListenerLogsOnlyARefusalOnceInterrupted(t *testing.T) {
+	cause := errors.New("the cause")
+	for failure, wantLogged := range map[error]bool{cause: false, &sec.CheckError{Check: sec.CheckPID, Err: cause}: true} {
+		var out transcript
+		a := &app{console: newConsole(nil, &out, &out, false)}
+		ctx, interrupt := context.WithCancel(t.Context())
+		_ = a.serveUntilInterrupted(ctx, endpoint{}, func(endpoint) error {
+			interrupt()
+			return failure
+		})
+		if logged := strings.Contains(out.String(), "the cause"); logged != wantLogged {
+			t.Errorf("for a %T, the log has %q", failure, &out)
+		}
 	}
 }
 
