@@ -32,7 +32,7 @@ func (a *app) conformCommand() *cobra.Command {
 		Long: `Runs good sessions, and then one fault at a time, each on a new link. As the Initiator it
 tests a Target (the standard's Recipient), on each PID that it has credentials for. As the Target
 it tests an Initiator (its Sender), on the PID and service that it asks for. Any failure is exit 1.
-If a credential is named, a device that lacks it fails.
+If a credential is named, a Target that lacks it fails.
 
 The peer must come back after each case: for nfcsec, run "recv --raw --keep-listening" or
 "activate --keep-listening". This suite is nfcsec's own. It is not ECMA-415, and certifies nothing.`,
@@ -62,6 +62,9 @@ func (a *app) conform(ctx context.Context, o conformOptions) error {
 		return usagef("conform tests one role at a time; pass --role initiator or --role target")
 	}
 	suite := conform.Suite{Required: a.cfg.PIDs, Credentials: a.requiredPIDs(), Selected: pattern.MatchString}
+	suite.CredentialsUnused = func(asked pdu.PID) {
+		a.warn("the peer asks for %v, so the credential is not tested; with --pid, any other PID is a failure", asked)
+	}
 	var selected []conform.Case
 	for _, pid := range slices.Sorted(slices.Values(pids)) {
 		for _, service := range a.services() {

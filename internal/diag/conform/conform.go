@@ -78,10 +78,12 @@ type Suite struct {
 	// Required PIDs fail if the peer refuses them. Others are skipped.
 	Required []pdu.PID
 	// Credentials are the PIDs of this end's credentials. Whichever cases are selected, a Recipient
-	// fails unless it proves each, and a Sender unless it asks for one.
+	// fails unless it proves each.
 	Credentials []pdu.PID
-	Selected    func(name string) bool
-	Report      func(Result)
+	// CredentialsUnused is called if a Sender asks for none of them. It may have them all the same.
+	CredentialsUnused func(asked pdu.PID)
+	Selected          func(name string) bool
+	Report            func(Result)
 
 	policies map[Subject][]string
 }
@@ -138,8 +140,7 @@ func (s *Suite) selects(subject Subject, role link.Role) bool {
 	return slices.ContainsFunc(Cases(subject, role), func(c Case) bool { return s.Selected(c.Name) })
 }
 
-// subjectsToTest returns the subjects whose good handshake is to be tried. It reports a Sender that
-// asks for none of the credentials.
+// subjectsToTest returns the subjects whose good handshake is to be tried.
 func (s *Suite) subjectsToTest(ctx context.Context, role link.Role) ([]Subject, error) {
 	subjects := slices.DeleteFunc(slices.Clone(s.Subjects), func(subject Subject) bool { return !s.selects(subject, role) })
 	if role != link.Target {
@@ -153,8 +154,7 @@ func (s *Suite) subjectsToTest(ctx context.Context, role link.Role) ([]Subject, 
 		return nil, fmt.Errorf("%w: it asks for %v, which is not selected or lacks credentials here", ErrNothingAccepted, asked)
 	}
 	if len(s.Credentials) > 0 && !slices.Contains(s.Credentials, asked.PID) {
-		good := Cases(Subject{s.Credentials[0], asked.Service}, role)[0]
-		s.Report(Result{Case: good, Verdict: Verdict{Fail, fmt.Sprintf("a request for %v, which does not use the credential", asked.PID)}})
+		s.CredentialsUnused(asked.PID)
 	}
 	return []Subject{asked}, nil
 }
