@@ -79,6 +79,9 @@ func (a *app) peerCertificateFlags(role link.Role) []string {
 		for _, ca := range c.CAs {
 			flags = append(flags, "--ca", quoted(ca))
 		}
+		for _, crl := range c.CRLs {
+			flags = append(flags, "--crl", quoted(crl))
+		}
 		return flags
 	}
 	flags = append(flags, "--ttp-cert", quoted(c.TTPCert))

@@ -47,6 +47,7 @@ func TestPeerCommandWorksAsPrinted(t *testing.T) {
 
 func TestPeerCommandNamesWhatOnlyThePeerNeeds(t *testing.T) {
 	withTTP := config.Credentials{Cert: "c", CAs: []string{"ca.pem"}, TTPCert: "ttp.pem"}
+	withCRL := config.Credentials{Cert: "c", CAs: []string{"ca.pem"}, CRLs: []string{"crl.pem"}, TTPPolicy: pdu.Never}
 	for _, tc := range []struct {
 		cfg         config.Config
 		counterpart string
@@ -55,6 +56,7 @@ func TestPeerCommandNamesWhatOnlyThePeerNeeds(t *testing.T) {
 	}{
 		{config.Config{Credentials: withTTP}, "listen", link.Initiator, "listen --cert CERT --key KEY --ttp-cert ttp.pem"},
 		{config.Config{Credentials: withTTP}, "connect", link.Target, "connect --cert CERT --key KEY --ttp-cert ttp.pem --ttp HOST"},
+		{config.Config{Credentials: withCRL}, "recv", link.Initiator, "recv --cert CERT --key KEY --ca ca.pem --crl crl.pem"},
 		{config.Config{Credentials: config.Credentials{Peer: "bob"}}, "listen", link.Target, "listen --paired --role initiator"},
 		{config.Config{Credentials: config.Credentials{Paired: true}, Reader: "udp:127.0.0.1:9"}, "recv", link.Initiator, "recv --paired --reader udp:127.0.0.1:9"},
 	} {
