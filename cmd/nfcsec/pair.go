@@ -99,7 +99,7 @@ func (a *app) pair(ctx context.Context, name string, yes bool) error {
 	if err := store.Add(ctx, self, r.Peer); err != nil {
 		return err
 	}
-	a.notice("paired with %q; answer yes on that device too, and then pass --peer %s or --paired", r.Peer.Name, quoted(r.Peer.Name))
+	a.notice("paired with %q; once that device has accepted too, pass --peer %s or --paired", r.Peer.Name, quoted(r.Peer.Name))
 	return nil
 }
 
