@@ -132,7 +132,8 @@ func TestDocsHaveCommandsThatParse(t *testing.T) {
 				continue
 			}
 			cmd, rest, err := newRoot().Find(strings.Fields(m[1]))
-			if err != nil || cmd.HasSubCommands() && len(rest) > 0 {
+			unknownSubcommand := cmd.HasSubCommands() && len(rest) > 0
+			if err != nil || unknownSubcommand {
 				t.Errorf("%s: %s is no command", p.path, span)
 			}
 		}

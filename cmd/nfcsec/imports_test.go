@@ -71,7 +71,9 @@ func TestCarriersAndDriversStayBehindTheirSeams(t *testing.T) {
 		for _, other := range imported {
 			carrier := other == "dep" || other == "isodep"
 			driver := strings.HasPrefix(other, "reader") && other != "reader/pcsc"
-			if carrier && folder != "reader" && folder != "diag" || driver && folder == "sim" {
+			knowsCarrier := carrier && folder != "reader" && folder != "diag"
+			modelUsesDriver := driver && folder == "sim"
+			if knowsCarrier || modelUsesDriver {
 				t.Errorf("%s imports %s", name, other)
 			}
 		}

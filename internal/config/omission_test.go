@@ -44,7 +44,8 @@ func checkOmitted(t *testing.T, want string) {
 	for _, flags := range []string{"--pid 2", "--pid 3,4 --cert c --ca a --psk-file k --key k --peer-name n --ttp-cert t"} {
 		got := listen(t, nil, strings.Fields(flags)...)
 		overridden := strings.Contains(flags, "--"+strings.Fields(want)[0]+" ")
-		if got.err != nil || !overridden && !strings.Contains(got.warnings, want) {
+		warned := overridden || strings.Contains(got.warnings, want)
+		if got.err != nil || !warned {
 			t.Errorf("with %s: got %v, want a warning with %q", flags, got, want)
 		}
 	}

@@ -85,7 +85,8 @@ func TestChoiceGivesItsPIDsOrIsRefused(t *testing.T) {
 		"paired and PID 02":   {choice: Choice{Paired: nobody, PIDs: []pdu.PID{3, 2}}, err: ErrPairedOnly},
 	} {
 		cfg, err := tc.choice.Config(tc.role)
-		if !errors.Is(err, tc.err) || err == nil && fmt.Sprint(cfg.PIDs) != tc.pids {
+		wrongPIDs := err == nil && fmt.Sprint(cfg.PIDs) != tc.pids
+		if !errors.Is(err, tc.err) || wrongPIDs {
 			t.Errorf("%s: got %v, %v", name, cfg.PIDs, err)
 		}
 	}

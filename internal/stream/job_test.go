@@ -200,7 +200,8 @@ func TestStreamIsCutOnceItsCertifiedPeerHasForgottenIt(t *testing.T) {
 		peer.Cert = new(x509.Certificate)
 		_, _ = e.meet(t, peer, open(wire.Turn{Room: room}))
 		peer.Role = link.Initiator
-		if _, _ = e.meet(t, peer, decline()); !errors.Is(e.stream.Err(), errPeerForgot) {
+		_, _ = e.meet(t, peer, decline())
+		if !errors.Is(e.stream.Err(), errPeerForgot) {
 			t.Error(e.stream.Err())
 		}
 	})

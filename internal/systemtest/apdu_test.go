@@ -32,7 +32,8 @@ func TestAPDUsCarryEveryPID(t *testing.T) {
 					inBubble(t, func(t *testing.T) {
 						s := newSetup(t, initiator, target, vector)
 						s.mustMove(i%2, noise(3000))
-						if s.checkRestored(); s.losses != [2]int{} {
+						s.checkRestored()
+						if s.losses != [2]int{} {
 							t.Errorf("%s: the link broke %v times", vector, s.losses)
 						}
 					})
@@ -52,9 +53,9 @@ func TestInitiatorPrefersDEPAndStillFindsACard(t *testing.T) {
 		for target, want := range map[readerRoute][2]link.Carriage{{model: "acr122u"}: {link.Protected, link.Protected}, asCard: inAPDUs} {
 			inBubble(t, func(t *testing.T) {
 				s, start := newSetup(t, readerRoute{model: model}, target, "pid2-sse"), time.Now()
-				steps := s.recordFallbacks()
-				if got := s.carriages(); got != want || steps[0] != nil || time.Since(start) > 3*time.Second {
-					t.Errorf("%s with %v: %v after %v, by the steps %v", model, target, got, time.Since(start), steps)
+				fallbacks := s.recordFallbacks()
+				if got := s.carriages(); got != want || fallbacks[0] != nil || time.Since(start) > 3*time.Second {
+					t.Errorf("%s with %v: %v after %v, by the fallbacks %v", model, target, got, time.Since(start), fallbacks)
 				}
 				s.checkRestored()
 			})
@@ -74,9 +75,9 @@ func TestTargetHeldAsACardIsStillFoundByDEP(t *testing.T) {
 				}
 				time.Sleep(20 * time.Second)
 			}
-			steps := s.recordFallbacks()
-			if got := s.carriages(); got[0] != link.Protected || steps[1] != nil {
-				t.Errorf("%s: %v, by the steps %v", model, got, steps)
+			fallbacks := s.recordFallbacks()
+			if got := s.carriages(); got[0] != link.Protected || fallbacks[1] != nil {
+				t.Errorf("%s: %v, by the fallbacks %v", model, got, fallbacks)
 			}
 		})
 	}
@@ -91,9 +92,9 @@ func TestFallbackEndsWithAPDUs(t *testing.T) {
 			}
 			return sim.NoFault
 		})
-		steps := s.recordFallbacks()
-		if fallbackTime := s.fallbackTime(0); fallbackTime > maxFallbackTime || steps[0][len(steps[0])-1].Route != reader.APDU {
-			t.Errorf("after %v: %v", fallbackTime, steps)
+		fallbacks := s.recordFallbacks()
+		if fallbackTime := s.fallbackTime(0); fallbackTime > maxFallbackTime || fallbacks[0][len(fallbacks[0])-1].Route != reader.APDU {
+			t.Errorf("after %v: %v", fallbackTime, fallbacks)
 		}
 	})
 }
@@ -108,9 +109,10 @@ func TestAPDUsResumeATransfer(t *testing.T) {
 				}
 				return sim.Arrives
 			})
-			steps := s.recordFallbacks()
-			if s.mustMove(from, noise(100_000)); s.losses[0] < 2 || steps[0] != nil || steps[1] != nil {
-				t.Errorf("%v touches, and the steps %v", s.losses, steps)
+			fallbacks := s.recordFallbacks()
+			s.mustMove(from, noise(100_000))
+			if s.losses[0] < 2 || fallbacks[0] != nil || fallbacks[1] != nil {
+				t.Errorf("%v touches, and the fallbacks %v", s.losses, fallbacks)
 			}
 		})
 	}

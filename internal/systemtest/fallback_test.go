@@ -44,13 +44,13 @@ func (s *setup) startAt(i int, route reader.Route) {
 	s.ends[i].FirstRoute = route
 }
 
-// recordFallbacks records each end's steps from now on.
+// recordFallbacks records each end's fallbacks from now on.
 func (s *setup) recordFallbacks() *[2][]session.LinkParams {
-	steps := new([2][]session.LinkParams)
+	fallbacks := new([2][]session.LinkParams)
 	for i, e := range s.ends {
-		e.FellBack = func(to, _ session.LinkParams) { steps[i] = append(steps[i], to) }
+		e.FellBack = func(to, _ session.LinkParams) { fallbacks[i] = append(fallbacks[i], to) }
 	}
-	return steps
+	return fallbacks
 }
 
 // fallbackTime moves a file, and returns when the first link that carried full frames began.
@@ -129,9 +129,9 @@ func TestFallbackAtEitherEndAloneIsEnough(t *testing.T) {
 				defer logIfFailed(t, tc.quirks)
 				s := quirkySetup(t, tc.initiator, raw, tc.quirks)
 				s.ends[frozen].NoFallback = true // like a release that has none
-				steps := s.recordFallbacks()
-				if fallbackTime := s.fallbackTime(0); len(steps[1-frozen]) != 1 || fallbackTime > maxFallbackTime {
-					t.Errorf("with end %d frozen, the steps were %v, in %v", frozen, steps, fallbackTime)
+				fallbacks := s.recordFallbacks()
+				if fallbackTime := s.fallbackTime(0); len(fallbacks[1-frozen]) != 1 || fallbackTime > maxFallbackTime {
+					t.Errorf("with end %d frozen, the fallbacks were %v, in %v", frozen, fallbacks, fallbackTime)
 				}
 			})
 		}
@@ -160,9 +160,9 @@ func TestFallbackReaches106WhenHigherRatesFail(t *testing.T) {
 	inBubble(t, func(t *testing.T) {
 		s := newSetup(t, readerRoute{model: "acr122u"}, readerRoute{model: "acr122u"}, "pid2-sch")
 		s.ends[0].Host.PCSC = sim.NewSystem(sim.ACSCCID, &weak{Slot: s.readers[0], from: 40})
-		steps := s.recordFallbacks()
-		if fallbackTime := s.fallbackTime(0); fallbackTime > maxFallbackTime || steps[0][len(steps[0])-1] != (session.LinkParams{Route: reader.Raw, Rate: link.Rate106}) {
-			t.Errorf("after %v: %v", fallbackTime, steps)
+		fallbacks := s.recordFallbacks()
+		if fallbackTime := s.fallbackTime(0); fallbackTime > maxFallbackTime || fallbacks[0][len(fallbacks[0])-1] != (session.LinkParams{Route: reader.Raw, Rate: link.Rate106}) {
+			t.Errorf("after %v: %v", fallbackTime, fallbacks)
 		}
 	})
 }
@@ -182,9 +182,10 @@ func TestFallbackIgnoresLifts(t *testing.T) {
 					}
 					return sim.Arrives
 				})
-				steps := s.recordFallbacks()
-				if s.mustMove(from, noise(20_000)); len(left) > 0 || steps[0] != nil || steps[1] != nil {
-					t.Errorf("lifts %v from end %d: steps %v, with %d lifts to come", lifts, from, steps, len(left))
+				fallbacks := s.recordFallbacks()
+				s.mustMove(from, noise(20_000))
+				if len(left) > 0 || fallbacks[0] != nil || fallbacks[1] != nil {
+					t.Errorf("lifts %v from end %d: fallbacks %v, with %d lifts to come", lifts, from, fallbacks, len(left))
 				}
 			})
 		}
@@ -234,9 +235,9 @@ func TestAutoRoleMeetsEveryOtherRole(t *testing.T) {
 				s.ends[0].Role, s.ends[1].Role = auto, tc.role
 				s.ends[0].Timeout, s.ends[1].Timeout = 5*time.Minute, 5*time.Minute // the spans are random
 				s.ends[1].Opened = func(reader.Info, link.Role) { time.Sleep(late) }
-				steps := s.recordFallbacks()
-				if infos := s.establish(); infos[0].Role != infos[1].Role.Peer() || infos[0].LocalID != infos[1].PeerID || steps[0] != nil || steps[1] != nil {
-					t.Errorf("%v, %v late: %+v, %v", tc, late, infos, steps)
+				fallbacks := s.recordFallbacks()
+				if infos := s.establish(); infos[0].Role != infos[1].Role.Peer() || infos[0].LocalID != infos[1].PeerID || fallbacks[0] != nil || fallbacks[1] != nil {
+					t.Errorf("%v, %v late: %+v, %v", tc, late, infos, fallbacks)
 				}
 			})
 		}

@@ -47,7 +47,8 @@ func TestRoutesCarryEveryPIDInEveryPair(t *testing.T) {
 					inBubble(t, func(t *testing.T) {
 						s := newSetup(t, initiator, target, vector)
 						s.mustMove(i%2, noise(3000))
-						if s.checkRestored(); s.losses != [2]int{} {
+						s.checkRestored()
+						if s.losses != [2]int{} {
 							t.Errorf("%s: the link broke %v times", vector, s.losses)
 						}
 					})
@@ -91,7 +92,9 @@ func TestRateIsLimitedByEitherEnd(t *testing.T) {
 				inBubble(t, func(t *testing.T) {
 					s := newSetup(t, raw, target, "pid3-sse")
 					s.ends[limited].Link.MaxRate = rate
-					if infos := s.establish(); infos[0].Rate > rate || infos[1].Rate != infos[0].Rate || target == raw && infos[0].Rate != rate {
+					infos := s.establish()
+					needlesslySlow := target == raw && infos[0].Rate != rate
+					if infos[0].Rate > rate || infos[1].Rate != infos[0].Rate || needlesslySlow {
 						t.Errorf("%v, end %d limited to %d: rates %d and %d", target, limited, rate, infos[0].Rate, infos[1].Rate)
 					}
 				})
@@ -136,7 +139,8 @@ func TestFallbackTakesATargetToFirmwareWhenRawFramesFail(t *testing.T) {
 				})
 				var changed reader.Route
 				s.ends[1].FellBack = func(to, _ session.LinkParams) { changed = to.Route }
-				if s.mustMove(0, noise(1000)); changed != reader.Firmware {
+				s.mustMove(0, noise(1000))
+				if changed != reader.Firmware {
 					t.Errorf("%x: the route changed to %q", command, changed)
 				}
 			})
@@ -152,7 +156,8 @@ func TestDirtyReadersWorkAndKeepTheirPolling(t *testing.T) {
 				r.(*sim.ACR122).Dirty()
 			}
 			s.ends[0].Link.MaxRate = link.Rate106
-			if s.mustMove(0, noise(1000)); s.readers[0].(*sim.ACR122).Parameter() != 0x7f {
+			s.mustMove(0, noise(1000))
+			if s.readers[0].(*sim.ACR122).Parameter() != 0x7f {
 				t.Error("the parameter that was found was not put back")
 			}
 		})
@@ -163,7 +168,8 @@ func TestInitiatorLearnsToPauseForASlowTarget(t *testing.T) {
 	inBubble(t, func(t *testing.T) {
 		s := newSetup(t, raw, readerRoute{"acr122u:early-frames:slow=5ms", reader.Raw}, "pid2-sch")
 		start := time.Now() // the bubble's clock
-		if s.mustMove(0, noise(20_000)); time.Since(start) > 15*time.Second || s.losses[0] > 0 {
+		s.mustMove(0, noise(20_000))
+		if time.Since(start) > 15*time.Second || s.losses[0] > 0 {
 			t.Errorf("it took %v and %d more touches", time.Since(start), s.losses[0])
 		}
 	})
@@ -190,7 +196,9 @@ func TestTransferSurvivesOneSpoiledReply(t *testing.T) {
 								return sim.NoFault
 							})
 							// A sender whose receipt is spoiled cannot know that all is well.
-							if sendErr, err := s.move(0, noise(4000)); err != nil || !s.arrived() || sendErr != nil && !strings.Contains(sendErr.Error(), "no receipt") {
+							sendErr, err := s.move(0, noise(4000))
+							senderFailed := sendErr != nil && !strings.Contains(sendErr.Error(), "no receipt")
+							if err != nil || !s.arrived() || senderFailed {
 								t.Fatalf("fault %d at command %d of end %d: sender: %v; receiver: %v", fault, at, victim, sendErr, err)
 							}
 						})
@@ -238,7 +246,8 @@ func TestTransfersOnAThousandNoisyLinks(t *testing.T) {
 					s.checkRestored()
 				})
 			}
-			if t.Logf("%d whole, %d of them after a broken link", whole, resumed); whole < runs/shards/2 || resumed < 10 || whole == runs/shards {
+			t.Logf("%d whole, %d of them after a broken link", whole, resumed)
+			if whole < runs/shards/2 || resumed < 10 || whole == runs/shards {
 				t.Error("the faults are too mild or too harsh for this test to mean much")
 			}
 		})
@@ -291,7 +300,8 @@ func TestExchangesForAHandshake(t *testing.T) {
 				}
 			}
 			s.ends[0].Link.Tap = count(trace.Frame, &frames)
-			if s.establish(); frames-2 != want { // less TMN and RLS
+			s.establish()
+			if frames-2 != want { // less TMN and RLS
 				t.Errorf("%s: %d exchanges, want %d", vector, frames-2, want)
 			}
 		})

@@ -46,8 +46,10 @@ func TestSpeedOfEveryPairOfRoutes(t *testing.T) {
 			inBubble(t, func(t *testing.T) {
 				took = append(took, timeOf(t, p.initiator.with(slowness[i%2]), p.target.with(slowness[i%2]), i/2).Milliseconds())
 			})
-			// The new route has to reach 80% of raw frames. Version 2 of the framing may add one exchange.
-			if p.released == nil && took[i]*80 > pairs[0].released[i]*100 || p.released != nil && took[i]*1000 > p.released[i]*1015 {
+			// The apdu route has to reach 80% of raw frames. The others may take one exchange more than in the first release.
+			slowerThanRaw := p.released == nil && took[i]*80 > pairs[0].released[i]*100
+			slowerThanReleased := p.released != nil && took[i]*1000 > p.released[i]*1015
+			if slowerThanRaw || slowerThanReleased {
 				t.Errorf("%v to %v is too slow in column %d", p.initiator, p.target, i)
 			}
 		}

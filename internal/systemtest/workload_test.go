@@ -66,7 +66,8 @@ func (w workload) onAir(tb testing.TB, touch int) (total int) {
 		received <- run(s.ends[1], transfer.NewReceiver(transfer.Destination{Folder: s.out, Overwrite: true}, transfer.Observer{}))
 	}()
 	sendErr := run(s.ends[0], transfer.NewSender(source, true, transfer.Observer{}))
-	if err := <-received; err != nil || sendErr != nil && !errors.Is(sendErr, link.ErrLost) { // a touch may end at the receipt
+	senderFailed := sendErr != nil && !errors.Is(sendErr, link.ErrLost) // a touch may end at the receipt
+	if err := <-received; err != nil || senderFailed {
 		tb.Fatalf("sender: %v; receiver: %v", sendErr, err)
 	}
 	output(tb, nil, "diff", "-r", w.path, filepath.Join(s.out, filepath.Base(w.path)))
