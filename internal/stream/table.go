@@ -119,7 +119,7 @@ func (t *table) nextProposal(identity string, proposed []*entry) (e *entry, firs
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, e := range t.entries {
-		waiting := e.stream.isOpened() && !e.stream.isOver()
+		waiting := e.stream.isOpened() && !e.stream.isSettled()
 		if waiting && e.isFor(identity) && !slices.Contains(proposed, e) {
 			return e, false
 		}

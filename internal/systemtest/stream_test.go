@@ -292,3 +292,49 @@ func TestStreamGivesThePeersBytesOrAPrefixAndAnError(t *testing.T) {
 		t.Error("the faults are too mild or too harsh for this test to mean much")
 	}
 }
+
+// The link is lost at each frame in turn. An end that lacks only the last word must get it at the next
+// touch, and the listener must not take that touch for a failure.
+func TestStreamOfAListenerEndsQuietlyWhereverTheLinkBreaks(t *testing.T) {
+	for listening := range 2 {
+		for lostAt := 1; lostAt <= 24; lostAt++ {
+			inBubble(t, func(t *testing.T) {
+				s := newSetup(t, raw, raw, "pid4-sch")
+				frames := 0
+				s.field.SetNoise(func() sim.Fate {
+					frames++
+					if frames == lostAt {
+						return sim.Cut
+					}
+					return sim.Arrives
+				})
+				opened := 0
+				l := stream.NewListener(1, stream.Options{ResumeTimeout: time.Minute, Observer: stream.Observer{Opened: func(st *stream.Stream) {
+					opened++
+					go echo(st)
+				}}})
+				ctx, stop := context.WithCancel(t.Context())
+				var serving sync.WaitGroup
+				serving.Go(func() {
+					_ = s.ends[listening].use(ctx, func(endpoint *session.Endpoint) error {
+						for ctx.Err() == nil {
+							if _, err := l.Serve(ctx, endpoint, s.ends[listening].Request); errors.Is(err, stream.ErrUnknownStream) {
+								t.Errorf("lost at frame %d: %v", lostAt, err)
+							}
+						}
+						return nil
+					})
+				})
+
+				st := stream.New()
+				writeAndEnd(st, []byte("request"))
+				err := s.ends[1-listening].runStream(t.Context(), st)()
+				stop()
+				serving.Wait()
+				if got, _ := io.ReadAll(st); err != nil || string(got) != "request" || opened != 1 {
+					t.Errorf("lost at frame %d: %q and %v, in %d streams", lostAt, got, err, opened)
+				}
+			})
+		}
+	}
+}
