@@ -44,7 +44,10 @@ func findCommand(cmd *cobra.Command, args []string) (*command.Command, error) {
 
 // commandPeer is what a command is told about this session's peer.
 func (r sessionReport) commandPeer() command.Peer {
-	name := text.Escape(r.peerName) // a certificate's name may hold a NUL or a line break
+	name := r.peerName
+	if text.Escape(name) != name { // it holds a NUL or a line break, and once escaped it could pass for another name
+		name = ""
+	}
 	return command.Peer{Authenticated: r.Authenticated, Name: name, Fingerprint: r.Fingerprint.String()}
 }
 
