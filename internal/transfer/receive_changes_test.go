@@ -134,3 +134,31 @@ func TestOldCopyThatChangesGivesNoUnverifiedFileItsName(t *testing.T) {
 	b.mustSend(b.sender("d"))
 	b.wantFolder(readTree(b.in))
 }
+
+// What the user does to a file once it is stored is no concern of the transfer's, in a second round too.
+func TestSecondRoundLeavesAStoredFileToItsUser(t *testing.T) {
+	remove := func(path string, _ int) error { return os.Remove(path) }
+	for _, do := range []change{changes[1].do, remove} {
+		same := randomData(40_000)
+		b := newBothEnds(t, tree{"d/a": randomData(3000), "d/m": same, "d/z": randomData(60_000)})
+		tree{"d/m": same}.write(t, b.out)
+		b.to.Overwrite = true
+		r := b.receiver()
+		toChange := []string{"/d/m", "/d/a"}
+		r.Progressed = func(int64, int64) {
+			firstIsDue := len(toChange) == 2
+			secondIsDue := len(toChange) == 1 && r.secondRound && r.currentHeld > 0
+			if firstIsDue || secondIsDue {
+				if err := do(b.out+toChange[0], 1); err != nil {
+					t.Error(err)
+				}
+				toChange = toChange[1:]
+			}
+		}
+		b.mustComplete(b.sender("d"), r)
+		b.wantCompleted(1)
+		if readTree(b.out)["d/m"] != same || len(toChange) > 0 {
+			t.Errorf("d/m did not arrive, or %v was never changed", toChange)
+		}
+	}
+}

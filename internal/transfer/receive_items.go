@@ -150,11 +150,14 @@ func (r *Receiver) commit(in *incomingItem) error {
 		r.store.SetAside(&in.Entry)
 		return nil
 	}
+	earlier, seen := r.reported[in.Name]
+	alreadyReported := seen && earlier == in.Digest
 	result := Result{Item: in.Item, Resumed: in.Resumed}
 	if r.store != nil {
 		err := r.store.Commit(&in.Entry)
 		if in.AlreadyStored && errors.Is(err, ErrChangedHere) {
-			in.copyChanged = true
+			// A file that the first round stored is its user's to change.
+			in.copyChanged = !r.secondRound || !alreadyReported
 			return nil
 		}
 		if err != nil {
@@ -162,8 +165,6 @@ func (r *Receiver) commit(in *incomingItem) error {
 		}
 		result.Path = item.LocalPath(r.to.Folder, in.Name)
 	}
-	earlier, seen := r.reported[in.Name]
-	alreadyReported := seen && earlier == in.Digest
 	if in.Skipped || alreadyReported {
 		return nil
 	}
