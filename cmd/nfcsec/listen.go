@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -75,7 +74,7 @@ func (a *app) listen(ctx context.Context, c *command.Command, keepListening bool
 // checkCommandIsGuarded keeps a forgotten flag from offering a command to anyone. A stored PID or a
 // variable is not enough, as either may have been meant for another command.
 func (a *app) checkCommandIsGuarded(pids []pdu.PID) error {
-	admitsAnyone := slices.ContainsFunc(pids, func(pid pdu.PID) bool { return !credential.Authenticates(pid) })
+	admitsAnyone := !credential.AllAuthenticate(pids)
 	if admitsAnyone && a.cfg.Source("pid") != config.FromFlag {
 		return usagef("any device could run this command; pass --paired, --psk-file or --cert, or --pid 2 if that is what you want")
 	}

@@ -5,18 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"time"
 
 	"nfcsec/internal/pause"
 	"nfcsec/internal/stream"
 )
 
-const (
-	inputChunk = 4 << 10
-	// interruptLag is how much later than its producer this process may learn of Ctrl-C. Until then,
-	// the end of the input may be no real end.
-	interruptLag = 100 * time.Millisecond
-)
+const inputChunk = 4 << 10
 
 // errLocalFailure cuts a stream whose standard input or output has failed.
 var errLocalFailure = errors.New("standard input or output failed")
@@ -51,7 +45,7 @@ func (j *stdioJoiner) readInput(ctx context.Context) error {
 			}
 		}
 		if errors.Is(err, io.EOF) {
-			return pause.For(ctx, interruptLag)
+			return pause.For(ctx, pause.InterruptLag)
 		}
 		if err != nil {
 			return fmt.Errorf("cannot read standard input: %w", err)

@@ -19,7 +19,7 @@ func (l *Loader) Admits(pids []pdu.PID) string {
 	if err := cmp.Or(silent.CheckIntent(pids), l.checkEquipped(pids)); err != nil {
 		return fmt.Sprintf("this end admits nobody: %v", err)
 	}
-	if !allAuthenticate(pids) {
+	if !credential.AllAuthenticate(pids) {
 		open := slices.DeleteFunc(slices.Clone(pids), credential.Authenticates)
 		reason := "no credential is set"
 		if l.NamedPIDs != nil {

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"nfcsec/internal/credential"
 	"nfcsec/internal/pdu"
 	"nfcsec/internal/pki"
 )
@@ -117,7 +118,7 @@ func (c *Config) preferCredentials() {
 		return
 	}
 	leavesOneOut := slices.ContainsFunc(stronger, func(pid pdu.PID) bool { return !slices.Contains(c.PIDs, pid) })
-	if !leavesOneOut && allAuthenticate(c.PIDs) {
+	if !leavesOneOut && credential.AllAuthenticate(c.PIDs) {
 		return
 	}
 	decisive := c.credentialFor(stronger[0])

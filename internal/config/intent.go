@@ -72,8 +72,6 @@ func isNotPID3(pid pdu.PID) bool { return pid != pdu.PID3 }
 
 func isOpen(pid pdu.PID) bool { return !credential.Authenticates(pid) }
 
-func allAuthenticate(pids []pdu.PID) bool { return !slices.ContainsFunc(pids, isOpen) }
-
 // pid3Settings lists the settings in use that only PID 03 honours.
 func (c Credentials) pid3Settings() (keys []string) {
 	requiresTTP := c.TTPPolicy == pdu.Require
@@ -130,7 +128,7 @@ func (l *Loader) checkUse(pids []pdu.PID) error {
 	if err := l.checkLoneFlags(); err != nil {
 		return err
 	}
-	if err := l.reportOmissions(allAuthenticate(pids)); err != nil {
+	if err := l.reportOmissions(credential.AllAuthenticate(pids)); err != nil {
 		return err
 	}
 	l.warnOfCredentials(pids)

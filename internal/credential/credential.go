@@ -40,6 +40,11 @@ func None() Choice { return Choice{PIDs: []pdu.PID{pdu.PID2}} }
 // Authenticates reports whether a PID proves who the peer is.
 func Authenticates(pid pdu.PID) bool { return pid == pdu.PID3 || pid == pdu.PID4 }
 
+// AllAuthenticate reports whether no peer gets in under these PIDs without proving who it is.
+func AllAuthenticate(pids []pdu.PID) bool {
+	return !slices.ContainsFunc(pids, func(pid pdu.PID) bool { return !Authenticates(pid) })
+}
+
 // Config checks the choice, and returns the handshake settings for an end in that role. The caller
 // adds the service. Only paired devices are read from a file.
 func (c Choice) Config(role link.Role) (sec.Config, error) {

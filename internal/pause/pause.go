@@ -16,3 +16,7 @@ func For(ctx context.Context, d time.Duration) error {
 	}
 	return ctx.Err()
 }
+
+// InterruptLag is how much later than the producer of its input this process may learn of a signal.
+// Until it has passed, the end of that input may be no real end.
+const InterruptLag = 100 * time.Millisecond

@@ -9,7 +9,6 @@ import (
 
 	"nfcsec/internal/link"
 	"nfcsec/internal/pause"
-	"nfcsec/internal/reader"
 	"nfcsec/internal/session"
 )
 
@@ -89,7 +88,7 @@ func (j *job) Run(ctx context.Context, s *session.Session) error {
 	peer := Peer{Role: s.Role, Fingerprint: s.Fingerprint, Identity: s.Identity, Cert: s.PeerCert, Session: s}
 	j.inSession.Store(true)
 	err := j.carry(ctx, s, peer)
-	if errors.Is(err, link.ErrLost) || reader.Faulty(err) {
+	if isLoss(err) {
 		j.inSession.Store(false)
 	}
 	return err
@@ -129,7 +128,7 @@ func (j *job) carry(ctx context.Context, channel Channel, peer Peer) error {
 // keepAfterFailedProposal is for a session that failed while the peer's answer was due. This may not
 // have been the stream's own peer, so the stream goes on waiting.
 func (j *job) keepAfterFailedProposal(e *entry, peer Peer, err error) {
-	mayHaveArrived := errors.Is(err, link.ErrLost) || reader.Faulty(err)
+	mayHaveArrived := isLoss(err)
 	if mayHaveArrived || e.stream.isOpened() {
 		j.pause(e, err)
 		return

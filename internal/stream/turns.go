@@ -155,9 +155,11 @@ func (d *dialogue) awaitTermination(ctx context.Context) error {
 	return nil
 }
 
+// isLoss reports whether the peer is out of reach, as the link or the reader is gone.
+func isLoss(err error) bool { return errors.Is(err, link.ErrLost) || reader.Faulty(err) }
+
 // isBreak reports whether a stream can go on after an error, in another session. A TMN is not
 // authenticated, so it is no more than a lost link.
 func isBreak(err error) bool {
-	lost := errors.Is(err, link.ErrLost) || reader.Faulty(err)
-	return lost || errors.Is(err, sec.ErrTerminated) || errors.Is(err, errSessionUsedUp)
+	return isLoss(err) || errors.Is(err, sec.ErrTerminated) || errors.Is(err, errSessionUsedUp)
 }

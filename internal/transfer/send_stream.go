@@ -17,8 +17,6 @@ const (
 	flushDelay = 50 * time.Millisecond
 	// keepAlive is how often an idle stream shows the receiver that it is still there.
 	keepAlive = 400 * time.Millisecond
-	// interruptLag is how much later than its producer this process may learn of a signal.
-	interruptLag = 100 * time.Millisecond
 )
 
 // sendStream sends what a stream yields, and learns its size and digest.
@@ -100,7 +98,7 @@ func readAhead(ctx context.Context, r io.Reader) <-chan readResult {
 			n, err := r.Read(buffer)
 			if errors.Is(err, io.EOF) {
 				// Ctrl-C ends a whole pipeline. The end of its output must not pass for the end of the data.
-				interrupted := pause.For(ctx, interruptLag) != nil
+				interrupted := pause.For(ctx, pause.InterruptLag) != nil
 				if interrupted {
 					return
 				}
