@@ -39,7 +39,9 @@ func Resolve(path string) (string, error) {
 	// The system follows the links first, so that its rules against planted ones apply.
 	info, err := os.Stat(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		if _, err := os.Lstat(path); err == nil {
+		// Another writer may have made the file just now, and that is no link.
+		entry, err := os.Lstat(path)
+		if err == nil && entry.Mode()&fs.ModeSymlink != 0 {
 			return "", errors.New("it is a link to a file that does not exist; remove the link, or restore that file")
 		}
 		return path, nil
